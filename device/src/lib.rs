@@ -1,0 +1,1 @@
+//! A vhost-user virtio-blk back end that fails on command.

@@ -1,0 +1,1 @@
+//! Make, check, inspect, edit and mount xv6 images.
