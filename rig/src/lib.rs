@@ -1,1 +1,0 @@
-//! Run guests on a disk that fails on command, explore crashes and measure throughput.
