@@ -1,0 +1,49 @@
+//! Results on stdout, progress on stderr. A reader that goes away (`| head`) is not an error.
+
+use serde::Serialize;
+
+/// Prints a line of results.
+macro_rules! say {
+    ($($argument:tt)*) => {{
+        use std::io::Write as _;
+        let _ = writeln!(std::io::stdout(), $($argument)*);
+    }};
+}
+
+/// Prints a line of progress or a warning.
+macro_rules! note {
+    ($($argument:tt)*) => {{
+        use std::io::Write as _;
+        let _ = writeln!(std::io::stderr(), "faultblk: {}", format_args!($($argument)*));
+    }};
+}
+
+/// Prints a report as JSON.
+pub(crate) fn json(report: &impl Serialize) {
+    let text = serde_json::to_string_pretty(report).expect("a report's keys are all strings");
+    say!("{text}");
+}
+
+/// `1234567` as `1,234,567`.
+pub(crate) fn grouped(number: u64) -> String {
+    indicatif::HumanCount(number).to_string()
+}
+
+/// Makes `text` stay text inside HTML, SVG or XML, in an element or a quoted attribute.
+pub(crate) fn escape_markup(text: &str) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for character in text.chars() {
+        match character {
+            '&' => escaped.push_str("&amp;"),
+            '<' => escaped.push_str("&lt;"),
+            '>' => escaped.push_str("&gt;"),
+            '"' => escaped.push_str("&quot;"),
+            '\'' => escaped.push_str("&#39;"),
+            '\n' | '\t' => escaped.push(character),
+            // XML cannot hold these at all, even as references.
+            '\0'..='\x1f' | '\u{fffe}' | '\u{ffff}' => escaped.push(char::REPLACEMENT_CHARACTER),
+            _ => escaped.push(character),
+        }
+    }
+    escaped
+}
