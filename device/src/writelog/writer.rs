@@ -1,0 +1,182 @@
+//! Appends to a log. The superblock counts an entry only once all of it is in the file, so the
+//! log is readable whenever the process dies.
+
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use super::{Flags, HEADER, MAGIC, MAX_MARK, VERSION, is_sector_size};
+
+/// Entries are written out once this many bytes wait, even before a commit.
+const SPILL: usize = 256 << 10;
+
+/// Writes a log. Offsets and lengths are in bytes, and must be whole sectors.
+///
+/// Entries become visible at [`commit`](Self::commit), or when the writer is dropped.
+#[derive(Debug)]
+pub struct Writer {
+    file: File,
+    sector_size: u32,
+    /// Entries that are not yet in the file, where they belong at `position`.
+    buffer: Vec<u8>,
+    position: u64,
+    entries: u64,
+    committed: u64,
+}
+
+impl Writer {
+    /// Starts an empty log. It replaces an older log, but not one that is being written, and
+    /// never another kind of file.
+    pub fn create(path: impl AsRef<Path>, sector_size: u32) -> io::Result<Self> {
+        if !is_sector_size(sector_size) {
+            return Err(invalid(format!(
+                "a log cannot have sectors of {sector_size} bytes"
+            )));
+        }
+        let file = File::options()
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .open(path)?;
+        let metadata = file.metadata()?;
+        let mut magic = [0; 8];
+        let is_log = file.read_exact_at(&mut magic, 0).is_ok() && magic == MAGIC.to_le_bytes();
+        if !metadata.is_file() || (metadata.len() > 0 && !is_log) {
+            let why = "it exists and is not a write log, so it will not be replaced";
+            return Err(io::Error::new(ErrorKind::AlreadyExists, why));
+        }
+        if let Err(std::fs::TryLockError::WouldBlock) = file.try_lock() {
+            return Err(io::Error::new(
+                ErrorKind::ResourceBusy,
+                "another program is using it",
+            ));
+        }
+        let position = sector_size.into();
+        let log = Self {
+            file,
+            sector_size,
+            buffer: Vec::new(),
+            position,
+            entries: 0,
+            committed: 0,
+        };
+        log.write_superblock()?;
+        log.file.set_len(HEADER as u64)?;
+        log.file.set_len(position)?;
+        Ok(log)
+    }
+
+    /// Appends a write.
+    pub fn write(&mut self, offset: u64, data: &[u8], flags: Flags) -> io::Result<()> {
+        self.write_with(offset, data.len() as u64, flags, |buffer| {
+            buffer.extend_from_slice(data)
+        })
+    }
+
+    /// Appends a write whose `len` bytes `append` adds to a buffer.
+    pub(crate) fn write_with(
+        &mut self,
+        offset: u64,
+        len: u64,
+        flags: Flags,
+        append: impl FnOnce(&mut Vec<u8>),
+    ) -> io::Result<()> {
+        self.header(offset, len, flags, b"")?;
+        append(&mut self.buffer);
+        self.entries += 1;
+        Ok(())
+    }
+
+    /// Appends a write of zeros. The format has no flag for that, so the log gets a hole.
+    pub fn zeroes(&mut self, offset: u64, len: u64, flags: Flags) -> io::Result<()> {
+        self.header(offset, len, flags, b"")?;
+        self.spill()?;
+        self.file.set_len(self.position.saturating_add(len))?;
+        self.position += len;
+        self.entries += 1;
+        Ok(())
+    }
+
+    /// Appends a discard.
+    pub fn discard(&mut self, offset: u64, len: u64, flags: Flags) -> io::Result<()> {
+        self.write_with(offset, len, flags | Flags::DISCARD, |_| ())
+    }
+
+    /// Appends a flush of the disk. It does not write out the log, as `commit` does.
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.write(0, &[], Flags::FLUSH)
+    }
+
+    /// Appends a mark of at most [`MAX_MARK`] bytes.
+    pub fn mark(&mut self, text: &str) -> io::Result<()> {
+        let limit = MAX_MARK.min(self.sector_size as usize - HEADER);
+        if text.len() > limit {
+            return Err(invalid(format!(
+                "a mark holds at most {limit} bytes, not {}",
+                text.len()
+            )));
+        }
+        self.header(0, 0, Flags::MARK, text.as_bytes())?;
+        self.entries += 1;
+        Ok(())
+    }
+
+    /// Hands all entries to the host, so that they outlive this process. After any error from
+    /// the host, the log stays readable and the writer should be dropped.
+    pub fn commit(&mut self) -> io::Result<()> {
+        if self.committed < self.entries {
+            self.spill()?;
+            self.write_superblock()?;
+            self.committed = self.entries;
+        }
+        Ok(())
+    }
+
+    fn header(&mut self, offset: u64, len: u64, flags: Flags, mark: &[u8]) -> io::Result<()> {
+        let unit = u64::from(self.sector_size);
+        if offset % unit != 0 || len % unit != 0 {
+            return Err(invalid(format!(
+                "{len} bytes at {offset} are not whole sectors of {unit}"
+            )));
+        }
+        if self.buffer.len() >= SPILL {
+            self.spill()?;
+        }
+        let end = self.buffer.len() + unit as usize;
+        let words = [offset / unit, len / unit, flags.bits(), mark.len() as u64];
+        self.buffer
+            .extend_from_slice(words.map(u64::to_le_bytes).as_flattened());
+        self.buffer.extend_from_slice(mark);
+        self.buffer.resize(end, 0);
+        Ok(())
+    }
+
+    fn spill(&mut self) -> io::Result<()> {
+        self.file.write_all_at(&self.buffer, self.position)?;
+        self.position += self.buffer.len() as u64;
+        self.buffer.clear();
+        self.buffer.shrink_to(8 * SPILL);
+        Ok(())
+    }
+
+    fn write_superblock(&self) -> io::Result<()> {
+        let words = [MAGIC, VERSION, self.entries, self.sector_size.into()];
+        self.file
+            .write_all_at(words.map(u64::to_le_bytes).as_flattened(), 0)
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        // Whoever cares about the error has called `commit`.
+        let _ = self.commit();
+        // A child that another thread is just starting shares the lock until it execs.
+        let _ = self.file.unlock();
+    }
+}
+
+fn invalid(why: String) -> io::Error {
+    io::Error::new(ErrorKind::InvalidInput, why)
+}
