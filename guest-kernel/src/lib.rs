@@ -1,2 +1,20 @@
-//! A small x86-64 kernel with its own virtio-blk driver.
-#![no_std]
+//! The parts of the guest kernel that need no machine, and so are tested on the host: the
+//! virtio-blk driver, its benchmark, and everything that reads what a user typed.
+//!
+//! The kernel itself is the binary in `src/kernel`. This library exists for that binary; the
+//! guest's stable interfaces are its command line, its shell and its host channel.
+
+#![cfg_attr(not(test), no_std)]
+#![forbid(unsafe_code)]
+
+extern crate alloc;
+
+pub mod bench;
+pub mod command_line;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzzing;
+pub mod seeded;
+pub mod shell;
+pub mod values;
+pub mod virtio;

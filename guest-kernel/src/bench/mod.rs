@@ -1,0 +1,341 @@
+//! Random I/O straight through the driver, with no copying and no file system.
+//!
+//! Each queue has a [`Worker`], run by a task on that queue's CPU. When the clock has stopped, the
+//! blocks written last are read back, and the blocks read last are read again and compared.
+
+mod histogram;
+
+use alloc::collections::VecDeque;
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+use alloc::{format, vec};
+use core::ops::Range;
+
+use crate::seeded::{self, Random};
+use crate::values;
+use crate::virtio::{self, Counters, Disk, Hardware, Memory, Operation, Request, Stream};
+use histogram::Histogram;
+
+/// The most data in flight, over all queues.
+const MAX_BYTES_IN_FLIGHT: u64 = 32 << 20;
+const MAX_MILLISECONDS: u64 = 3_600_000;
+/// How many of each worker's last writes are read back.
+const WRITES_VERIFIED: usize = 256;
+
+/// What to measure.
+pub struct Plan<'a> {
+    /// The disk's name.
+    pub disk: &'a str,
+    /// The share of requests that write, from 0 to 100.
+    pub write_percent: u64,
+    size: u64,
+    depth: usize,
+    queues: usize,
+    milliseconds: u64,
+}
+
+impl<'a> Plan<'a> {
+    /// Reads the `bench` command's arguments.
+    pub fn parse(words: &'a [String]) -> Result<Self, String> {
+        let mut plan = Self {
+            disk: "vda",
+            write_percent: 0,
+            size: 4096,
+            depth: 32,
+            queues: 1,
+            milliseconds: 500,
+        };
+        for word in words {
+            match values::setting(word)? {
+                ("disk", name) => plan.disk = name,
+                ("write", value) => plan.write_percent = values::number(value, 0..=100)?,
+                ("size", value) => plan.size = values::size(value)?,
+                ("depth", value) => plan.depth = values::number(value, 1..=u16::MAX)?.into(),
+                ("queues", value) => plan.queues = values::number(value, 1..=u16::MAX)?.into(),
+                ("ms", value) => plan.milliseconds = values::number(value, 1..=MAX_MILLISECONDS)?,
+                (key, _) => return Err(format!("there is no setting '{key}'")),
+            }
+        }
+        Ok(plan)
+    }
+
+    fn check<H: Hardware>(&self, disk: &Disk<H>) -> Result<(), String> {
+        let (block, most) = (u64::from(disk.block_bytes()), MAX_BYTES_IN_FLIGHT);
+        if !(block..=disk.bytes()).contains(&self.size) || !self.size.is_multiple_of(block) {
+            Err(format!(
+                "size must be a multiple of {block} that fits on the disk"
+            ))
+        } else if self.queues > disk.queues() {
+            Err(format!(
+                "queues is at most {}: each needs a CPU and a device queue",
+                disk.queues()
+            ))
+        } else if self.depth > disk.depth() {
+            Err(format!(
+                "depth is at most {}, which fills the ring",
+                disk.depth()
+            ))
+        } else if self.size.saturating_mul((self.depth * self.queues) as u64) > most {
+            Err(format!(
+                "size * depth * queues is at most {} MiB",
+                most >> 20
+            ))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// Measures `disk`, and returns the line to print. `execute` must call [`Worker::run`] on all the
+/// workers at once, the first on CPU 0 and so on, and give them back.
+pub fn measure<'d, H: Hardware>(
+    disk: &'d Disk<H>,
+    plan: &Plan,
+    execute: impl FnOnce(Vec<Worker<'d, H>>) -> Result<Vec<Worker<'d, H>>, String>,
+) -> Result<String, String> {
+    plan.check(disk)?;
+    // The pattern differs from run to run, so that an earlier run's blocks do not pass for ours.
+    let mut random = Random::new(disk.hardware.now());
+    let mut pattern = vec![0; plan.size as usize];
+    seeded::fill(random.draw(), 0, &mut pattern);
+    let workers = (0..plan.queues).map(|_| Worker::new(disk, plan, &pattern, random.draw()));
+    let workers = workers
+        .collect::<Result<_, _>>()
+        .map_err(|error| error.to_string())?;
+
+    let before = disk.counters();
+    let workers = execute(workers)?;
+    let after = disk.counters();
+
+    for worker in &workers {
+        worker.verify(&mut pattern)?;
+    }
+    Ok(report(plan, &workers, &before, &after))
+}
+
+fn report<H: Hardware>(
+    plan: &Plan,
+    workers: &[Worker<H>],
+    before: &Counters,
+    after: &Counters,
+) -> String {
+    let mut latencies = Histogram::new();
+    workers
+        .iter()
+        .for_each(|worker| latencies.add(&worker.latencies));
+    let start = workers
+        .iter()
+        .map(|worker| worker.span.start)
+        .min()
+        .unwrap_or(0);
+    let end = workers
+        .iter()
+        .map(|worker| worker.span.end)
+        .max()
+        .unwrap_or(0);
+    let (requests, nanos) = (latencies.count(), end - start);
+    let [p50, p99, p999] = [500, 990, 999].map(|thousandths| latencies.quantile(thousandths));
+    format!(
+        "requests={requests} bytes={} nanos={nanos} p50_ns={p50} p99_ns={p99} p999_ns={p999} \
+         kicks={} interrupts={}",
+        requests * plan.size,
+        after.kicks - before.kicks,
+        after.interrupts - before.interrupts,
+    )
+}
+
+/// Keeps one queue full.
+pub struct Worker<'d, H: Hardware> {
+    disk: &'d Disk<H>,
+    size: u64,
+    depth: usize,
+    write_percent: u64,
+    nanoseconds: u64,
+    random: Random,
+    /// Idle requests. A read still holds what it last read; a write holds the pattern.
+    reads: Vec<Request<H::Memory>>,
+    writes: Vec<Request<H::Memory>>,
+    written: VecDeque<u64>,
+    latencies: Histogram,
+    span: Range<u64>,
+    outcome: Result<(), virtio::Error>,
+}
+
+/// The tag of a request that has been used.
+const USED: usize = 1;
+
+impl<'d, H: Hardware> Worker<'d, H> {
+    fn new(
+        disk: &'d Disk<H>,
+        plan: &Plan,
+        pattern: &[u8],
+        seed: u64,
+    ) -> Result<Self, virtio::Error> {
+        let requests = |operation, needed: bool| {
+            let one = |_| {
+                let mut data = disk.allocate(pattern.len())?;
+                data.write(0, pattern);
+                Ok(Request {
+                    operation,
+                    offset: 0,
+                    data,
+                    tag: 0,
+                })
+            };
+            (0..if needed { plan.depth } else { 0 })
+                .map(one)
+                .collect::<Result<_, _>>()
+        };
+        Ok(Self {
+            disk,
+            size: plan.size,
+            depth: plan.depth,
+            write_percent: plan.write_percent,
+            nanoseconds: plan.milliseconds * 1_000_000,
+            random: Random::new(seed),
+            reads: requests(Operation::Read, plan.write_percent < 100)?,
+            writes: requests(Operation::Write, plan.write_percent > 0)?,
+            written: VecDeque::with_capacity(WRITES_VERIFIED),
+            latencies: Histogram::new(),
+            span: 0..0,
+            outcome: Ok(()),
+        })
+    }
+
+    /// The timed part, on the calling CPU's queue.
+    pub fn run(mut self) -> Self {
+        self.outcome = self.keep_queue_full();
+        self
+    }
+
+    fn keep_queue_full(&mut self) -> Result<(), virtio::Error> {
+        let (mut stream, mut done) = (Stream::new(self.disk), Vec::with_capacity(self.depth));
+        let start = self.disk.hardware.now();
+        self.span = start..start;
+        let mut outcome = Ok(());
+        loop {
+            let more = outcome.is_ok() && self.span.end - start < self.nanoseconds;
+            while more && stream.outstanding() < self.depth {
+                stream.push(self.next_request())?;
+            }
+            if stream.outstanding() == 0 {
+                return outcome;
+            }
+            stream.wait(1, &mut done)?;
+            self.span.end = self.disk.hardware.now();
+            for completion in done.drain(..) {
+                outcome = outcome.and(completion.result);
+                self.latencies
+                    .record(self.span.end.saturating_sub(completion.submitted));
+                self.retire(completion.request);
+            }
+        }
+    }
+
+    fn next_request(&mut self) -> Request<H::Memory> {
+        let write = self.random.below(100) < self.write_percent;
+        let idle = if write {
+            &mut self.writes
+        } else {
+            &mut self.reads
+        };
+        let mut request = idle.pop().expect("there are `depth` of each kind in use");
+        request.offset = self.random.below(self.disk.bytes() / self.size) * self.size;
+        request.tag = USED;
+        if write {
+            request.data.write(0, &request.offset.to_le_bytes());
+        }
+        request
+    }
+
+    fn retire(&mut self, request: Request<H::Memory>) {
+        if request.operation == Operation::Read {
+            return self.reads.push(request);
+        }
+        if self.written.len() == WRITES_VERIFIED {
+            self.written.pop_front();
+        }
+        self.written.push_back(request.offset);
+        self.writes.push(request);
+    }
+
+    /// Every write stores the pattern, with its own offset in the first eight bytes.
+    fn verify(&self, pattern: &mut [u8]) -> Result<(), String> {
+        self.outcome.map_err(|error| error.to_string())?;
+        let (mut stored, mut seen) = (vec![0; pattern.len()], vec![0; pattern.len()]);
+        let writes = self.written.iter().map(|&offset| (offset, None));
+        let reads = self.reads.iter().filter(|read| read.tag == USED);
+        for (offset, read) in writes.chain(reads.map(|read| (read.offset, Some(&read.data)))) {
+            self.disk
+                .read(&mut [(offset, &mut stored)])
+                .map_err(|error| error.to_string())?;
+            pattern[..8].copy_from_slice(&offset.to_le_bytes());
+            if stored == pattern {
+                continue;
+            }
+            let Some(read) = read else {
+                return Err(format!(
+                    "byte {offset} of the disk does not hold what was written"
+                ));
+            };
+            read.read(0, &mut seen);
+            if seen != stored {
+                return Err(format!("two reads at byte {offset} of the disk disagree"));
+            }
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::virtio::fake::{Answer, Fake};
+
+    fn bench(fake: &Fake, arguments: &str) -> Result<String, String> {
+        seeded::fill(1, 0, &mut fake.device().data);
+        let words: Vec<_> = arguments.split(' ').map(String::from).collect();
+        let disk = fake.start(virtio::Options::default()).unwrap();
+        measure(&disk, &Plan::parse(&words)?, |workers| {
+            Ok(workers.into_iter().map(Worker::run).collect())
+        })
+    }
+
+    #[test]
+    fn the_report_matches_a_device_that_serves_a_batch_every_100_microseconds() {
+        assert_eq!(
+            bench(&Fake::new(16), "depth=8 size=1K write=50 ms=2").unwrap(),
+            "requests=160 bytes=163840 nanos=2000000 p50_ns=99840 p99_ns=99840 p999_ns=99840 \
+             kicks=20 interrupts=20"
+        );
+    }
+
+    #[test]
+    fn a_device_that_only_pretends_is_caught() {
+        for (write, complaint) in [(0, "disagree"), (100, "does not hold what was written")] {
+            let fake = Fake::new(16);
+            fake.device().answers.extend([Answer::Pretend; 10]);
+            let error = bench(&fake, &format!("depth=1 ms=1 write={write}")).unwrap_err();
+            assert!(error.contains(complaint), "{error}");
+        }
+    }
+
+    #[test]
+    fn what_cannot_be_measured_is_refused() {
+        for (arguments, complaint) in [
+            ("size=1000", "multiple of 512"),
+            ("size=2M", "fits on the disk"),
+            ("size=0", "multiple of 512"),
+            ("depth=257", "at most 256"),
+            ("queues=2", "at most 1"),
+            ("size=1M depth=33", "at most 32 MiB"),
+            ("deep=1", "no setting"),
+        ] {
+            assert!(
+                bench(&Fake::new(256), arguments)
+                    .unwrap_err()
+                    .contains(complaint)
+            );
+        }
+    }
+}

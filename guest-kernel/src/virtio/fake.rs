@@ -1,0 +1,337 @@
+//! A one-queue device for tests, which lies on request. It works only while the driver waits, on a
+//! clock of its own, and only if kicked; it panics if the driver frees memory that it still holds.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
+
+use super::setup::{FEATURES_OK, feature, register};
+use super::{Disk, Error, Hardware, Memory, Options, Register, Width};
+
+pub(crate) const DISK_BYTES: usize = 1 << 20;
+
+type Bytes = Mutex<Vec<u8>>;
+
+/// What to do with one request.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Answer {
+    Honest,
+    Status(u8),
+    NoStatus,
+    Length(u32),
+    Head(u32),
+    Twice,
+    /// Keep it until `Fake::release`.
+    Hold,
+    /// Claim success, and transfer nothing.
+    Pretend,
+}
+
+#[derive(Clone)]
+pub(crate) struct Fake(Arc<Mutex<Device>>);
+
+#[derive(Default)]
+pub(crate) struct Device {
+    pub(crate) features: u64,
+    pub(crate) refuses_features: bool,
+    pub(crate) never_resets: bool,
+    pub(crate) no_vectors: bool,
+    /// For the next requests; later ones are answered honestly.
+    pub(crate) answers: VecDeque<Answer>,
+    pub(crate) data: Vec<u8>,
+    pub(crate) flushes: usize,
+    pub(crate) clock: u64,
+    registers: BTreeMap<Register, u32>,
+    accepted: u64,
+    memory: BTreeMap<u64, Weak<Bytes>>,
+    kicked: bool,
+    next_available: u16,
+    next_used: u16,
+    held: Vec<u16>,
+    interrupts: u32,
+}
+
+impl Fake {
+    pub(crate) fn new(ring_size: u32) -> Self {
+        use feature::{BLK_SIZE, EVENT_IDX, FLUSH, INDIRECT_DESC, VERSION_1};
+        let registers = [
+            (register::QUEUE_SIZE, ring_size),
+            (register::CAPACITY_LOW, DISK_BYTES as u32 / 512),
+            (register::BLK_SIZE, 512),
+        ];
+        Self(Arc::new(Mutex::new(Device {
+            features: VERSION_1 | BLK_SIZE | FLUSH | EVENT_IDX | INDIRECT_DESC,
+            data: vec![0; DISK_BYTES],
+            registers: registers.into(),
+            ..Device::default()
+        })))
+    }
+
+    pub(crate) fn device(&self) -> MutexGuard<'_, Device> {
+        self.0.lock().unwrap()
+    }
+
+    pub(crate) fn start(&self, options: Options) -> Result<Disk<Self>, Error> {
+        Disk::new(self.clone(), options)
+    }
+
+    /// Carries out the requests that were held.
+    pub(crate) fn release(&self) {
+        let device = &mut *self.device();
+        for head in std::mem::take(&mut device.held) {
+            device.serve(head, Answer::Honest);
+        }
+    }
+
+    pub(crate) fn live_allocations(&self) -> usize {
+        self.device()
+            .memory
+            .values()
+            .filter(|bytes| bytes.strong_count() > 0)
+            .count()
+    }
+}
+
+impl Device {
+    fn get(&self, register: Register) -> u32 {
+        self.registers.get(&register).copied().unwrap_or(0)
+    }
+
+    fn access<T>(&self, address: u64, size: usize, action: impl FnOnce(&mut [u8]) -> T) -> T {
+        let (base, bytes) = self.memory.range(..=address).next_back().unwrap();
+        let bytes = bytes
+            .upgrade()
+            .expect("the driver freed memory that the device holds");
+        action(&mut bytes.lock().unwrap()[(address - base) as usize..][..size])
+    }
+
+    fn load(&self, address: u64, size: usize) -> u64 {
+        self.access(address, size, |bytes| {
+            bytes.iter().rfold(0, |sum, &b| sum << 8 | u64::from(b))
+        })
+    }
+
+    fn store(&self, address: u64, size: usize, value: u64) {
+        self.access(address, size, |bytes| {
+            bytes.copy_from_slice(&value.to_le_bytes()[..size])
+        });
+    }
+
+    /// The ring's size and its three addresses.
+    fn ring(&self) -> [u64; 4] {
+        let half = |offset| u64::from(self.get(Register::Common(offset)));
+        let address = |offset| half(offset + 4) << 32 | half(offset);
+        [
+            self.get(register::QUEUE_SIZE).into(),
+            address(32),
+            address(40),
+            address(48),
+        ]
+    }
+
+    /// Serves all that is available, newest first.
+    fn work(&mut self) {
+        let [size, _, available, used] = self.ring();
+        let mut heads = Vec::new();
+        while self.next_available != self.load(available + 2, 2) as u16 {
+            let entry = u64::from(self.next_available) % size;
+            let answer = self.answers.pop_front().unwrap_or(Answer::Honest);
+            heads.push((self.load(available + 4 + 2 * entry, 2) as u16, answer));
+            self.next_available = self.next_available.wrapping_add(1);
+        }
+        self.store(used + 4 + 8 * size, 2, self.next_available.into());
+        self.kicked = false;
+        for (head, answer) in heads.into_iter().rev() {
+            self.serve(head, answer);
+        }
+    }
+
+    /// Each piece's address and length, and whether the device may write it.
+    fn chain(&self, mut table: u64, mut index: u64) -> Vec<(u64, usize, bool)> {
+        let mut pieces = Vec::new();
+        loop {
+            let at = table + 16 * index;
+            let (address, flags) = (self.load(at, 8), self.load(at + 12, 2));
+            if flags & 4 != 0 {
+                assert!(self.accepted & feature::INDIRECT_DESC != 0);
+                (table, index) = (address, 0);
+                continue;
+            }
+            pieces.push((address, self.load(at + 8, 4) as usize, flags & 2 != 0));
+            if flags & 1 == 0 {
+                return pieces;
+            }
+            index = self.load(at + 14, 2);
+        }
+    }
+
+    fn serve(&mut self, head: u16, answer: Answer) {
+        let chain = self.chain(self.ring()[1], head.into());
+        let [(header, 16, false), ref data @ .., (status, 1, true)] = chain[..] else {
+            panic!("a malformed chain: {chain:?}")
+        };
+        let (start, mut disk) = (
+            self.load(header + 8, 8) as usize * 512,
+            std::mem::take(&mut self.data),
+        );
+        let mut length = 1;
+        match (self.load(header, 4), data) {
+            _ if matches!(answer, Answer::Hold | Answer::Pretend | Answer::Status(_)) => {}
+            (0, &[(address, size, true)]) => {
+                self.access(address, size, |bytes| {
+                    bytes.copy_from_slice(&disk[start..][..size])
+                });
+                length += size as u32;
+            }
+            (1, &[(address, size, false)]) => {
+                self.access(address, size, |bytes| {
+                    disk[start..][..size].copy_from_slice(bytes)
+                });
+            }
+            (4, []) => self.flushes += 1,
+            other => panic!("a malformed request: {other:?}"),
+        }
+        self.data = disk;
+
+        match answer {
+            Answer::Hold => return self.held.push(head),
+            Answer::NoStatus => {}
+            Answer::Status(code) => self.store(status, 1, code.into()),
+            _ => self.store(status, 1, 0),
+        }
+        match answer {
+            Answer::Length(length) => self.complete(head.into(), length),
+            Answer::Head(head) => self.complete(head, length),
+            Answer::Twice => (0..2).for_each(|_| self.complete(head.into(), length)),
+            _ => self.complete(head.into(), length),
+        }
+    }
+
+    fn complete(&mut self, head: u32, length: u32) {
+        let [size, _, available, used] = self.ring();
+        let entry = u64::from(self.next_used) % size;
+        self.store(
+            used + 4 + 8 * entry,
+            8,
+            u64::from(length) << 32 | u64::from(head),
+        );
+        let wanted = match self.accepted & feature::EVENT_IDX {
+            0 => self.load(available, 2) == 0,
+            _ => self.load(available + 4 + 2 * size, 2) as u16 == self.next_used,
+        };
+        self.interrupts += u32::from(wanted);
+        self.next_used = self.next_used.wrapping_add(1);
+        self.store(used + 2, 2, self.next_used.into());
+    }
+}
+
+impl Hardware for Fake {
+    type Memory = Shared;
+
+    fn allocate(&self, size: usize) -> Option<Shared> {
+        let (memory, bytes) = (
+            &mut self.device().memory,
+            Arc::new(Mutex::new(vec![0; size])),
+        );
+        let address = (memory.len() as u64 + 1) << 32;
+        memory.insert(address, Arc::downgrade(&bytes));
+        Some(Shared { address, bytes })
+    }
+
+    fn read(&self, register: Register, _: Width) -> u32 {
+        let device = self.device();
+        let value = device.get(register);
+        match register {
+            register::DEVICE_FEATURE => {
+                (device.features >> (32 * device.get(register::DEVICE_FEATURE_SELECT))) as u32
+            }
+            register::DEVICE_STATUS if device.never_resets => 0x40,
+            register::DEVICE_STATUS if device.refuses_features => value & !FEATURES_OK,
+            register::QUEUE_MSIX_VECTOR if device.no_vectors => 0xffff,
+            _ => value,
+        }
+    }
+
+    fn write(&self, register: Register, _: Width, value: u32) {
+        let mut device = self.device();
+        if register == register::DRIVER_FEATURE {
+            device.accepted |=
+                u64::from(value) << (32 * device.get(register::DRIVER_FEATURE_SELECT));
+        }
+        device.registers.insert(register, value);
+    }
+
+    fn kick(&self, _: u16, _: u16) {
+        self.device().kicked = true;
+    }
+
+    fn route_interrupt(&self, queue: u16) -> Option<u16> {
+        Some(queue)
+    }
+
+    fn interrupts(&self) -> u64 {
+        self.device().interrupts.into()
+    }
+
+    fn cpu(&self) -> usize {
+        0
+    }
+
+    fn now(&self) -> u64 {
+        self.device().clock
+    }
+
+    fn wakeups(&self, _: u16) -> u32 {
+        self.device().interrupts
+    }
+
+    fn sleep(&self, queue: u16, seen: u32, deadline: u64) {
+        self.relax();
+        if self.wakeups(queue) == seen {
+            let mut device = self.device();
+            device.clock = device.clock.max(deadline);
+        }
+    }
+
+    fn wake(&self, _: u16) {}
+
+    fn relax(&self) {
+        let mut device = self.device();
+        device.clock += 100_000;
+        if device.kicked {
+            device.work();
+        }
+    }
+}
+
+pub(crate) struct Shared {
+    address: u64,
+    bytes: Arc<Bytes>,
+}
+
+impl Memory for Shared {
+    fn address(&self) -> u64 {
+        self.address
+    }
+
+    fn size(&self) -> usize {
+        self.bytes.lock().unwrap().len()
+    }
+
+    fn read(&self, offset: usize, bytes: &mut [u8]) {
+        bytes.copy_from_slice(&self.bytes.lock().unwrap()[offset..][..bytes.len()]);
+    }
+
+    fn write(&mut self, offset: usize, bytes: &[u8]) {
+        self.bytes.lock().unwrap()[offset..][..bytes.len()].copy_from_slice(bytes);
+    }
+
+    fn load(&self, offset: usize) -> u16 {
+        let mut bytes = [0; 2];
+        self.read(offset, &mut bytes);
+        u16::from_le_bytes(bytes)
+    }
+
+    fn store(&mut self, offset: usize, value: u16) {
+        self.write(offset, &value.to_le_bytes());
+    }
+}

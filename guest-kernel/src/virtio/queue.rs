@@ -1,0 +1,243 @@
+//! The requests in flight on one ring. Nothing here waits.
+//!
+//! Each request occupies a slot, and each slot has its own descriptors, header and status byte.
+//! A slot holds the request's buffer from `submit` until the device gives it back, even if the
+//! caller has stopped waiting.
+
+use alloc::vec::Vec;
+use core::mem;
+
+use super::ring::{Descriptor, Ring, Used};
+use super::{Error, Memory, SECTOR_BYTES};
+
+/// A chain is a header, the data if any, and a status byte (5.2.6).
+pub(super) const CHAIN_DESCRIPTORS: u16 = 3;
+
+/// A slot's share of `Queue::framing`: an indirect table, the header and the status.
+const HEADER: usize = CHAIN_DESCRIPTORS as usize * Descriptor::BYTES;
+const STATUS: usize = HEADER + 16;
+const FRAME_BYTES: usize = STATUS + 16;
+
+const STATUS_OK: u8 = 0;
+const STATUS_IOERR: u8 = 1;
+const STATUS_UNSUPP: u8 = 2;
+const STATUS_UNWRITTEN: u8 = 0xff;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Operation {
+    Read = 0,
+    Write = 1,
+    Flush = 4,
+}
+
+pub(crate) struct Request<M> {
+    pub(crate) operation: Operation,
+    /// The position on the disk, in bytes.
+    pub(crate) offset: u64,
+    /// Empty for a flush.
+    pub(crate) data: M,
+    /// The caller's name for the request.
+    pub(crate) tag: usize,
+}
+
+enum Slot<M> {
+    Free,
+    InFlight(Request<M>),
+    /// In flight, with nobody waiting.
+    Abandoned(Request<M>),
+    Done(Request<M>, Result<(), Error>),
+}
+
+pub(super) struct Queue<M> {
+    pub(super) ring: Ring<M>,
+    framing: M,
+    indirect: bool,
+    slots: Vec<Slot<M>>,
+    free: Vec<u16>,
+    /// Set for good when the device breaks the ring's rules.
+    stopped: Option<Error>,
+}
+
+impl<M: Memory> Queue<M> {
+    pub(super) fn new(
+        ring: Ring<M>,
+        indirect: bool,
+        allocate: impl Fn(usize) -> Result<M, Error>,
+    ) -> Result<Self, Error> {
+        let count = ring.size() / descriptors_per_slot(indirect);
+        Ok(Self {
+            ring,
+            framing: allocate(usize::from(count) * FRAME_BYTES)?,
+            indirect,
+            slots: (0..count).map(|_| Slot::Free).collect(),
+            free: (0..count).rev().collect(),
+            stopped: None,
+        })
+    }
+
+    pub(super) fn capacity(&self) -> usize {
+        self.slots.len()
+    }
+
+    pub(super) fn occupied(&self) -> usize {
+        self.slots.len() - self.free.len()
+    }
+
+    /// Puts a request on the ring, unpublished, and returns its slot; or gives it back if full.
+    pub(super) fn submit(&mut self, request: Request<M>) -> Result<u16, Request<M>> {
+        let Some(slot) = self.free.pop() else {
+            return Err(request);
+        };
+        let frame = usize::from(slot) * FRAME_BYTES;
+        self.framing
+            .write(frame + HEADER, &(request.operation as u64).to_le_bytes());
+        self.framing.write(
+            frame + HEADER + 8,
+            &(request.offset / SECTOR_BYTES).to_le_bytes(),
+        );
+        self.framing.store(frame + STATUS, STATUS_UNWRITTEN.into());
+
+        let piece = |address, length: usize, flags| Descriptor {
+            address,
+            length: length as u32,
+            flags,
+            next: 0,
+        };
+        let framing = |offset| self.framing.address() + (frame + offset) as u64;
+        let header = piece(framing(HEADER), STATUS - HEADER, Descriptor::NEXT);
+        let status = piece(framing(STATUS), 1, Descriptor::DEVICE_WRITES);
+        let data = |flags| piece(request.data.address(), request.data.size(), flags);
+        let chain: &[Descriptor] = match request.operation {
+            Operation::Read => &[
+                header,
+                data(Descriptor::NEXT | Descriptor::DEVICE_WRITES),
+                status,
+            ],
+            Operation::Write => &[header, data(Descriptor::NEXT), status],
+            Operation::Flush => &[header, status],
+        };
+        self.push_chain(slot, chain);
+        self.slots[usize::from(slot)] = Slot::InFlight(request);
+        Ok(slot)
+    }
+
+    fn push_chain(&mut self, slot: u16, chain: &[Descriptor]) {
+        let head = slot * descriptors_per_slot(self.indirect);
+        if self.indirect {
+            let table = usize::from(slot) * FRAME_BYTES;
+            for (index, &piece) in chain.iter().enumerate() {
+                let linked = Descriptor {
+                    next: index as u16 + 1,
+                    ..piece
+                };
+                self.framing
+                    .write(table + index * Descriptor::BYTES, &linked.encode());
+            }
+            let address = self.framing.address() + table as u64;
+            let length = (chain.len() * Descriptor::BYTES) as u32;
+            let flags = Descriptor::INDIRECT;
+            self.ring.set_descriptor(
+                head,
+                Descriptor {
+                    address,
+                    length,
+                    flags,
+                    next: 0,
+                },
+            );
+        } else {
+            for (index, &piece) in (head..).zip(chain) {
+                self.ring.set_descriptor(
+                    index,
+                    Descriptor {
+                        next: index + 1,
+                        ..piece
+                    },
+                );
+            }
+        }
+        self.ring.push(head);
+    }
+
+    /// Moves the device's completions into their slots, and returns whether there were any.
+    pub(super) fn reap(&mut self) -> Result<bool, Error> {
+        if let Some(error) = self.stopped {
+            return Err(error);
+        }
+        self.drain_ring()
+            .inspect_err(|&error| self.stopped = Some(error))
+    }
+
+    fn drain_ring(&mut self) -> Result<bool, Error> {
+        let mut any = false;
+        while let Some(used) = self.ring.pop()? {
+            self.complete(&used)?;
+            any = true;
+        }
+        Ok(any)
+    }
+
+    fn complete(&mut self, used: &Used) -> Result<(), Error> {
+        let stride = u32::from(descriptors_per_slot(self.indirect));
+        let slot = (used.head / stride) as usize;
+        let result = match self.slots.get(slot) {
+            Some(Slot::InFlight(request) | Slot::Abandoned(request))
+                if used.head.is_multiple_of(stride) =>
+            {
+                let status = self.framing.load(slot * FRAME_BYTES + STATUS) as u8;
+                judge(request, status, used.length)
+            }
+            _ => return Err(Error::BadDescriptor(used.head)),
+        };
+        match mem::replace(&mut self.slots[slot], Slot::Free) {
+            Slot::InFlight(request) => self.slots[slot] = Slot::Done(request, result),
+            _ => self.free.push(slot as u16),
+        }
+        Ok(())
+    }
+
+    /// If the request in `slot` has finished, frees the slot and returns the request and result.
+    pub(super) fn take(&mut self, slot: u16) -> Option<(Request<M>, Result<(), Error>)> {
+        let state = &mut self.slots[usize::from(slot)];
+        if let Slot::Done(..) = state
+            && let Slot::Done(request, result) = mem::replace(state, Slot::Free)
+        {
+            self.free.push(slot);
+            return Some((request, result));
+        }
+        None
+    }
+
+    /// Stops waiting for `slot`. Returns the operation if the device still has it.
+    pub(super) fn abandon(&mut self, slot: u16) -> Option<Operation> {
+        let state = &mut self.slots[usize::from(slot)];
+        let Slot::InFlight(request) = mem::replace(state, Slot::Free) else {
+            self.free.push(slot);
+            return None;
+        };
+        let operation = request.operation;
+        *state = Slot::Abandoned(request);
+        Some(operation)
+    }
+}
+
+fn descriptors_per_slot(indirect: bool) -> u16 {
+    if indirect { 1 } else { CHAIN_DESCRIPTORS }
+}
+
+/// What a status byte and a used length mean for `request`.
+fn judge<M: Memory>(request: &Request<M>, status: u8, length: u32) -> Result<(), Error> {
+    let data = if request.operation == Operation::Read {
+        request.data.size()
+    } else {
+        0
+    };
+    match status {
+        // qemu-storage-daemon before 7.1 counts only the status byte, even for a read.
+        STATUS_OK if length == 1 || length as usize == data + 1 => Ok(()),
+        STATUS_OK => Err(Error::BadLength(length)),
+        STATUS_IOERR => Err(Error::Io),
+        STATUS_UNSUPP => Err(Error::Unsupported),
+        _ => Err(Error::BadStatus(status)),
+    }
+}

@@ -1,0 +1,201 @@
+//! The handshake (3.1.1): reset the device, agree on features, read its configuration and give it
+//! its queues.
+
+use alloc::vec::Vec;
+use core::sync::atomic::AtomicBool;
+
+use super::Width::{Byte, Long, Word};
+use super::queue::{CHAIN_DESCRIPTORS, Queue};
+use super::ring::Ring;
+use super::stream::SharedQueue;
+use super::{Disk, Error, Hardware, Options, Register, SECTOR_BYTES};
+
+/// The common configuration (4.1.4.3) and the block device's own (5.2.4).
+pub(super) mod register {
+    use super::Register::{self, Common, Device};
+
+    pub(crate) const DEVICE_FEATURE_SELECT: Register = Common(0);
+    pub(crate) const DEVICE_FEATURE: Register = Common(4);
+    pub(crate) const DRIVER_FEATURE_SELECT: Register = Common(8);
+    pub(crate) const DRIVER_FEATURE: Register = Common(12);
+    pub(crate) const DEVICE_STATUS: Register = Common(20);
+    pub(crate) const QUEUE_SELECT: Register = Common(22);
+    pub(crate) const QUEUE_SIZE: Register = Common(24);
+    pub(crate) const QUEUE_MSIX_VECTOR: Register = Common(26);
+    pub(crate) const QUEUE_ENABLE: Register = Common(28);
+    pub(crate) const QUEUE_NOTIFY_OFF: Register = Common(30);
+    /// The offset of three 64-bit addresses: descriptors, available ring, used ring.
+    pub(crate) const QUEUE_ADDRESSES: usize = 32;
+
+    pub(crate) const CAPACITY_LOW: Register = Device(0);
+    pub(crate) const CAPACITY_HIGH: Register = Device(4);
+    pub(crate) const BLK_SIZE: Register = Device(20);
+    pub(crate) const NUM_QUEUES: Register = Device(34);
+}
+
+/// Feature bits (5.2.3 and 6).
+pub(super) mod feature {
+    pub(crate) const RO: u64 = 1 << 5;
+    pub(crate) const BLK_SIZE: u64 = 1 << 6;
+    pub(crate) const FLUSH: u64 = 1 << 9;
+    pub(crate) const MQ: u64 = 1 << 12;
+    pub(crate) const INDIRECT_DESC: u64 = 1 << 28;
+    pub(crate) const EVENT_IDX: u64 = 1 << 29;
+    pub(crate) const VERSION_1: u64 = 1 << 32;
+}
+
+const ACKNOWLEDGE_AND_DRIVER: u32 = 1 | 2;
+const DRIVER_OK: u32 = 4;
+pub(super) const FEATURES_OK: u32 = 8;
+const FAILED: u32 = 128;
+
+const MAX_RING_ENTRIES: u32 = 256;
+const MAX_BLOCK_BYTES: u32 = 64 << 10;
+
+impl<H: Hardware> Disk<H> {
+    /// Starts the device.
+    pub fn new(hardware: H, options: Options) -> Result<Self, Error> {
+        let mut disk = Self {
+            hardware,
+            options,
+            features: 0,
+            bytes: 0,
+            block_bytes: SECTOR_BYTES as u32,
+            queues: Vec::new(),
+            write_in_doubt: AtomicBool::new(false),
+        };
+        // A device touches no queue before DRIVER_OK, so a failure may free the rings.
+        let started = disk.start();
+        disk.add_status(if started.is_ok() { DRIVER_OK } else { FAILED });
+        started.map(|()| disk)
+    }
+
+    fn start(&mut self) -> Result<(), Error> {
+        self.reset()?;
+        self.add_status(ACKNOWLEDGE_AND_DRIVER);
+        self.negotiate()?;
+        self.read_geometry()?;
+        let offered = if self.has(feature::MQ) {
+            self.hardware.read(register::NUM_QUEUES, Word)
+        } else {
+            1
+        };
+        for index in 0..self.options.queues.min(offered as u16).max(1) {
+            let queue = self.start_queue(index)?;
+            self.queues.push(queue);
+        }
+        Ok(())
+    }
+
+    fn reset(&self) -> Result<(), Error> {
+        let deadline = self.hardware.now() + u64::from(self.options.deadline_ms) * 1_000_000;
+        self.hardware.write(register::DEVICE_STATUS, Byte, 0);
+        while self.status() != 0 {
+            if self.hardware.now() >= deadline {
+                return Err(Error::Setup("it does not reset"));
+            }
+            self.hardware.relax();
+        }
+        Ok(())
+    }
+
+    fn negotiate(&mut self) -> Result<(), Error> {
+        use feature::{BLK_SIZE, EVENT_IDX, FLUSH, INDIRECT_DESC, MQ, RO, VERSION_1};
+        let wanted = (VERSION_1 | RO | BLK_SIZE | FLUSH | MQ)
+            | if self.options.indirect {
+                INDIRECT_DESC
+            } else {
+                0
+            }
+            | if self.options.event_idx { EVENT_IDX } else { 0 };
+        for half in 0..2 {
+            self.hardware
+                .write(register::DEVICE_FEATURE_SELECT, Long, half);
+            let offered = self.hardware.read(register::DEVICE_FEATURE, Long);
+            let accepted = offered & (wanted >> (32 * half)) as u32;
+            self.hardware
+                .write(register::DRIVER_FEATURE_SELECT, Long, half);
+            self.hardware
+                .write(register::DRIVER_FEATURE, Long, accepted);
+            self.features |= u64::from(accepted) << (32 * half);
+        }
+        if !self.has(VERSION_1) {
+            return Err(Error::Setup("it does not offer VIRTIO_F_VERSION_1"));
+        }
+        self.add_status(FEATURES_OK);
+        if self.status() & FEATURES_OK == 0 {
+            return Err(Error::Setup("it refuses features that it offered"));
+        }
+        Ok(())
+    }
+
+    fn read_geometry(&mut self) -> Result<(), Error> {
+        let long = |register| u64::from(self.hardware.read(register, Long));
+        let sectors = long(register::CAPACITY_HIGH) << 32 | long(register::CAPACITY_LOW);
+        self.bytes = sectors
+            .checked_mul(SECTOR_BYTES)
+            .ok_or(Error::Setup("its capacity is impossible"))?;
+        if self.has(feature::BLK_SIZE) {
+            self.block_bytes = self.hardware.read(register::BLK_SIZE, Long);
+        }
+        let possible = SECTOR_BYTES as u32..=MAX_BLOCK_BYTES;
+        if !possible.contains(&self.block_bytes) || !self.block_bytes.is_power_of_two() {
+            return Err(Error::Setup(
+                "its block size is not a power of two from 512 to 65536",
+            ));
+        }
+        Ok(())
+    }
+
+    fn start_queue(&self, index: u16) -> Result<SharedQueue<H::Memory>, Error> {
+        let hardware = &self.hardware;
+        hardware.write(register::QUEUE_SELECT, Word, index.into());
+        let size = hardware
+            .read(register::QUEUE_SIZE, Word)
+            .min(MAX_RING_ENTRIES);
+        if size < CHAIN_DESCRIPTORS.into() || !size.is_power_of_two() {
+            return Err(Error::Setup(
+                "a queue's size is not a power of two of at least 4",
+            ));
+        }
+        hardware.write(register::QUEUE_SIZE, Word, size);
+
+        let allocate = |size| self.allocate(size);
+        let ring = Ring::new(size as u16, self.has(feature::EVENT_IDX), allocate)?;
+        for (offset, address) in (register::QUEUE_ADDRESSES..)
+            .step_by(8)
+            .zip(ring.addresses())
+        {
+            hardware.write(Register::Common(offset), Long, address as u32);
+            hardware.write(Register::Common(offset + 4), Long, (address >> 32) as u32);
+        }
+        let queue = Queue::new(ring, self.has(feature::INDIRECT_DESC), allocate)?;
+        if !self.options.poll && !self.assign_interrupt(index) {
+            return Err(Error::Setup(
+                "it has no MSI-X vector for a queue; boot with poll=on",
+            ));
+        }
+        hardware.write(register::QUEUE_ENABLE, Word, 1);
+        Ok(SharedQueue::new(
+            queue,
+            hardware.read(register::QUEUE_NOTIFY_OFF, Word) as u16,
+        ))
+    }
+
+    fn assign_interrupt(&self, queue: u16) -> bool {
+        self.hardware.route_interrupt(queue).is_some_and(|vector| {
+            self.hardware
+                .write(register::QUEUE_MSIX_VECTOR, Word, vector.into());
+            self.hardware.read(register::QUEUE_MSIX_VECTOR, Word) == u32::from(vector)
+        })
+    }
+
+    fn status(&self) -> u32 {
+        self.hardware.read(register::DEVICE_STATUS, Byte)
+    }
+
+    fn add_status(&self, bits: u32) {
+        self.hardware
+            .write(register::DEVICE_STATUS, Byte, self.status() | bits);
+    }
+}

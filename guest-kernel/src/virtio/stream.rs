@@ -1,0 +1,254 @@
+//! One task's requests on a queue that other tasks may share: submitting in batches, sleeping until
+//! they finish, and giving up at the deadline.
+//!
+//! There is no interrupt handler. An interrupt only wakes the queue's sleepers; whoever holds the
+//! lock reaps everyone's completions and wakes the rest. Interrupts are asked for only while
+//! someone sleeps, and a batch costs at most one kick.
+
+use alloc::collections::VecDeque;
+use alloc::vec::Vec;
+use core::sync::atomic::Ordering;
+
+use spin::mutex::SpinMutex;
+
+use super::queue::Queue;
+use super::{Disk, Error, Hardware, Operation, Request};
+
+/// A queue as its tasks share it.
+pub(super) struct SharedQueue<M> {
+    pub(super) state: SpinMutex<QueueState<M>>,
+    doorbell: u16,
+}
+
+pub(super) struct QueueState<M> {
+    pub(super) queue: Queue<M>,
+    pub(super) counts: Counts,
+    sleepers: usize,
+}
+
+/// One queue's share of [`super::Counters`].
+#[derive(Default)]
+pub(super) struct Counts {
+    pub(super) requests: u64,
+    pub(super) kicks: u64,
+    pub(super) errors: u64,
+    pub(super) timeouts: u64,
+}
+
+impl<M> SharedQueue<M> {
+    pub(super) fn new(queue: Queue<M>, doorbell: u16) -> Self {
+        let state = QueueState {
+            queue,
+            counts: Counts::default(),
+            sleepers: 0,
+        };
+        Self {
+            state: SpinMutex::new(state),
+            doorbell,
+        }
+    }
+}
+
+pub(crate) struct Completion<M> {
+    pub(crate) request: Request<M>,
+    pub(crate) result: Result<(), Error>,
+    /// When the request was put on the ring.
+    pub(crate) submitted: u64,
+}
+
+struct Pending {
+    slot: u16,
+    submitted: u64,
+}
+
+/// What one turn with the queue's lock leaves to do outside it.
+struct Turn {
+    kick: bool,
+    wake_others: bool,
+    sleep: bool,
+}
+
+/// Dropping a stream abandons whatever it still has in flight.
+pub(crate) struct Stream<'a, H: Hardware> {
+    disk: &'a Disk<H>,
+    index: u16,
+    shared: &'a SharedQueue<H::Memory>,
+    backlog: VecDeque<Request<H::Memory>>,
+    /// Oldest first.
+    pending: Vec<Pending>,
+}
+
+impl<'a, H: Hardware> Stream<'a, H> {
+    /// Opens a stream on the calling CPU's queue.
+    pub(crate) fn new(disk: &'a Disk<H>) -> Self {
+        let index = disk.hardware.cpu() % disk.queues.len();
+        let shared = &disk.queues[index];
+        Self {
+            disk,
+            index: index as u16,
+            shared,
+            backlog: VecDeque::new(),
+            pending: Vec::new(),
+        }
+    }
+
+    /// Adds a request, to be submitted by `wait`.
+    pub(crate) fn push(&mut self, request: Request<H::Memory>) -> Result<(), Error> {
+        self.disk.check(&request)?;
+        self.backlog.push_back(request);
+        Ok(())
+    }
+
+    /// How many requests have been pushed and not yet returned.
+    pub(crate) fn outstanding(&self) -> usize {
+        self.backlog.len() + self.pending.len()
+    }
+
+    /// Runs everything pushed, giving `each` the requests that succeed. After the first error it
+    /// submits no more, but still waits for those in flight.
+    pub(super) fn finish(mut self, mut each: impl FnMut(Request<H::Memory>)) -> Result<(), Error> {
+        let (mut done, mut outcome) = (Vec::new(), Ok(()));
+        while self.outstanding() > 0 {
+            self.wait(self.outstanding(), &mut done)?;
+            for Completion {
+                request, result, ..
+            } in done.drain(..)
+            {
+                match result {
+                    Ok(()) => each(request),
+                    Err(_) => self.backlog.clear(),
+                }
+                outcome = outcome.and(result);
+            }
+        }
+        outcome
+    }
+
+    /// Submits what fits, and waits until it can add at least one completion to `done`, which must
+    /// be empty. If it has to sleep, it asks not to be woken for fewer than `wanted`.
+    pub(crate) fn wait(
+        &mut self,
+        wanted: usize,
+        done: &mut Vec<Completion<H::Memory>>,
+    ) -> Result<(), Error> {
+        let (hardware, limit_ms) = (&self.disk.hardware, self.disk.options.deadline_ms);
+        let entered = hardware.now();
+        let mut now = entered;
+        loop {
+            let seen = hardware.wakeups(self.index);
+            let turn = self.take_turn(now, wanted, done);
+            let turn = turn.inspect_err(|_| hardware.wake(self.index))?;
+            if turn.kick {
+                hardware.kick(self.index, self.shared.doorbell);
+            }
+            if turn.wake_others {
+                hardware.wake(self.index);
+            }
+            if !done.is_empty() {
+                return Ok(());
+            }
+            let since = self
+                .pending
+                .first()
+                .map_or(entered, |oldest| oldest.submitted);
+            let deadline = since + u64::from(limit_ms) * 1_000_000;
+            if turn.sleep {
+                self.sleep(seen, deadline);
+            } else {
+                hardware.relax();
+            }
+            // `now` was read before the ring was, so an answer that came in time is never missed.
+            if now >= deadline {
+                self.shared.state.lock().counts.timeouts += 1;
+                return Err(Error::Timeout(limit_ms));
+            }
+            now = hardware.now();
+        }
+    }
+
+    fn take_turn(
+        &mut self,
+        now: u64,
+        wanted: usize,
+        done: &mut Vec<Completion<H::Memory>>,
+    ) -> Result<Turn, Error> {
+        let mut guard = self.shared.state.lock();
+        let QueueState {
+            queue,
+            counts,
+            sleepers,
+        } = &mut *guard;
+
+        let reaped = queue.reap()?;
+        self.pending.retain(|&Pending { slot, submitted }| {
+            let Some((request, result)) = queue.take(slot) else {
+                return true;
+            };
+            counts.errors += u64::from(result.is_err());
+            done.push(Completion {
+                request,
+                result,
+                submitted,
+            });
+            false
+        });
+        let wake_others = *sleepers > 0 && (reaped || !done.is_empty());
+
+        while let Some(request) = self.backlog.pop_front() {
+            match queue.submit(request) {
+                Ok(slot) => self.pending.push(Pending {
+                    slot,
+                    submitted: now,
+                }),
+                Err(request) => {
+                    self.backlog.push_front(request);
+                    break;
+                }
+            }
+            counts.requests += 1;
+        }
+        let kick = queue.ring.publish();
+        counts.kicks += u64::from(kick);
+
+        // Only a task that has the queue to itself may put the interrupt off.
+        let alone = *sleepers == 0 && queue.occupied() == self.pending.len();
+        let count = if alone {
+            wanted.min(self.pending.len()).max(1)
+        } else {
+            1
+        };
+        let sleep = done.is_empty()
+            && !self.disk.options.poll
+            && queue.ring.request_interrupt(count as u16);
+        *sleepers += usize::from(sleep);
+        if *sleepers == 0 {
+            queue.ring.suppress_interrupts();
+        }
+        Ok(Turn {
+            kick,
+            wake_others,
+            sleep,
+        })
+    }
+
+    fn sleep(&self, seen: u32, deadline: u64) {
+        self.disk.hardware.sleep(self.index, seen, deadline);
+        self.shared.state.lock().sleepers -= 1;
+    }
+}
+
+impl<H: Hardware> Drop for Stream<'_, H> {
+    fn drop(&mut self) {
+        if self.pending.is_empty() {
+            return;
+        }
+        let mut state = self.shared.state.lock();
+        for pending in &self.pending {
+            if state.queue.abandon(pending.slot) == Some(Operation::Write) {
+                self.disk.write_in_doubt.store(true, Ordering::Release);
+            }
+        }
+        drop(state);
+        self.disk.hardware.wake(self.index);
+    }
+}

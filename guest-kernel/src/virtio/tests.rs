@@ -1,0 +1,246 @@
+use super::fake::{Answer, DISK_BYTES, Fake};
+use super::setup::{feature, register};
+use super::{Disk, Error, Hardware, Options, Width};
+use crate::seeded;
+
+const TIMEOUT: Error = Error::Timeout(10_000);
+
+/// Every combination of the switches.
+fn all_options() -> impl Iterator<Item = Options> {
+    (0..8).map(|bits| Options {
+        event_idx: bits & 1 != 0,
+        indirect: bits & 2 != 0,
+        poll: bits & 4 != 0,
+        ..Options::default()
+    })
+}
+
+fn started(options: Options, answers: &[Answer]) -> (Fake, Disk<Fake>) {
+    let fake = Fake::new(16);
+    fake.device().answers.extend(answers);
+    let disk = fake.start(options).unwrap();
+    (fake, disk)
+}
+
+fn read(disk: &Disk<Fake>, offset: u64, size: usize) -> Result<Vec<u8>, Error> {
+    let mut bytes = vec![0xee; size];
+    disk.read(&mut [(offset, &mut bytes)]).map(|()| bytes)
+}
+
+fn read_two(disk: &Disk<Fake>) -> Result<(), Error> {
+    disk.read(&mut [(0, &mut [0; 512]), (512, &mut [0; 512])])
+}
+
+#[test]
+fn batches_larger_than_the_ring_arrive_whole() {
+    for options in all_options() {
+        let (fake, disk) = started(options, &[]);
+        let (mut data, mut back) = (vec![0; 100 << 10], vec![0; 100 << 10]);
+        seeded::fill(1, 0, &mut data);
+        let offsets = || (0..).step_by(1024);
+        disk.write(&offsets().zip(data.chunks(1024)).collect::<Vec<_>>())
+            .unwrap();
+        disk.flush().unwrap();
+        disk.read(&mut offsets().zip(back.chunks_mut(1024)).collect::<Vec<_>>())
+            .unwrap();
+
+        let device = fake.device();
+        assert!(
+            back == data && device.data.starts_with(&data),
+            "{options:?}"
+        );
+        assert_eq!(device.flushes, 1);
+        assert!(
+            device.clock < 1_000_000_000,
+            "a wake-up was lost with {options:?}"
+        );
+    }
+}
+
+#[test]
+fn the_ring_indices_wrap() {
+    let (fake, disk) = started(Options::default(), &[]);
+    for round in 0..10_000 {
+        disk.write(&[(0, &[round as u8; 512][..]); 7]).unwrap();
+    }
+    assert_eq!(read(&disk, 0, 512), Ok(vec![9999u32 as u8; 512]));
+    assert!(fake.device().clock < 10_000_000_000, "a wake-up was lost");
+}
+
+#[test]
+fn a_batch_costs_one_kick_and_with_event_idx_one_interrupt() {
+    for options in all_options() {
+        let (_, disk) = started(options, &[]);
+        disk.write(&[(0, &[1; 512][..]); 5]).unwrap();
+        let counters = disk.counters();
+        let interrupts = match options {
+            Options { poll: true, .. } => 0,
+            Options {
+                event_idx: true, ..
+            } => 1,
+            _ => 5,
+        };
+        assert_eq!(
+            (counters.requests[0], counters.kicks, counters.interrupts),
+            (5, 1, interrupts)
+        );
+    }
+}
+
+#[test]
+fn a_bad_answer_fails_only_its_own_request() {
+    for (answer, error) in [
+        (Answer::Status(1), Error::Io),
+        (Answer::Status(2), Error::Unsupported),
+        (Answer::Status(7), Error::BadStatus(7)),
+        (Answer::NoStatus, Error::BadStatus(0xff)),
+        (Answer::Length(0), Error::BadLength(0)),
+        (Answer::Length(257), Error::BadLength(257)),
+        (Answer::Length(u32::MAX), Error::BadLength(u32::MAX)),
+    ] {
+        for options in all_options() {
+            // The first request leaves a good status in the slot that the second reuses.
+            let (_, disk) = started(options, &[Answer::Honest, answer]);
+            let results = [(); 3].map(|()| read(&disk, 0, 512).map(drop));
+            assert_eq!(results, [Ok(()), Err(error), Ok(())]);
+        }
+    }
+}
+
+#[test]
+fn a_read_whose_length_counts_only_the_status_is_accepted() {
+    let (_, disk) = started(Options::default(), &[Answer::Length(1)]);
+    assert_eq!(read(&disk, 0, 512), Ok(vec![0; 512]));
+}
+
+#[test]
+fn a_broken_ring_stops_the_queue_and_frees_nothing_in_flight() {
+    let direct = Options {
+        indirect: false,
+        ..Options::default()
+    };
+    for (answers, error) in [
+        ([Answer::Hold, Answer::Head(9)], Error::BadDescriptor(9)),
+        ([Answer::Hold, Answer::Head(4)], Error::BadDescriptor(4)),
+        (
+            [Answer::Hold, Answer::Head(u32::MAX)],
+            Error::BadDescriptor(u32::MAX),
+        ),
+        ([Answer::Hold, Answer::Twice], Error::BadDescriptor(3)),
+        ([Answer::Twice, Answer::Twice], Error::BadIndex),
+    ] {
+        let (fake, disk) = started(direct, &answers);
+        assert_eq!(read_two(&disk), Err(error));
+        fake.release();
+        assert_eq!(disk.flush(), Err(error));
+    }
+}
+
+#[test]
+fn a_late_answer_goes_to_memory_that_is_then_freed() {
+    for options in all_options() {
+        let (fake, disk) = started(
+            Options {
+                deadline_ms: 5,
+                ..options
+            },
+            &[Answer::Hold],
+        );
+        let allocations = fake.live_allocations();
+        assert_eq!(read_two(&disk), Err(Error::Timeout(5)));
+        assert_eq!(fake.live_allocations(), allocations + 1);
+        assert_eq!(disk.write(&[(512, &[7; 512])]), Ok(()));
+
+        fake.release();
+        assert_eq!(read(&disk, 512, 512), Ok(vec![7; 512]));
+        assert_eq!(
+            (fake.live_allocations(), disk.counters().timeouts),
+            (allocations, 1)
+        );
+    }
+}
+
+#[test]
+fn a_ring_full_of_hung_requests_times_out_and_recovers() {
+    let (fake, disk) = started(Options::default(), &[Answer::Hold; 16]);
+    (0..9).for_each(|_| assert_eq!(read_two(&disk), Err(TIMEOUT)));
+    fake.release();
+    assert_eq!(read_two(&disk), Ok(()));
+}
+
+#[test]
+fn no_write_follows_one_that_could_still_land() {
+    let (fake, disk) = started(Options::default(), &[Answer::Hold]);
+    assert_eq!(disk.write(&[(0, &[1; 512])]), Err(TIMEOUT));
+    assert_eq!(disk.write(&[(0, &[2; 512])]), Err(Error::WriteInDoubt));
+    fake.release();
+    assert_eq!(read(&disk, 0, 512), Ok(vec![1; 512]));
+}
+
+#[test]
+fn after_an_error_a_batch_waits_for_what_is_in_flight_and_submits_no_more() {
+    let (_, disk) = started(Options::default(), &[Answer::Status(1)]);
+    assert_eq!(disk.write(&[(0, &[1; 512][..]); 100]), Err(Error::Io));
+    assert!(disk.counters().requests[0] < 100);
+    assert_eq!(disk.write(&[(0, &[2; 512])]), Ok(()));
+}
+
+#[test]
+fn large_blocks_are_read_in_part_but_written_only_whole() {
+    let fake = Fake::new(16);
+    fake.write(register::BLK_SIZE, Width::Long, 4096);
+    seeded::fill(1, 0, &mut fake.device().data);
+    let disk = fake.start(Options::default()).unwrap();
+    assert_eq!(
+        read(&disk, 3584, 1024).unwrap(),
+        fake.device().data[3584..4608]
+    );
+    assert_eq!(
+        disk.write(&[(1024, &[0; 4096])]),
+        Err(Error::Misaligned(4096))
+    );
+    assert_eq!(
+        disk.write(&[(4096, &[0; 1024])]),
+        Err(Error::Misaligned(4096))
+    );
+}
+
+#[test]
+fn what_the_device_cannot_do_never_reaches_it() {
+    let fake = Fake::new(16);
+    fake.device().features = feature::VERSION_1 | feature::RO;
+    let disk = fake.start(Options::default()).unwrap();
+    assert_eq!(disk.write(&[(0, &[0; 512])]), Err(Error::ReadOnly));
+    assert_eq!(
+        read(&disk, DISK_BYTES as u64 - 512, 1024),
+        Err(Error::OutOfRange)
+    );
+    assert_eq!(read(&disk, u64::MAX - 511, 1024), Err(Error::OutOfRange));
+    assert_eq!(disk.flush(), Ok(()));
+    assert_eq!(disk.counters().requests, [0]);
+}
+
+#[test]
+fn a_device_that_cannot_work_is_refused_with_the_reason() {
+    let refusal = |spoil: &dyn Fn(&Fake)| {
+        let fake = Fake::new(16);
+        spoil(&fake);
+        fake.start(Options::default())
+            .err()
+            .expect("a refusal")
+            .to_string()
+    };
+    assert!(refusal(&|fake| fake.device().features = 0).contains("VERSION_1"));
+    assert!(refusal(&|fake| fake.device().refuses_features = true).contains("refuses features"));
+    assert!(refusal(&|fake| fake.device().never_resets = true).contains("does not reset"));
+    assert!(refusal(&|fake| fake.device().no_vectors = true).contains("poll=on"));
+    for (register, value, reason) in [
+        (register::QUEUE_SIZE, 0, "queue's size"),
+        (register::QUEUE_SIZE, 24, "queue's size"),
+        (register::BLK_SIZE, 0, "block size"),
+        (register::BLK_SIZE, 1000, "block size"),
+        (register::CAPACITY_HIGH, u32::MAX, "capacity"),
+    ] {
+        assert!(refusal(&|fake| fake.write(register, Width::Long, value)).contains(reason));
+    }
+}
