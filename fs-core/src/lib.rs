@@ -1,2 +1,58 @@
-//! The xv6 file-system stack and its checker.
+//! The xv6 file-system stack and its checker, for five image formats.
+//!
+//! There are seven layers, and each uses only those above it in this table.
+//!
+//! | module | gives |
+//! |---|---|
+//! | `disk` | numbered blocks on a [`BlockDevice`], with neighbours merged into one request |
+//! | `cache` | one locked copy of each block |
+//! | `log` | transactions, which survive a crash whole or not at all |
+//! | `inode` | numbered files that grow and shrink, with blocks from `bitmap`: [`Inode`] |
+//! | `directory` | names |
+//! | `path` | paths, symbolic links and mount points: [`Namespace`] |
+//! | `file` | open files, pipes, devices and descriptors: [`File`], [`Process`] |
+//!
+//! `format` supplies each format's layout and encodings, and [`Volume`] ties the layers together.
+//! [`mkfs`] makes a volume, [`check`] examines one and [`repair`] mends one.
+//!
+//! The embedder supplies a [`BlockDevice`], a [`Scheduler`] and a [`Clock`]. Nothing on the disk is
+//! trusted: damage is an [`Error::Corrupt`] that names the block.
 #![no_std]
+#![forbid(unsafe_code)]
+
+extern crate alloc;
+
+mod access;
+mod bitmap;
+mod cache;
+mod check;
+mod directory;
+mod disk;
+mod error;
+mod file;
+mod format;
+mod inode;
+mod log;
+mod metadata;
+mod mkfs;
+mod options;
+mod path;
+mod sync;
+mod util;
+mod volume;
+
+pub use access::{Access, Attributes, Credentials, SetTime};
+pub use check::{MAX_PROBLEMS, Problem, ProblemKind, Report, check, repair};
+pub use directory::{DirEntry, NewNode};
+pub use disk::{BlockDevice, DeviceError, MAX_REQUEST_BYTES};
+pub use error::{Error, Result};
+pub use file::{CharDevice, Fd, File, OpenFlags, Process, SeekFrom};
+pub use format::{Format, Layout, Region};
+pub use inode::Inode;
+pub use log::LogState;
+pub use metadata::{Clock, DeviceNumber, FileKind, Metadata, Timestamp};
+pub use mkfs::{FormatOptions, mkfs};
+pub use options::{MountOptions, ParseError};
+pub use path::Namespace;
+pub use sync::{Scheduler, Unthreaded};
+pub use volume::{Counters, Usage, Volume};

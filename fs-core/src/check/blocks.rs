@@ -1,0 +1,292 @@
+//! The checker's first pass: every inode's type, size and blocks, and the bitmap both ways.
+//!
+//! No block is entered twice, so the work is bounded by the volume's size whatever it holds.
+
+use alloc::collections::BTreeSet;
+use alloc::vec::Vec;
+
+use super::repair::{Fix, Pointer};
+use super::tree::File;
+use super::{At, Findings, MAX_PROBLEMS, ProblemKind};
+use crate::disk::Disk;
+use crate::error::Result;
+use crate::format::{DiskInode, InodeSlot, Layout, Tree};
+use crate::metadata::FileKind;
+use crate::util::{BitSet, words};
+
+pub(super) struct Survey {
+    /// The inodes in use, in order.
+    pub(super) files: Vec<File>,
+    /// The blocks that ought to be marked.
+    pub(super) used: BitSet,
+    pub(super) used_blocks: u32,
+}
+
+struct Surveyor<'a> {
+    disk: &'a Disk<'a>,
+    layout: &'a Layout,
+    findings: &'a mut Findings,
+    marked: BitSet,
+    survey: Survey,
+    /// The blocks that were found to be held twice.
+    shared: BTreeSet<u32>,
+}
+
+/// What one inode was found to hold.
+#[derive(Default)]
+struct Holdings {
+    inode: u32,
+    count: u32,
+    /// How many blocks the file must have for none of these to be past its end.
+    extent: u64,
+    /// For a directory, the index and address of each data block.
+    data: Option<Vec<(u64, u32)>>,
+}
+
+impl Survey {
+    pub(super) fn take(disk: &Disk, layout: &Layout, findings: &mut Findings) -> Result<Self> {
+        let first = Surveyor::run(disk, layout, findings, BTreeSet::new())?;
+        let (survey, shared) = (first.survey, first.shared);
+        if !shared.is_empty() && findings.listing {
+            // A block's first holder looked innocent at the time. Go round again to name it.
+            let mut again = Findings {
+                listing: true,
+                ..Findings::default()
+            };
+            Surveyor::run(disk, layout, &mut again, shared)?;
+            for problem in again
+                .problems
+                .iter()
+                .filter(|problem| problem.detail == FIRST_HOLDER)
+            {
+                let at = At {
+                    inode: problem.inode,
+                    block: problem.block,
+                    entry: None,
+                };
+                findings.note(problem.kind, at, FIRST_HOLDER);
+            }
+        }
+        Ok(survey)
+    }
+}
+
+const FIRST_HOLDER: &str = "the block is held again later";
+
+impl<'a> Surveyor<'a> {
+    fn run(
+        disk: &'a Disk,
+        layout: &'a Layout,
+        findings: &'a mut Findings,
+        shared: BTreeSet<u32>,
+    ) -> Result<Self> {
+        let marked = BitSet(disk.read_range(layout.bitmap.clone())?);
+        let used = BitSet::new(marked.0.len() as u32 * 8);
+        let survey = Survey {
+            files: Vec::new(),
+            used,
+            used_blocks: 0,
+        };
+        let mut surveyor = Self {
+            disk,
+            layout,
+            findings,
+            marked,
+            survey,
+            shared,
+        };
+        layout.scan_inodes(disk, |number, slot| surveyor.check_inode(number, slot))?;
+        surveyor.check_metadata_marks();
+        surveyor.check_leaks();
+        Ok(surveyor)
+    }
+
+    fn check_inode(&mut self, number: u32, slot: InodeSlot) -> Result<()> {
+        let at = At::inode(self.layout, number);
+        let InodeSlot::Used(inode) = slot else {
+            let fix = Fix::FreeInode(number);
+            self.findings
+                .add(ProblemKind::BadType, at, "the type is unknown", fix);
+            return Ok(());
+        };
+        let data = inode.is_directory().then(Vec::new);
+        let mut holdings = Holdings {
+            inode: number,
+            data,
+            ..Holdings::default()
+        };
+        let limit = self.layout.blocks_for(self.layout.max_size(inode.kind));
+        for (slot, tree) in self.layout.trees().enumerate() {
+            if inode.addresses[slot] != 0 {
+                let pointer = Pointer::Inode { number, slot };
+                self.claim(&mut holdings, pointer, inode.addresses[slot], tree, limit)?;
+            }
+        }
+        self.check_size(&inode, &holdings);
+        if self.layout.spec().permissions && inode.blocks != holdings.count {
+            let detail = format_args!(
+                "counts {} blocks but holds {}",
+                inode.blocks, holdings.count
+            );
+            let fix = Fix::SetBlockCount(number, holdings.count);
+            self.findings
+                .add(ProblemKind::BadBlockCount, at, detail, fix);
+        }
+        self.survey
+            .files
+            .push(File::new(number, &inode, holdings.data.unwrap_or_default()));
+        Ok(())
+    }
+
+    /// Records that a file holds `block` and all below it. No file of its kind has `limit` blocks.
+    fn claim(
+        &mut self,
+        holdings: &mut Holdings,
+        pointer: Pointer,
+        block: u32,
+        tree: Tree,
+        limit: u64,
+    ) -> Result<()> {
+        let at = At::file(holdings.inode, block);
+        if !self.layout.data.contains(&block) {
+            let detail = "the address is outside the data blocks";
+            self.findings
+                .add(ProblemKind::BadAddress, at, detail, Fix::Cut(pointer));
+            return Ok(());
+        }
+        if tree.first >= limit {
+            let detail = "the block is past the end of any file of this type";
+            self.findings
+                .add(ProblemKind::BadSize, at, detail, Fix::Cut(pointer));
+            return Ok(());
+        }
+        holdings.count = holdings.count.saturating_add(1);
+        holdings.extent = holdings.extent.max(tree.first + 1);
+        if !self.take(at, block, pointer) {
+            return Ok(());
+        }
+        if tree.depth == 0 {
+            holdings
+                .data
+                .iter_mut()
+                .for_each(|data| data.push((tree.first, block)));
+            return Ok(());
+        }
+        let table = self.disk.read_block(block)?;
+        for (entry, child) in words(&table).enumerate().filter(|&(_, child)| child != 0) {
+            let pointer = Pointer::Indirect { block, entry };
+            self.claim(holdings, pointer, child, tree.child(entry), limit)?;
+        }
+        Ok(())
+    }
+
+    /// Counts a block as used. Returns whether this is the first claim to it.
+    fn take(&mut self, at: At, block: u32, pointer: Pointer) -> bool {
+        if self.survey.used.contains(block) {
+            if self.shared.len() < MAX_PROBLEMS {
+                self.shared.insert(block);
+            }
+            let fix = Fix::Copy(pointer, block);
+            self.findings.add(
+                ProblemKind::SharedBlock,
+                at,
+                "the block is already held",
+                fix,
+            );
+            return false;
+        }
+        if self.shared.contains(&block) {
+            self.findings
+                .note(ProblemKind::SharedBlock, at, FIRST_HOLDER);
+        }
+        self.survey.used_blocks += 1;
+        self.require_marked(at, block);
+        true
+    }
+
+    fn require_marked(&mut self, at: At, block: u32) {
+        self.survey.used.insert(block);
+        if !self.marked.contains(block) {
+            let detail = "the block is in use but marked free";
+            self.findings
+                .add(ProblemKind::UnmarkedBlock, at, detail, Fix::RewriteBitmap);
+        }
+    }
+
+    fn check_size(&mut self, inode: &DiskInode, holdings: &Holdings) {
+        let (layout, number, size) = (self.layout, holdings.inode, inode.size);
+        let at = At::inode(layout, number);
+        let most = layout.max_size(inode.kind);
+        let held = most.min(holdings.extent * u64::from(layout.block_size));
+        let unit = if inode.is_directory() {
+            layout.directory_unit()
+        } else {
+            1
+        };
+        let being_freed = inode.truncating || inode.links == 0;
+        let (detail, fix) = if size > most {
+            ("is too large", Fix::SetSize(number, held))
+        } else if !size.is_multiple_of(unit) {
+            (
+                "ends inside an entry",
+                Fix::SetSize(number, size.next_multiple_of(unit)),
+            )
+        } else if holdings.extent > layout.blocks_for(size) && !being_freed {
+            (
+                "ends before the file's last block",
+                Fix::SetSize(number, held),
+            )
+        } else if inode.kind == FileKind::Symlink && holdings.count == 0 && !being_freed {
+            (
+                "is that of a symbolic link with no target",
+                Fix::FreeInode(number),
+            )
+        } else {
+            if inode.truncating && inode.links > 0 {
+                let detail = "a truncation is unfinished; the next mount will finish it";
+                self.findings
+                    .add(ProblemKind::UnfinishedTruncate, at, detail, Fix::Mount);
+            }
+            return;
+        };
+        self.findings.add(
+            ProblemKind::BadSize,
+            at,
+            format_args!("the size {size} {detail}"),
+            fix,
+        );
+    }
+
+    /// Stock kernels would hand out metadata that is marked free. Only a log at the end is excused,
+    /// because xv6's own `mkfs` left it so.
+    fn check_metadata_marks(&mut self) {
+        for block in 0..self.layout.data.start {
+            self.require_marked(At::block(block), block);
+        }
+        for block in self.layout.data.end..self.layout.blocks {
+            self.survey.used.insert(block);
+        }
+    }
+
+    fn check_leaks(&mut self) {
+        const STRIDE: usize = 512;
+        let pieces = self
+            .marked
+            .0
+            .chunks(STRIDE)
+            .zip(self.survey.used.0.chunks(STRIDE));
+        for (index, _) in pieces
+            .enumerate()
+            .filter(|(_, (marked, used))| marked != used)
+        {
+            let first = (index * STRIDE * 8) as u32;
+            for block in first..self.layout.data.end.min(first + STRIDE as u32 * 8) {
+                if self.marked.contains(block) && !self.survey.used.contains(block) {
+                    let (at, fix) = (At::block(block), Fix::RewriteBitmap);
+                    let detail = "the block is marked in use but nothing holds it";
+                    self.findings.add(ProblemKind::LeakedBlock, at, detail, fix);
+                }
+            }
+        }
+    }
+}

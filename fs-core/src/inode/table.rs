@@ -1,0 +1,175 @@
+//! The inodes in memory: which are referred to, and which numbers are free.
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::ops::Range;
+use core::sync::atomic::Ordering::SeqCst;
+
+use hashbrown::HashMap;
+
+use super::Shared;
+use crate::disk::Disk;
+use crate::error::{Error, Result};
+use crate::format::{InodeSlot, Layout};
+use crate::sync::SpinMutex;
+use crate::util::{BitSet, Lru, Ticket, first_clear_bit};
+
+/// How many inodes stay cached with no reference, for the sake of their directory indexes.
+const MAX_IDLE_DIRECTORIES: usize = 1024;
+
+/// What one pass over the inode table finds.
+#[derive(Default)]
+pub(crate) struct Census {
+    pub(crate) numbers: Numbers,
+    /// The inodes whose deletion or truncation was interrupted.
+    pub(crate) unfinished: Vec<u32>,
+}
+
+impl Census {
+    pub(crate) fn take(disk: &Disk, layout: &Layout) -> Result<Self> {
+        let untried = layout.inode_numbers();
+        let (used, free) = (BitSet::new(untried.end), untried.len() as u32);
+        let mut census = Self {
+            numbers: Numbers {
+                used,
+                untried,
+                free,
+            },
+            unfinished: Vec::new(),
+        };
+        layout.scan_inodes(disk, |number, slot| {
+            census.numbers.used.insert(number);
+            census.numbers.free -= 1;
+            if matches!(slot, InodeSlot::Used(inode) if inode.links == 0 || inode.truncating) {
+                census.unfinished.push(number);
+            }
+            Ok(())
+        })?;
+        Ok(census)
+    }
+}
+
+/// Hands out the lowest free inode number.
+#[derive(Default)]
+pub(crate) struct Numbers {
+    used: BitSet,
+    /// Every free number is in this range.
+    untried: Range<u32>,
+    free: u32,
+}
+
+impl Numbers {
+    pub(crate) fn free(&self) -> u32 {
+        self.free
+    }
+
+    fn take(&mut self) -> Option<u32> {
+        self.free = self.free.checked_sub(1)?;
+        let number = first_clear_bit(&self.used.0, self.untried.start, self.untried.end)?;
+        self.used.insert(number);
+        self.untried.start = number + 1;
+        Some(number)
+    }
+
+    fn give_back(&mut self, number: u32) {
+        self.used.remove(number);
+        self.untried.start = self.untried.start.min(number);
+        self.free += 1;
+    }
+}
+
+pub(crate) struct InodeTable(SpinMutex<Table>);
+
+struct Table {
+    entries: HashMap<u32, Entry>,
+    idle: Lru,
+    numbers: Numbers,
+}
+
+struct Entry {
+    shared: Arc<Shared>,
+    references: usize,
+    ticket: Option<Ticket>,
+}
+
+impl InodeTable {
+    pub(crate) fn new(numbers: Numbers) -> Self {
+        Self(SpinMutex::new(Table {
+            entries: HashMap::new(),
+            idle: Lru::default(),
+            numbers,
+        }))
+    }
+
+    pub(crate) fn free(&self) -> u32 {
+        self.0.lock().numbers.free
+    }
+
+    /// The number of references to all inodes together.
+    pub(crate) fn references(&self) -> usize {
+        self.0
+            .lock()
+            .entries
+            .values()
+            .map(|entry| entry.references)
+            .sum()
+    }
+
+    pub(super) fn take_number(&self) -> Result<u32> {
+        self.0.lock().numbers.take().ok_or(Error::NoInodes)
+    }
+
+    pub(super) fn acquire(&self, number: u32) -> Arc<Shared> {
+        let table = &mut *self.0.lock();
+        let entry = table.entries.entry(number).or_insert_with(|| Entry {
+            shared: Arc::new(Shared {
+                number,
+                ..Shared::default()
+            }),
+            references: 0,
+            ticket: None,
+        });
+        entry.references += 1;
+        table.idle.remove(entry.ticket.take());
+        entry.shared.clone()
+    }
+
+    /// Whether the caller has the only reference to a file that has no name.
+    pub(super) fn must_reclaim(&self, shared: &Shared) -> bool {
+        self.0.lock().entries[&shared.number].must_reclaim()
+    }
+
+    /// Gives up a reference. Refuses if it is the last to a file that has no name.
+    pub(super) fn release(&self, shared: &Shared) -> bool {
+        let table = &mut *self.0.lock();
+        let entry = table.entries.get_mut(&shared.number);
+        let entry = entry.expect("an inode stays cached while it has references");
+        if entry.must_reclaim() {
+            return false;
+        }
+        entry.references -= 1;
+        if entry.references > 0 {
+            return true;
+        }
+        if shared.freed.load(SeqCst) {
+            table.entries.remove(&shared.number);
+            table.numbers.give_back(shared.number);
+        } else if shared.state.peek(|state| state.index.is_some()) {
+            entry.ticket = Some(table.idle.push(shared.number));
+            if table.idle.len() > MAX_IDLE_DIRECTORIES
+                && let Some(oldest) = table.idle.pop_oldest()
+            {
+                table.entries.remove(&oldest);
+            }
+        } else {
+            table.entries.remove(&shared.number);
+        }
+        true
+    }
+}
+
+impl Entry {
+    fn must_reclaim(&self) -> bool {
+        self.references == 1 && self.shared.doomed.load(SeqCst)
+    }
+}
