@@ -1,0 +1,131 @@
+//! The console on COM1, and the device files. Input comes a line at a time, through the editor;
+//! while a script runs there is none.
+
+use alloc::collections::VecDeque;
+use alloc::string::String;
+use core::fmt::{self, Write};
+
+use fs_core::{CharDevice, DeviceNumber};
+use guest_kernel::shell::editor::{Editor, Entry};
+
+use crate::platform::interrupts::SERIAL_LINE;
+use crate::platform::ports::Uart;
+use crate::sync::{Line, SleepLock};
+use crate::task;
+
+/// The same major number as in xv6, so that its images' `console` works.
+pub(crate) const CONSOLE: DeviceNumber = DeviceNumber { major: 1, minor: 0 };
+pub(crate) const NULL: DeviceNumber = DeviceNumber { major: 2, minor: 0 };
+
+/// How long to wait when the host is not keeping up with output.
+const BACK_OFF_NANOS: u64 = 100_000;
+const LAST_WORDS_TRIES: u32 = 1_000_000;
+
+/// Held for each write, so that two tasks' lines do not mix.
+pub(crate) static OUTPUT: SleepLock<()> = SleepLock::new(());
+static INPUT: SleepLock<Option<Input>> = SleepLock::new(None);
+
+#[derive(Default)]
+struct Input {
+    editor: Editor,
+    /// The rest of a line that was read in part.
+    unread: VecDeque<u8>,
+}
+
+pub(crate) fn start(interactive: bool) {
+    Uart::COM1.start();
+    *INPUT.lock() = interactive.then(Input::default);
+}
+
+pub(crate) fn print(text: &str) {
+    write(text.as_bytes());
+}
+
+fn write(bytes: &[u8]) {
+    let _output = OUTPUT.lock();
+    send(Uart::COM1, bytes);
+}
+
+/// The next line that the user enters, or `None` at the end of input.
+pub(crate) fn read_line() -> Option<String> {
+    INPUT.lock().as_mut()?.read_line()
+}
+
+impl Input {
+    fn read_line(&mut self) -> Option<String> {
+        loop {
+            let mut echo = String::new();
+            let entry = self.editor.feed(receive(Uart::COM1), &mut echo);
+            print(&echo);
+            match entry {
+                Some(Entry::Line(line)) => return Some(line),
+                Some(Entry::EndOfInput) => return None,
+                Some(Entry::TooLong) => print("console: the line was too long, and is ignored\n"),
+                None => {}
+            }
+        }
+    }
+}
+
+pub(crate) fn send(port: Uart, bytes: &[u8]) {
+    for &byte in bytes {
+        while !port.try_send(byte) {
+            task::pause(BACK_OFF_NANOS);
+        }
+    }
+}
+
+pub(crate) fn receive(port: Uart) -> u8 {
+    Line::get(0, SERIAL_LINE)
+        .signal
+        .wait_for(|| port.try_receive())
+}
+
+/// Writes without sleeping or locking, for a panic.
+pub(crate) fn last_words(port: Uart, message: fmt::Arguments) {
+    struct Spinning(Uart);
+    impl Write for Spinning {
+        fn write_str(&mut self, text: &str) -> fmt::Result {
+            let sent = |byte| (0..LAST_WORDS_TRIES).any(|_| self.0.try_send(byte));
+            text.bytes().all(sent).then_some(()).ok_or(fmt::Error)
+        }
+    }
+    _ = Spinning(port).write_fmt(message);
+}
+
+pub(crate) struct Console;
+
+impl CharDevice for Console {
+    fn read(&self, _minor: u16, data: &mut [u8]) -> fs_core::Result<usize> {
+        let Some(input) = &mut *INPUT.lock() else {
+            return Ok(0);
+        };
+        if input.unread.is_empty()
+            && let Some(line) = input.read_line()
+        {
+            input.unread.extend(line.bytes().chain(*b"\n"));
+        }
+        let count = data.len().min(input.unread.len());
+        data.iter_mut()
+            .zip(input.unread.drain(..count))
+            .for_each(|(slot, byte)| *slot = byte);
+        Ok(count)
+    }
+
+    fn write(&self, _minor: u16, data: &[u8]) -> fs_core::Result<usize> {
+        write(data);
+        Ok(data.len())
+    }
+}
+
+pub(crate) struct Null;
+
+impl CharDevice for Null {
+    fn read(&self, _minor: u16, _data: &mut [u8]) -> fs_core::Result<usize> {
+        Ok(0)
+    }
+
+    fn write(&self, _minor: u16, data: &[u8]) -> fs_core::Result<usize> {
+        Ok(data.len())
+    }
+}

@@ -1,0 +1,221 @@
+//! The machine's disks, by name, and mounting them. A disk has one writer at a time.
+
+use alloc::string::String;
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use alloc::{format, vec};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+
+use fs_core::{
+    BlockDevice, DeviceError, Format, FormatOptions, Layout, MountOptions, Scheduler, Volume,
+};
+use guest_kernel::virtio;
+use spin::Once;
+use spin::mutex::SpinMutex;
+
+use crate::calendar::Calendar;
+use crate::failure::{Context, Failure, Outcome};
+use crate::platform::cpu;
+use crate::platform::interrupts::{FIRST_DEVICE_LINE, LINES};
+use crate::transport::{self, Transport};
+use crate::{console, task};
+
+/// The size of the root volume under `mount=none`.
+const MEMORY_VOLUME_BYTES: usize = 2 << 20;
+
+static DISKS: Once<Vec<Disk>> = Once::new();
+
+pub(crate) struct Disk {
+    pub(crate) name: String,
+    pub(crate) driver: virtio::Disk<Transport>,
+    claimed: AtomicBool,
+}
+
+/// Starts as many disks as there are interrupt lines, naming them `vda`, `vdb` and so on.
+pub(crate) fn start(mut options: virtio::Options) -> Outcome {
+    options.queues = options.queues.min(cpu::count() as u16);
+    let (mut disks, mut outcome) = (Vec::new(), Ok(()));
+    let lines = (FIRST_DEVICE_LINE..LINES).zip('a'..);
+    for (function, (line, letter)) in transport::block_devices().zip(lines) {
+        let name = format!("vd{letter}");
+        let driver = Transport::new(function, line).and_then(|it| virtio::Disk::new(it, options));
+        match driver.at(&name) {
+            Ok(driver) => disks.push(Disk {
+                name,
+                driver,
+                claimed: AtomicBool::new(false),
+            }),
+            Err(failure) => outcome = Err(failure),
+        }
+    }
+    // Whatever the outcome, the devices that started own their rings for good.
+    DISKS.call_once(|| disks);
+    outcome
+}
+
+pub(crate) fn all() -> &'static [Disk] {
+    DISKS.get().map_or(&[], Vec::as_slice)
+}
+
+pub(crate) fn find(name: &str) -> Outcome<&'static Disk> {
+    let short = name.strip_prefix("/dev/").unwrap_or(name);
+    all()
+        .iter()
+        .find(|disk| disk.name == short)
+        .ok_or("no such disk")
+        .at(name)
+}
+
+impl Disk {
+    pub(crate) fn claim(&'static self) -> Outcome<Claim> {
+        let free = !self.claimed.swap(true, Ordering::Acquire);
+        free.then(|| Claim(self))
+            .ok_or("the disk is mounted or being written")
+            .at(&self.name)
+    }
+}
+
+/// The right to write to a disk, until dropped.
+pub(crate) struct Claim(&'static Disk);
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.0.claimed.store(false, Ordering::Release);
+    }
+}
+
+impl Claim {
+    /// The console gets any detail that the file system's error has no room for.
+    fn translate(&self, error: virtio::Error) -> DeviceError {
+        match error {
+            virtio::Error::Timeout(_) => return DeviceError::TimedOut,
+            virtio::Error::Io => {}
+            _ => console::print(&format!("{}: {error}\n", self.0.name)),
+        }
+        DeviceError::Failed
+    }
+}
+
+impl BlockDevice for Claim {
+    fn size(&self) -> u64 {
+        self.0.driver.bytes()
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.0.driver.is_read_only()
+    }
+
+    fn read_at(&self, offset: u64, data: &mut [u8]) -> Result<(), DeviceError> {
+        self.read_many(&mut [(offset, data)])
+    }
+
+    fn write_at(&self, offset: u64, data: &[u8]) -> Result<(), DeviceError> {
+        self.write_many(&[(offset, data)])
+    }
+
+    fn read_many(&self, requests: &mut [(u64, &mut [u8])]) -> Result<(), DeviceError> {
+        self.0
+            .driver
+            .read(requests)
+            .map_err(|error| self.translate(error))
+    }
+
+    fn write_many(&self, requests: &[(u64, &[u8])]) -> Result<(), DeviceError> {
+        self.0
+            .driver
+            .write(requests)
+            .map_err(|error| self.translate(error))
+    }
+
+    fn flush(&self) -> Result<(), DeviceError> {
+        self.0.driver.flush().map_err(|error| self.translate(error))
+    }
+}
+
+/// Mounts the disk called `name`, replaying its log.
+pub(crate) fn mount(name: &str, options: &str) -> Outcome<Volume> {
+    let options: MountOptions = options.parse().map_err(|why| format!("{name}: {why}"))?;
+    let claim = find(name)?.claim()?;
+    let writable = !options.read_only && !claim.is_read_only();
+    let unit = claim.0.driver.block_bytes();
+    if writable && unit > 512 {
+        // Rewriting a block's neighbours along with it would put them at risk in a power cut.
+        let Layout {
+            format, block_size, ..
+        } = Layout::read(&claim).at(name)?;
+        if block_size < unit {
+            return Err(Failure::new(format_args!(
+                "{name}: this {format} volume has {block_size}-byte blocks, but the disk writes \
+                 {unit} bytes at a time; mount it with ro, or use ufs-log"
+            )));
+        }
+    }
+    let volume = mount_device(Arc::new(claim), options).at(name)?;
+    if writable && volume.layout().assumed {
+        console::print(&format!(
+            "{name}: the image fits both xv6 and xv6-big; assuming xv6\n"
+        ));
+    }
+    Ok(volume)
+}
+
+/// Makes an empty volume in memory.
+pub(crate) fn mount_memory() -> Outcome<Volume> {
+    let memory = Arc::new(MemoryDisk(SpinMutex::new(vec![0; MEMORY_VOLUME_BYTES])));
+    let mut format = FormatOptions::new(Format::UfsLog);
+    (format.size, format.block_size, format.zeroed) = (Some(memory.size()), Some(4096), true);
+    fs_core::mkfs(&*memory, &format).at("memory")?;
+    mount_device(memory, MountOptions::default()).at("memory")
+}
+
+fn mount_device(device: Arc<dyn BlockDevice>, options: MountOptions) -> fs_core::Result<Volume> {
+    Volume::mount(device, options, Arc::new(Tasks), Arc::new(Calendar))
+}
+
+struct Tasks;
+
+impl Scheduler for Tasks {
+    fn sleep(&self, word: &AtomicU32, seen: u32) {
+        task::sleep(word, seen, task::NEVER);
+    }
+
+    fn wake(&self, word: &AtomicU32) {
+        task::wake(word);
+    }
+}
+
+struct MemoryDisk(SpinMutex<Vec<u8>>);
+
+impl MemoryDisk {
+    fn with(
+        &self,
+        offset: u64,
+        size: usize,
+        copy: impl FnOnce(&mut [u8]),
+    ) -> Result<(), DeviceError> {
+        let start = offset as usize;
+        self.0
+            .lock()
+            .get_mut(start..start + size)
+            .map(copy)
+            .ok_or(DeviceError::Failed)
+    }
+}
+
+impl BlockDevice for MemoryDisk {
+    fn size(&self) -> u64 {
+        MEMORY_VOLUME_BYTES as u64
+    }
+
+    fn read_at(&self, offset: u64, data: &mut [u8]) -> Result<(), DeviceError> {
+        self.with(offset, data.len(), |stored| data.copy_from_slice(stored))
+    }
+
+    fn write_at(&self, offset: u64, data: &[u8]) -> Result<(), DeviceError> {
+        self.with(offset, data.len(), |stored| stored.copy_from_slice(data))
+    }
+
+    fn flush(&self) -> Result<(), DeviceError> {
+        Ok(())
+    }
+}

@@ -1,0 +1,121 @@
+//! The guest kernel: starts the disks, mounts the root, and runs a script or an interactive shell.
+//!
+//! From the bottom up: `platform` is the machine; `task` and `sync` schedule; `console`, `host`,
+//! `transport` and `disks` are the devices; `calls` is the system-call layer over fs-core; and
+//! `shell` runs `commands`.
+
+#![no_std]
+#![no_main]
+
+extern crate alloc;
+
+mod calendar;
+mod calls;
+mod commands;
+mod console;
+mod disks;
+mod failure;
+mod host;
+mod platform;
+mod shell;
+mod sync;
+mod task;
+mod transport;
+
+use alloc::format;
+use alloc::string::String;
+use alloc::sync::Arc;
+use core::panic::PanicInfo;
+use core::sync::atomic::{AtomicBool, Ordering};
+
+use fs_core::{Namespace, Volume};
+use guest_kernel::command_line::CommandLine;
+
+use calls::Caller;
+use failure::{Context, FAILED, Failure, PANICKED, Status};
+use platform::{BootInfo, cpu, ports};
+use shell::Shell;
+
+/// Entered on the first CPU, once all are running.
+fn main(boot: BootInfo) -> ! {
+    task::spawn(move || init(&boot)).expect("there is room for the first task");
+    task::schedule()
+}
+
+fn init(boot: &BootInfo) {
+    console::start(boot.script.is_none());
+    host::start();
+    host::send(format_args!("up"));
+    let shell = start_shell(boot).unwrap_or_else(|failure| {
+        console::print(&failure.message("guest"));
+        exit(failure.status())
+    });
+    let namespace = shell.caller.namespace().clone();
+    let status = match boot.script {
+        Some(script) => shell.run_script(script),
+        None => shell.converse(),
+    };
+    shut_down(&namespace, status)
+}
+
+fn start_shell(boot: &BootInfo) -> Result<Shell, Failure> {
+    let text = String::from_utf8_lossy(boot.command_line);
+    let options = CommandLine::parse(&text)
+        .map_err(|why| Failure::Argument(format!("kernel command line: {why}")))?;
+    calendar::start(options.trace);
+    disks::start(options.driver)?;
+
+    let on_disk = options.mount != "none";
+    let root = if on_disk {
+        mount_root(options.mount)?
+    } else {
+        disks::mount_memory()?
+    };
+    if boot.script.is_none() {
+        let (cpus, format) = (cpu::count(), root.layout().format);
+        let place = if on_disk { "vda" } else { "memory" };
+        console::print(&format!(
+            "faultblk guest, cpus={cpus}, / is {format} in {place}. Try help.\n"
+        ));
+    }
+    let caller = Caller::first(Namespace::new(root), options.trace && on_disk).at("console")?;
+    Ok(Shell::new(caller))
+}
+
+fn mount_root(options: &str) -> Result<Volume, Failure> {
+    let root = disks::mount("vda", options)?;
+    host::send(format_args!(
+        "mounted replayed={}",
+        root.counters().replayed_blocks
+    ));
+    Ok(root)
+}
+
+/// Unmounts every volume and ends the machine. Jobs that are still running are cut short.
+fn shut_down(namespace: &Arc<Namespace>, mut status: Status) -> ! {
+    let _no_more_calls = calls::TRACE_ORDER.lock();
+    for (path, volume) in namespace.mounts().iter().rev() {
+        if let Err(failure) = volume.unmount().at(path) {
+            console::print(&failure.message("cannot sync"));
+            status = if status == 0 { FAILED } else { status };
+        }
+    }
+    exit(status)
+}
+
+fn exit(status: Status) -> ! {
+    let _no_more_output = console::OUTPUT.lock();
+    let _no_more_lines = host::send(format_args!("exit {status}"));
+    ports::exit(status)
+}
+
+/// Takes no lock and allocates nothing, since either may be what failed.
+#[panic_handler]
+fn panic(info: &PanicInfo) -> ! {
+    static PANICKING: AtomicBool = AtomicBool::new(false);
+    if !PANICKING.swap(true, Ordering::Relaxed) {
+        console::last_words(ports::Uart::COM1, format_args!("\nkernel {info}\n"));
+        console::last_words(ports::Uart::COM2, format_args!("exit {PANICKED}\n"));
+    }
+    ports::exit(PANICKED)
+}

@@ -1,0 +1,131 @@
+//! Where each CPU enters Rust. The first reads what QEMU passed, sets the machine up and starts the
+//! others; then every CPU calls up into the kernel.
+
+use core::ffi::CStr;
+use core::{ptr, slice};
+
+use super::cpu::{self, MAX_CPUS};
+use super::{clock, interrupts, memory, ports};
+
+const BOOT_STACK_BYTES: usize = 32 << 10;
+/// The page where the other CPUs start.
+const TRAMPOLINE: usize = 0x8000;
+const START_TIMEOUT_NANOS: u64 = 30_000_000_000;
+const START_RETRY_NANOS: u64 = 1_000_000;
+
+core::arch::global_asm!(
+    include_str!("boot.s"),
+    start = sym start,
+    max_cpus = const MAX_CPUS,
+    stack_bytes = const BOOT_STACK_BYTES,
+    options(att_syntax),
+);
+
+unsafe extern "C" {
+    static trampoline: u8;
+    static trampoline_end: u8;
+    static kernel_end: u8;
+}
+
+/// What QEMU was asked to pass in.
+pub(crate) struct BootInfo {
+    /// `-append`.
+    pub(crate) command_line: &'static [u8],
+    /// `-initrd`.
+    pub(crate) script: Option<&'static [u8]>,
+}
+
+/// Xen's `hvm_start_info`, version 1.
+#[repr(C)]
+struct StartInfo {
+    magic_version_flags: [u32; 3],
+    module_count: u32,
+    modules: *const Span,
+    command_line: *const core::ffi::c_char,
+    rsdp: u64,
+    regions: *const Region,
+    region_count: u32,
+}
+
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct Span {
+    start: usize,
+    size: usize,
+}
+
+#[repr(C)]
+struct Region {
+    span: Span,
+    kind: u32,
+    reserved: u32,
+}
+
+extern "C" fn start(index: usize, info: *const StartInfo) -> ! {
+    if index > 0 {
+        cpu::enter(index);
+        crate::task::schedule();
+    }
+    // SAFETY: this is the first CPU, so `info` is what the PVH entry point was given.
+    let boot = unsafe { claim_memory(&info.read_unaligned()) };
+    cpu::enter(index);
+    interrupts::route_serial_ports();
+    clock::calibrate();
+    start_other_cpus();
+    crate::main(boot)
+}
+
+/// Gives the heap all RAM from the kernel's end to the script or the end of low memory.
+///
+/// # Safety
+/// `info` must be the boot loader's, and this must be the only call.
+unsafe fn claim_memory(info: &StartInfo) -> BootInfo {
+    let start = &raw const kernel_end as usize;
+    // SAFETY: the PVH protocol makes these pointers valid for their counts. The command line lies
+    // below the kernel and the heap stops short of the script, so neither is ever overwritten.
+    unsafe {
+        let module = (info.module_count > 0).then(|| info.modules.read_unaligned());
+        let end = (0..info.region_count as usize)
+            .map(|index| info.regions.add(index).read_unaligned())
+            .filter(|region| region.kind == 1 && region.span.start <= start)
+            .map(|region| region.span.start + region.span.size)
+            .max()
+            .unwrap_or(0);
+        memory::create_heap(start..module.map_or(end, |module| end.min(module.start)));
+        let given = !info.command_line.is_null();
+        BootInfo {
+            command_line: if given {
+                CStr::from_ptr(info.command_line).to_bytes()
+            } else {
+                b""
+            },
+            script: module.map(|span| slice::from_raw_parts(span.start as *const u8, span.size)),
+        }
+    }
+}
+
+/// Virtual CPUs need none of the pauses that real ones do, and halt while they wait for others.
+fn start_other_cpus() {
+    let expected = ports::cpu_count().min(MAX_CPUS);
+    if expected == 1 {
+        return;
+    }
+    let code = &raw const trampoline;
+    let size = &raw const trampoline_end as usize - code as usize;
+    // SAFETY: the page is RAM that nothing uses once the firmware is done.
+    unsafe { ptr::copy_nonoverlapping(code, TRAMPOLINE as *mut u8, size) };
+
+    interrupts::reset_other_cpus();
+    let deadline = clock::now() + START_TIMEOUT_NANOS;
+    while cpu::count() < expected {
+        assert!(
+            clock::now() < deadline,
+            "only {} of {expected} CPUs started",
+            cpu::count()
+        );
+        // A CPU that is already running ignores this.
+        interrupts::start_other_cpus((TRAMPOLINE >> 12) as u8);
+        interrupts::set_alarm(START_RETRY_NANOS);
+        interrupts::halt();
+    }
+}

@@ -1,0 +1,254 @@
+//! Runs statements. Each background job and each stage of a pipeline is a task with its own copy of
+//! the descriptors and working directory.
+//!
+//! No failure passes unnoticed: a script or a group stops at its first statement that fails and
+//! ends by waiting for its jobs, and a pipeline fails if any stage does.
+
+use alloc::format;
+use alloc::vec::Vec;
+
+use fs_core::{Fd, OpenFlags};
+use guest_kernel::shell::syntax::{self, Body, Command, Pipeline, Redirection, Statement};
+use guest_kernel::shell::{self, script};
+
+use crate::calls::{Caller, STDERR, STDIN, STDOUT};
+use crate::failure::{Context, Failure, Outcome, Status};
+use crate::task::{self, Handle};
+use crate::{commands, console};
+
+pub(crate) struct Shell {
+    pub(crate) caller: Caller,
+    /// Set by `exit`: run nothing more.
+    pub(crate) exiting: bool,
+    jobs: Vec<Handle<Status>>,
+    /// The status of the first job to be found failed since the last `wait`.
+    failed_job: Status,
+}
+
+impl Shell {
+    pub(crate) fn new(caller: Caller) -> Self {
+        Self {
+            caller,
+            exiting: false,
+            jobs: Vec::new(),
+            failed_job: 0,
+        }
+    }
+
+    /// Runs a script file, unless any of it is malformed.
+    pub(crate) fn run_script(mut self, file: &[u8]) -> Status {
+        let text = match script::decode(file).and_then(|text| check(&text).map(|()| text)) {
+            Ok(text) => text,
+            Err(error) => return self.report(&Failure::Argument(format!("{error}"))),
+        };
+        let mut line = 0;
+        let statements = syntax::statements(&text).flatten();
+        let status = self.run_until_failure(statements.inspect(|statement| line = statement.line));
+        let (status, culprit) = match status {
+            _ if self.exiting => return status,
+            0 => (self.wait_for_jobs(), "a background job".into()),
+            _ => (status, format!("line {line}")),
+        };
+        if status != 0 {
+            self.complain(&format!("sh: {culprit} failed with status {status}\n"));
+        }
+        status
+    }
+
+    /// Runs what the user types, until `exit` or the end of input.
+    pub(crate) fn converse(mut self) -> Status {
+        loop {
+            console::print("$ ");
+            let Some(line) = console::read_line() else {
+                break;
+            };
+            if let Err(error) = check(&line) {
+                self.report(&Failure::new(error));
+                continue;
+            }
+            for statement in syntax::statements(&line).flatten() {
+                let status = self.run_statement(statement);
+                if self.exiting {
+                    return status;
+                }
+            }
+        }
+        console::print("\n");
+        self.wait_for_jobs()
+    }
+
+    /// Returns the status of the first that failed.
+    pub(crate) fn wait_for_jobs(&mut self) -> Status {
+        let statuses = self.jobs.drain(..).map(Handle::join);
+        statuses.fold(core::mem::take(&mut self.failed_job), first_failure)
+    }
+
+    /// A shell with the same standard descriptors, and no others.
+    fn fork(&self) -> Self {
+        let mut caller = self.caller.clone();
+        (STDERR + 1..=STDERR + 3).for_each(|fd| _ = caller.close(fd));
+        Self::new(caller)
+    }
+
+    fn run_until_failure(&mut self, statements: impl Iterator<Item = Statement>) -> Status {
+        for statement in statements {
+            let status = self.run_statement(statement);
+            if status != 0 || self.exiting {
+                return status;
+            }
+        }
+        0
+    }
+
+    fn run_statement(&mut self, statement: Statement) -> Status {
+        if statement.background {
+            let started = self.start_job(statement.pipelines);
+            return started.map_or_else(|failure| self.report(&failure), |()| 0);
+        }
+        self.run_list(statement.pipelines)
+    }
+
+    fn start_job(&mut self, pipelines: Vec<Pipeline>) -> Outcome {
+        self.jobs.retain(|job| {
+            let status = job.try_join();
+            self.failed_job = first_failure(self.failed_job, status.unwrap_or(0));
+            status.is_none()
+        });
+        let mut job = self.fork();
+        job.redirect(&Redirection {
+            descriptor: STDIN,
+            append: false,
+            path: "/dev/null".into(),
+        })?;
+        self.jobs
+            .push(task::spawn(move || job.run_list(pipelines)).map_err(Failure::new)?);
+        Ok(())
+    }
+
+    fn run_list(&mut self, pipelines: Vec<Pipeline>) -> Status {
+        let mut status = 0;
+        for Pipeline {
+            after_failure,
+            negated,
+            commands,
+        } in pipelines
+        {
+            if after_failure != (status != 0) {
+                continue;
+            }
+            status = self.run_pipeline(commands);
+            if self.exiting {
+                break;
+            } else if negated {
+                status = Status::from(status == 0);
+            }
+        }
+        status
+    }
+
+    fn run_pipeline(&mut self, mut commands: Vec<Command>) -> Status {
+        let Some(last) = commands.pop() else { return 0 };
+        if commands.is_empty() {
+            return self.run_command(last);
+        }
+        let (mut reader, mut stages) = (self.fork(), Vec::new());
+        let started = commands.into_iter().try_for_each(|command| {
+            let mut writer = reader.split().at("pipe")?;
+            stages.push(task::spawn(move || writer.run_command(command)).map_err(Failure::new)?);
+            Ok(())
+        });
+        let status = match started {
+            Ok(()) => reader.run_command(last),
+            Err(failure) => self.report(&failure),
+        };
+        // Closing the last pipe ends any stage that is still writing.
+        drop(reader);
+        first_failure(
+            stages.into_iter().map(Handle::join).fold(0, first_failure),
+            status,
+        )
+    }
+
+    /// Forks a shell that takes over this one's input, and whose output becomes this one's input.
+    fn split(&mut self) -> fs_core::Result<Self> {
+        let (read_end, write_end) = self.caller.pipe()?;
+        let mut writer = Self::new(self.caller.clone());
+        writer.caller.close(read_end)?;
+        writer.renumber(write_end, STDOUT)?;
+        self.caller.close(write_end)?;
+        self.renumber(read_end, STDIN)?;
+        Ok(writer)
+    }
+
+    fn run_command(&mut self, Command { body, redirections }: Command) -> Status {
+        if redirections.is_empty() {
+            return self.run_body(body);
+        }
+        let standard = [STDIN, STDOUT, STDERR];
+        let saved = standard.map(|fd| self.caller.dup(fd));
+        let status = match redirections.iter().try_for_each(|each| self.redirect(each)) {
+            Ok(()) => self.run_body(body),
+            Err(failure) => self.report(&failure),
+        };
+        let mut pairs = saved.into_iter().zip(standard);
+        let restored = pairs.try_for_each(|(copy, fd)| self.renumber(copy?, fd));
+        restored.map_or_else(|error| self.report(&Failure::new(error)), |()| status)
+    }
+
+    fn run_body(&mut self, body: Body) -> Status {
+        match body {
+            Body::Words(words) => commands::run(self, &words),
+            Body::Group(statements) => {
+                let mut group = self.fork();
+                match group.run_until_failure(statements.into_iter()) {
+                    0 if !group.exiting => group.wait_for_jobs(),
+                    status => status,
+                }
+            }
+        }
+    }
+
+    fn redirect(
+        &mut self,
+        Redirection {
+            descriptor,
+            append,
+            path,
+        }: &Redirection,
+    ) -> Outcome {
+        let appending = OpenFlags::WRITE | OpenFlags::CREATE | OpenFlags::APPEND;
+        let opened = match (*descriptor, append) {
+            (STDIN, _) => self.caller.open(path.as_bytes(), OpenFlags::READ),
+            (_, true) => self.caller.open(path.as_bytes(), appending),
+            (_, false) => self.caller.create(path.as_bytes()),
+        };
+        opened
+            .and_then(|fd| self.renumber(fd, *descriptor))
+            .at(path)
+    }
+
+    fn renumber(&mut self, old: Fd, new: Fd) -> fs_core::Result<()> {
+        self.caller.dup2(old, new)?;
+        self.caller.close(old)
+    }
+
+    fn report(&self, failure: &Failure) -> Status {
+        self.complain(&failure.message("sh"));
+        failure.status()
+    }
+
+    /// Writes to standard error, or to the console if that is on a disk that has failed.
+    pub(crate) fn complain(&self, message: &str) {
+        if self.caller.write(STDERR, message.as_bytes()).is_err() {
+            console::print(message);
+        }
+    }
+}
+
+fn check(text: &str) -> Result<(), shell::Error> {
+    syntax::statements(text).try_for_each(|statement| statement.map(drop))
+}
+
+fn first_failure(earlier: Status, later: Status) -> Status {
+    if earlier != 0 { earlier } else { later }
+}
