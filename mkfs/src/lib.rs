@@ -1,1 +1,42 @@
-//! Make, check, inspect, edit and mount xv6 images.
+//! Makes, checks, inspects, edits and mounts xv6 images on the host.
+//!
+//! The file system itself is [`fs_core`]. This crate gives it a disk ([`ImageFile`]), threads and
+//! a clock ([`Host`]), and the `xv6fs` command line.
+//!
+//! ```
+//! use xv6fs::{Access, Image, Recipe};
+//!
+//! let folder = tempfile::tempdir()?;
+//! let path = folder.path().join("fs.img");
+//! xv6fs::make(&path, &Recipe::default())?;
+//!
+//! let image = Image::open(&path, Access::Write)?;
+//! image.write("/greeting", b"hello")?;
+//! image.close()?;
+//!
+//! assert!(xv6fs::check(&path)?.is_clean());
+//! assert_eq!(Image::open(&path, Access::Read)?.read("/greeting")?, b"hello");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+pub mod cli;
+mod error;
+mod export;
+mod file;
+mod fuse;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzzing;
+mod host;
+mod image;
+mod import;
+mod make;
+mod size;
+mod tree;
+
+pub use error::Error;
+pub use file::{Access, ImageFile};
+pub use host::Host;
+pub use image::{Entry, Image, check, check_unlocked};
+pub use make::{Recipe, make};
+pub use size::parse_size;

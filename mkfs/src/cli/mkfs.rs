@@ -1,0 +1,82 @@
+//! `mkfs`: from the command line and the environment to a [`Recipe`].
+
+use std::io;
+
+use super::args::Mkfs;
+use super::console::{Console, count};
+use crate::error::{At, Cause, Error, Result};
+use crate::make::{Recipe, make};
+use crate::size::Size;
+
+const EPOCH_VARIABLE: &str = "SOURCE_DATE_EPOCH";
+
+pub(super) fn run(request: Mkfs, by_alias: bool, console: &mut Console) -> Result<()> {
+    let Mkfs {
+        image,
+        files,
+        from,
+        format,
+        size,
+        inodes,
+        block_size,
+        log_blocks,
+        force,
+    } = request;
+    let time = fs_core::Timestamp {
+        seconds: source_date()?,
+        nanos: 0,
+    };
+    let mut recipe = Recipe {
+        format,
+        size,
+        inodes,
+        block_size,
+        log_blocks,
+        time,
+        files,
+        from,
+        force,
+    };
+    if by_alias && let Some(blocks) = block_count(&recipe) {
+        let block_size = recipe.options().layout().at(image.display())?.block_size;
+        recipe.size = Some(blocks.saturating_mul(block_size.into()));
+        recipe.files.clear();
+    }
+    let layout = make(&image, &recipe).map_err(advise)?;
+    console.line(format_args!(
+        "{}: {format}, {}, {} of {} bytes, {}",
+        image.display(),
+        Size(layout.bytes()),
+        count(layout.blocks.into(), "block"),
+        layout.block_size,
+        count(layout.inodes.into(), "inode"),
+    ))
+}
+
+/// Names the option that would have made room.
+fn advise(mut error: Error) -> Error {
+    use fs_core::Error::{FileTooLarge, NoInodes, NoSpace};
+    error.cause = match error.cause {
+        Cause::Volume(full @ NoSpace) => Cause::Outgrown(full, "--size"),
+        Cause::Volume(full @ NoInodes) => Cause::Outgrown(full, "--inodes"),
+        Cause::Volume(full @ FileTooLarge) => Cause::Outgrown(full, "--format, such as xv6-big"),
+        other => other,
+    };
+    error
+}
+
+/// mkfs(8) passes the size after the device, as a number of blocks.
+fn block_count(recipe: &Recipe) -> Option<u64> {
+    match &recipe.files[..] {
+        [word] if recipe.size.is_none() => word.to_str()?.parse().ok(),
+        _ => None,
+    }
+}
+
+fn source_date() -> Result<i64> {
+    let text = std::env::var_os(EPOCH_VARIABLE).filter(|text| !text.is_empty());
+    let seconds = text.map_or(Ok(0), |text| text.to_string_lossy().parse());
+    seconds
+        .map_err(|_| io::Error::other("not a whole number of seconds"))
+        .at(EPOCH_VARIABLE)
+}

@@ -1,0 +1,122 @@
+//! What can go wrong, always told as a place and a cause.
+
+use std::fmt::{self, Display, Write};
+use std::io;
+
+use crate::image::MAX_READ;
+use crate::size::Size;
+use crate::tree::MAX_DEPTH;
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A failure, which displays as the file concerned and the cause.
+#[derive(Debug, thiserror::Error)]
+#[error("{place}: {cause}")]
+pub struct Error {
+    place: String,
+    pub(crate) cause: Cause,
+}
+
+impl Error {
+    /// The file system's error, if that is where the failure came from.
+    pub fn file_system(&self) -> Option<fs_core::Error> {
+        match self.cause {
+            Cause::Volume(error) => Some(error),
+            _ => None,
+        }
+    }
+
+    /// Whether the image is at fault, rather than the request or the host.
+    pub(crate) fn is_damage(&self) -> bool {
+        matches!(
+            self.cause,
+            Cause::Volume(fs_core::Error::Corrupt { .. })
+                | Cause::BadName
+                | Cause::Revisited
+                | Cause::SharedBlocks
+        )
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Cause {
+    #[error(transparent)]
+    Host(#[from] io::Error),
+    #[error(transparent)]
+    Volume(#[from] fs_core::Error),
+    #[error("in use by another program, such as faultblkd or xv6fs mount; stop that one first")]
+    InUse,
+    #[error("neither a regular file nor a block device")]
+    NotADisk,
+    #[error("{0}; give --force to overwrite it")]
+    Foreign(fs_core::Error),
+    #[error("{0}; give a larger {1}")]
+    Outgrown(fs_core::Error, &'static str),
+    #[error("the device is smaller than the {0} asked for")]
+    SmallDevice(Size),
+    #[error("an earlier file takes the same name in the image")]
+    SameName,
+    #[error("this is the image itself")]
+    TheImage,
+    #[error("not a regular file")]
+    NotAFile,
+    #[error("has no name of its own, so it cannot be replaced or removed")]
+    Nameless,
+    #[error("larger than {}, the most that is read into memory", Size(MAX_READ))]
+    TooLargeToRead,
+    #[error("more than {MAX_DEPTH} directories deep")]
+    TooDeep,
+    #[error("no file may have this name; run xv6fs fsck")]
+    BadName,
+    #[error("a second way into the same directory; run xv6fs fsck")]
+    Revisited,
+    #[error("the files hold more data than the volume, so they share blocks; run xv6fs fsck")]
+    SharedBlocks,
+    #[error("cannot mount: {0}; FUSE needs /dev/fuse and, unless you are root, fusermount3")]
+    Fuse(io::Error),
+}
+
+impl Cause {
+    pub(crate) fn at(self, place: impl Display) -> Error {
+        Error {
+            place: place.to_string(),
+            cause: self,
+        }
+    }
+}
+
+impl From<rustix::io::Errno> for Cause {
+    fn from(errno: rustix::io::Errno) -> Self {
+        Self::Host(errno.into())
+    }
+}
+
+/// Adds the place to a failure.
+pub(crate) trait At<T> {
+    fn at(self, place: impl Display) -> Result<T>;
+}
+
+impl<T, E: Into<Cause>> At<T> for Result<T, E> {
+    fn at(self, place: impl Display) -> Result<T> {
+        self.map_err(|cause| cause.into().at(place))
+    }
+}
+
+/// Shows a name from an image on one line, with nothing in it that a terminal would obey.
+pub(crate) struct Printable<'a>(pub(crate) &'a [u8]);
+
+impl Display for Printable<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for chunk in self.0.utf8_chunks() {
+            for character in chunk.valid().chars() {
+                if character.is_control() || character == '\\' {
+                    character.escape_default().fmt(f)?;
+                } else {
+                    f.write_char(character)?;
+                }
+            }
+            chunk.invalid().escape_ascii().fmt(f)?;
+        }
+        Ok(())
+    }
+}

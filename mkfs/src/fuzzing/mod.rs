@@ -1,0 +1,177 @@
+//! The fuzzing harness for images: damages a small volume, then does everything to it.
+//!
+//! Whatever the damage, nothing panics or runs without end, and reading never writes. An image
+//! that fsck passes can be read and written, and passes again. So does one that it has repaired.
+
+mod specimen;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use fs_core::{Error, FileKind, Inode, MountOptions, NewNode, Timestamp, Unthreaded, Volume};
+
+use crate::error::{At, Result};
+use crate::tree::{Node, Place, ROOT, Walk};
+use specimen::{MemoryDisk, damaged};
+
+/// The first byte picks a format and whether it crashed; every five after it are one edit.
+pub fn image(bytes: &[u8]) {
+    let disk = Arc::new(damaged(bytes));
+    let report = fs_core::check(&*disk);
+    let sound = report.as_ref().is_ok_and(fs_core::Report::is_consistent);
+    visit(&disk, sound, read);
+    assert_eq!(disk.writes(), 0, "checking and reading wrote to the image");
+    write_and_check(&Arc::new(disk.copy()), sound);
+
+    let Ok(report) = report else { return };
+    match fs_core::repair(disk.clone()) {
+        Ok(_) => assert_clean(&disk, "repair"),
+        // An image without a log is read-only, and one that is full has no room for lost+found.
+        Err(Error::ReadOnly | Error::NoSpace | Error::NoInodes) => return,
+        Err(error) => panic!("repair failed: {error}, with {:?}", report.problems),
+    }
+    visit(&disk, true, read);
+    write_and_check(&disk, true);
+}
+
+fn mount(disk: &Arc<MemoryDisk>, read_only: bool) -> Result<Volume, Error> {
+    let mut options = MountOptions::default();
+    options.read_only = read_only;
+    Volume::mount(
+        disk.clone(),
+        options,
+        Arc::new(Unthreaded),
+        Arc::new(Timestamp::default()),
+    )
+}
+
+fn assert_clean(disk: &MemoryDisk, after: &str) {
+    let report = fs_core::check(disk).unwrap_or_else(|error| panic!("after {after}: {error}"));
+    assert!(report.is_clean(), "after {after}: {:?}", report.problems);
+}
+
+/// Any operation may fail, but on a sound image none may blame the image.
+fn tolerate<T>(sound: bool, outcome: Result<T>) -> Option<T> {
+    outcome
+        .map_err(|error| assert!(!(sound && error.is_damage()), "fsck missed: {error}"))
+        .ok()
+}
+
+type Action = fn(parent: &Inode, name: &[u8], node: &Node<'_>) -> Result<(), Error>;
+
+/// Mounts the image read-only and hands every file to `action`.
+fn visit(disk: &Arc<MemoryDisk>, sound: bool, action: Action) {
+    if let Some(volume) = tolerate(sound, mount(disk, true).at("mount")) {
+        tolerate(sound, volume.usage().at("statfs"));
+        visit_volume(&volume, sound, action);
+    }
+}
+
+fn visit_volume(volume: &Volume, sound: bool, action: Action) {
+    let root = Node::new(Ok(volume.root()), Place::new(Path::new("image"), b"/"));
+    if let Some(root) = tolerate(sound, root) {
+        visit_directory(&root, &mut Walk::default(), sound, action);
+    }
+}
+
+fn visit_directory(directory: &Node<'_>, walk: &mut Walk, sound: bool, action: Action) {
+    for name in tolerate(sound, walk.enter(directory)).unwrap_or_default() {
+        let Some(node) = tolerate(sound, directory.child(&name)) else {
+            continue;
+        };
+        if node.is_directory() {
+            visit_directory(&node, walk, sound, action);
+        }
+        tolerate(
+            sound,
+            action(&directory.inode, &name, &node).at(&node.place),
+        );
+    }
+}
+
+/// Reads a link, or the start of each of a file's first extents.
+fn read(_: &Inode, _: &[u8], node: &Node<'_>) -> Result<(), Error> {
+    match node.metadata.kind {
+        FileKind::Symlink => drop(node.inode.read_link()?),
+        FileKind::File => {
+            let mut offset = 0;
+            for _ in 0..8 {
+                let Some(start) = node.inode.next_data(offset)? else {
+                    break;
+                };
+                node.inode.read_at(start, &mut [0; 5000])?;
+                offset = node.inode.next_hole(start)?.unwrap_or(u64::MAX);
+                assert!(offset > start, "an empty extent");
+            }
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+/// Grows, shrinks, links and moves a file, and removes one in two.
+fn change(parent: &Inode, name: &[u8], node: &Node<'_>) -> Result<(), Error> {
+    let Node {
+        inode, metadata, ..
+    } = node;
+    let remove = metadata.inode.is_multiple_of(2);
+    match metadata.kind {
+        FileKind::Directory if remove => return parent.rmdir(&ROOT, name),
+        FileKind::Directory => drop(inode.create(&ROOT, b"new", NewNode::Directory, 0o755)?),
+        _ if remove => return parent.unlink(&ROOT, name),
+        FileKind::File => {
+            inode.write_at(&ROOT, metadata.size, &[7; 1500])?;
+            inode.truncate(&ROOT, metadata.size / 2)?;
+            parent.link(&ROOT, b"again", inode)?;
+        }
+        _ => {}
+    }
+    let new_name = format!("moved{}", metadata.inode % 4);
+    parent.rename(&ROOT, name, &inode.volume().root(), new_name.as_bytes())
+}
+
+fn write_and_check(disk: &Arc<MemoryDisk>, sound: bool) {
+    let Some(volume) = tolerate(sound, mount(disk, false).at("mount")) else {
+        return;
+    };
+    let writable = !volume.is_read_only();
+    visit_volume(&volume, sound, change);
+    tolerate(sound, volume.unmount().at("unmount"));
+    if sound && writable {
+        assert_clean(disk, "writing");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand_chacha::ChaCha8Rng;
+    use rand_chacha::rand_core::{Rng, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn damaged_images_are_survived_and_repaired() {
+        let mut random = ChaCha8Rng::seed_from_u64(1);
+        let mut caught = 0;
+        for case in 0..1500 {
+            let mut bytes = vec![0; 1 + 5 * (case % 7)];
+            random.fill_bytes(&mut bytes);
+            println!("{bytes:?}");
+            image(&bytes);
+            let report = fs_core::check(&damaged(&bytes));
+            caught += usize::from(report.is_ok_and(|report| !report.is_consistent()));
+        }
+        assert!(
+            caught > 300,
+            "only {caught} images had damage that reached the checker"
+        );
+    }
+
+    #[test]
+    #[should_panic(expected = "fsck missed")]
+    fn the_harness_notices_damage_in_an_image_called_sound() {
+        for line in 0..=u8::MAX {
+            visit(&Arc::new(damaged(&[0, 0, line, 0, 0xff, 0])), true, read);
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! Copies host files and trees into an image.
+//!
+//! What is stored depends on names, contents, modes and links alone: never on the order in which
+//! the host lists a directory, or on where it keeps holes.
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io::{Read, Seek, SeekFrom};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use fs_core::{Attributes, Inode, NewNode, SetTime, Timestamp};
+use rustix::fs::{FileType, Stat};
+
+use crate::error::{At, Cause, Result};
+use crate::file::FileId;
+use crate::host::leaf_node;
+use crate::tree::{CHUNK, Node, Place, ROOT};
+
+/// One command's copying.
+pub(crate) struct Import {
+    /// The image's own files on the host, which a tree that holds them is copied without.
+    images: Vec<FileId>,
+    keep_times: bool,
+    /// The copies made of host files that have several names.
+    linked: HashMap<FileId, Inode>,
+}
+
+impl Import {
+    pub(crate) fn new(images: &[&Path], keep_times: bool) -> Self {
+        let images = images.iter().copied().filter_map(FileId::at).collect();
+        Self {
+            images,
+            keep_times,
+            linked: HashMap::new(),
+        }
+    }
+
+    /// Copies what the user named: a link to it is followed, and a pipe or device is read.
+    pub(crate) fn named(&mut self, source: &Path, parent: &Node<'_>, name: &[u8]) -> Result<()> {
+        let stat = rustix::fs::stat(source).at(source.display())?;
+        if self.images.contains(&FileId::of(&stat)) {
+            return Err(Cause::TheImage.at(source.display()));
+        }
+        match FileType::from_raw_mode(stat.st_mode) {
+            FileType::Directory => self.directory(source, &stat, parent, name),
+            _ => self.leaf(source, &stat, NewNode::File, parent, name),
+        }
+    }
+
+    /// Copies everything in the host directory `source`, each file as the kind that it is.
+    pub(crate) fn contents(&mut self, source: &Path, parent: &Node<'_>) -> Result<()> {
+        parent.check_depth()?;
+        let names = fs::read_dir(source).and_then(|all| all.map(|e| Ok(e?.file_name())).collect());
+        let mut names: Vec<_> = names.at(source.display())?;
+        names.sort();
+        names
+            .iter()
+            .try_for_each(|name| self.entry(&source.join(name), parent, name.as_bytes()))
+    }
+
+    fn entry(&mut self, source: &Path, parent: &Node<'_>, name: &[u8]) -> Result<()> {
+        let stat = rustix::fs::lstat(source).at(source.display())?;
+        if self.images.contains(&FileId::of(&stat)) {
+            return Ok(());
+        }
+        let target;
+        let new = match FileType::from_raw_mode(stat.st_mode) {
+            FileType::Directory => return self.directory(source, &stat, parent, name),
+            FileType::Symlink => {
+                target = source.read_link().at(source.display())?;
+                NewNode::Symlink(target.as_os_str().as_bytes())
+            }
+            _ => leaf_node(stat.st_mode, stat.st_rdev).at(source.display())?,
+        };
+        self.leaf(source, &stat, new, parent, name)
+    }
+
+    fn directory(
+        &mut self,
+        source: &Path,
+        stat: &Stat,
+        parent: &Node<'_>,
+        name: &[u8],
+    ) -> Result<()> {
+        let made = match parent
+            .inode
+            .create(&ROOT, name, NewNode::Directory, permissions(stat))
+        {
+            Err(fs_core::Error::Exists) => parent.inode.lookup(&ROOT, name),
+            made => made,
+        };
+        let directory = Node::new(made, parent.place.join(name))?;
+        if !directory.is_directory() {
+            return Err(fs_core::Error::NotDirectory).at(&directory.place);
+        }
+        self.contents(source, &directory)?;
+        self.stamp(&directory.inode, stat).at(&directory.place)
+    }
+
+    fn leaf(
+        &mut self,
+        source: &Path,
+        stat: &Stat,
+        new: NewNode<'_>,
+        parent: &Node<'_>,
+        name: &[u8],
+    ) -> Result<()> {
+        if let Some(first) = self.linked.get(&FileId::of(stat)) {
+            return parent.install(name, |draft, place| {
+                parent.inode.link(&ROOT, draft, first).at(place)
+            });
+        }
+        let has_data = matches!(new, NewNode::File);
+        let copy = parent.install(name, |draft, place| {
+            let copy = parent
+                .inode
+                .create(&ROOT, draft, new, permissions(stat))
+                .at(place)?;
+            if has_data {
+                fill(source, stat, &copy, place)?;
+            }
+            self.stamp(&copy, stat).at(place)?;
+            Ok(copy)
+        })?;
+        if stat.st_nlink > 1 {
+            self.linked.insert(FileId::of(stat), copy);
+        }
+        Ok(())
+    }
+
+    fn stamp(&self, copy: &Inode, stat: &Stat) -> Result<(), fs_core::Error> {
+        if !self.keep_times || !copy.volume().layout().format.has_permissions() {
+            return Ok(());
+        }
+        let mut attributes = Attributes::default();
+        let modified = Timestamp {
+            seconds: stat.st_mtime,
+            nanos: stat.st_mtime_nsec as u32,
+        };
+        attributes.mtime = Some(SetTime::To(modified));
+        copy.set_attributes(&ROOT, &attributes)
+    }
+}
+
+/// The set-id bits are dropped, since the copy belongs to root.
+fn permissions(stat: &Stat) -> u16 {
+    (stat.st_mode & 0o1777) as u16
+}
+
+/// Copies a file's data. Only `ufs-log` gets holes for zeros: a stock xv6 panics on reading one.
+fn fill(source: &Path, stat: &Stat, copy: &Inode, place: &Place<'_>) -> Result<()> {
+    let layout = copy.volume().layout();
+    let sparse =
+        layout.format == fs_core::Format::UfsLog && FileType::from_raw_mode(stat.st_mode).is_file();
+    let piece_size = if sparse {
+        layout.block_size as usize
+    } else {
+        CHUNK
+    };
+    let mut file = File::open(source).at(source.display())?;
+    let mut chunk = Vec::with_capacity(CHUNK);
+    let mut offset = 0;
+    loop {
+        chunk.clear();
+        (&file)
+            .take(CHUNK as u64)
+            .read_to_end(&mut chunk)
+            .at(source.display())?;
+        for piece in chunk.chunks(piece_size) {
+            if !(sparse && is_zero(piece)) {
+                copy.write_all_at(&ROOT, offset, piece).at(place)?;
+            }
+            offset += piece.len() as u64;
+        }
+        if chunk.len() < CHUNK {
+            return copy.truncate(&ROOT, offset).at(place);
+        }
+        if sparse && is_zero(&chunk) {
+            let data = next_data(&file, offset).unwrap_or(stat.st_size as u64);
+            offset = offset.max(data - data % CHUNK as u64);
+            file.seek(SeekFrom::Start(offset)).at(source.display())?;
+        }
+    }
+}
+
+pub(crate) fn is_zero(bytes: &[u8]) -> bool {
+    bytes.iter().all(|&byte| byte == 0)
+}
+
+/// The first offset from `offset` on that may not be in a hole; `None` if there is none.
+pub(crate) fn next_data(file: &File, offset: u64) -> Option<u64> {
+    match rustix::fs::seek(file, rustix::fs::SeekFrom::Data(offset)) {
+        Err(rustix::io::Errno::NXIO) => None,
+        found => Some(found.unwrap_or(offset)),
+    }
+}

@@ -1,0 +1,10 @@
+//! The `xv6fs` program, run as a user runs it.
+
+mod files;
+mod fsck;
+mod hostile;
+mod mkfs;
+mod mount;
+mod raw;
+mod real_images;
+mod support;

@@ -1,0 +1,73 @@
+//! Images written by real xv6 systems, from the folder that `XV6_IMAGES` names.
+//!
+//! Beside each `NAME.img.gz` may be `NAME.tsv`: path, type, inode, links, size and SHA-256.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::Read;
+
+use serde_json::Value;
+use sha2::{Digest, Sha256};
+use xv6fs::{Access, Image};
+
+use crate::support::{Scratch, noise, not_run};
+
+fn listing(scratch: &Scratch) -> BTreeSet<String> {
+    let entries = scratch.sh("xv6fs ls -R --json fs.img").ok().json();
+    let image = Image::open(&scratch.path("fs.img"), Access::Read).unwrap();
+    let row = |entry: &Value| {
+        let [path, kind] = ["path", "type"].map(|key| entry[key].as_str().unwrap());
+        let digest = match kind {
+            "file" => Sha256::digest(image.read(path).unwrap())
+                .iter()
+                .map(|byte| format!("{byte:02x}"))
+                .collect(),
+            _ => "-".to_owned(),
+        };
+        format!(
+            "{path}\t{kind}\t{}\t{}\t{}\t{digest}",
+            entry["inode"], entry["links"], entry["size"]
+        )
+    };
+    entries.as_array().unwrap().iter().map(row).collect()
+}
+
+#[test]
+fn each_matches_its_listing_and_checks_clean_before_and_after_writing() {
+    let Some(folder) = std::env::var_os("XV6_IMAGES") else {
+        return not_run("XV6_IMAGES is unset, so no image from a real xv6 was read");
+    };
+    let mut listed = 0;
+    for entry in fs::read_dir(folder).unwrap() {
+        let path = entry.unwrap().path();
+        let Some(stem) = path.to_str().unwrap().strip_suffix(".img.gz") else {
+            continue;
+        };
+        println!("{stem}");
+        let mut original = Vec::new();
+        flate2::read::GzDecoder::new(File::open(&path).unwrap())
+            .read_to_end(&mut original)
+            .unwrap();
+        let scratch = Scratch::new();
+        scratch.write("fs.img", &original);
+
+        let found = listing(&scratch);
+        if let Ok(expected) = fs::read_to_string(format!("{stem}.tsv")) {
+            assert_eq!(found, expected.lines().map(str::to_owned).collect());
+            listed += 1;
+        }
+        scratch.assert_clean();
+        scratch.sh("xv6fs info fs.img; xv6fs get fs.img / out").ok();
+        assert!(scratch.read("fs.img") == original, "reading wrote to it");
+
+        scratch.write("new", noise(15_000));
+        let put = "xv6fs mkdir fs.img /ours; xv6fs put fs.img new /ours; xv6fs cat fs.img /ours/new | cmp - new";
+        assert_eq!(scratch.sh(put).ok().stderr, "");
+        scratch.assert_clean();
+        assert!(listing(&scratch).is_superset(&found));
+        scratch.sh("xv6fs rm -r fs.img /ours").ok();
+        scratch.assert_clean();
+        assert_eq!(listing(&scratch), found);
+    }
+    assert!(listed > 0, "XV6_IMAGES holds no image with a listing");
+}
