@@ -85,7 +85,6 @@ fn parse(
 }
 
 /// Shows a time to three or four digits, in a form that [`parse_duration`] reads.
-#[allow(dead_code)]
 pub(crate) struct Rounded(pub(crate) Duration);
 
 impl fmt::Display for Rounded {

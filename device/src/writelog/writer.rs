@@ -70,21 +70,8 @@ impl Writer {
 
     /// Appends a write.
     pub fn write(&mut self, offset: u64, data: &[u8], flags: Flags) -> io::Result<()> {
-        self.write_with(offset, data.len() as u64, flags, |buffer| {
-            buffer.extend_from_slice(data)
-        })
-    }
-
-    /// Appends a write whose `len` bytes `append` adds to a buffer.
-    pub(crate) fn write_with(
-        &mut self,
-        offset: u64,
-        len: u64,
-        flags: Flags,
-        append: impl FnOnce(&mut Vec<u8>),
-    ) -> io::Result<()> {
-        self.header(offset, len, flags, b"")?;
-        append(&mut self.buffer);
+        self.header(offset, data.len() as u64, flags, b"")?;
+        self.buffer.extend_from_slice(data);
         self.entries += 1;
         Ok(())
     }
@@ -101,7 +88,9 @@ impl Writer {
 
     /// Appends a discard.
     pub fn discard(&mut self, offset: u64, len: u64, flags: Flags) -> io::Result<()> {
-        self.write_with(offset, len, flags | Flags::DISCARD, |_| ())
+        self.header(offset, len, flags | Flags::DISCARD, b"")?;
+        self.entries += 1;
+        Ok(())
     }
 
     /// Appends a flush of the disk. It does not write out the log, as `commit` does.
@@ -136,7 +125,7 @@ impl Writer {
 
     fn header(&mut self, offset: u64, len: u64, flags: Flags, mark: &[u8]) -> io::Result<()> {
         let unit = u64::from(self.sector_size);
-        if offset % unit != 0 || len % unit != 0 {
+        if !offset.is_multiple_of(unit) || !len.is_multiple_of(unit) {
             return Err(invalid(format!(
                 "{len} bytes at {offset} are not whole sectors of {unit}"
             )));

@@ -1,0 +1,172 @@
+//! The `faultblkd` program, for any binary to run. It keeps the conventions for back-end programs
+//! in the vhost-user specification.
+
+use std::ffi::OsString;
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::os::fd::RawFd;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
+
+use clap::{CommandFactory, Parser};
+use rustix::net::{AddressFamily, SocketType, sockopt};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::daemon::Endpoint;
+use crate::error::Context;
+use crate::sys::os;
+use crate::vhost_user::Source;
+use crate::{Config, Daemon, Error, Event};
+
+const CAPABILITIES: &str = r#"{"type": "block", "features": ["read-only", "blk-file"]}"#;
+/// How long the last messages may wait for whoever reads standard error.
+const LAST_WORDS: Duration = Duration::from_secs(1);
+
+const RULES_HELP: &str = "\
+A rule is KIND[,key=value]...
+  picks requests by  op=read+write+flush+discard+zeroes  sectors=A-B  queue=N
+  fires on them by   nth=N  after=N  every=N  p=0.01  times=N
+  error              fails with IOERR
+  bad-sector         reads fail until the sector is rewritten
+  delay              time=5ms [jitter=1ms] [p99=50ms]
+  throttle           iops=N, bandwidth=10MiB or both
+  hang               no answer until the rule is removed
+  drop               a write or flush is acknowledged and ignored
+  corrupt            [bits=N]
+  misdirect          [to=SECTOR | by=SECTORS]
+  tear               [keep=BYTES | pattern=prefix|suffix|random|garbage, unit=512|1]
+                     [then=cut|error|ok] [lose=all|none|random]
+  cut                [lose=all|none|random]";
+
+/// A virtual disk that fails on command: a vhost-user virtio-blk back end
+#[derive(Parser)]
+#[command(name = "faultblkd", version, after_help = RULES_HELP, long_about = None)]
+#[command(group = clap::ArgGroup::new("socket").required(true))]
+struct Arguments {
+    /// Listen for front ends on this Unix socket
+    #[arg(long, value_name = "PATH", group = "socket")]
+    socket_path: Option<PathBuf>,
+    /// Use this inherited Unix socket, listening or connected
+    #[arg(long, value_name = "N", group = "socket")]
+    fd: Option<RawFd>,
+    /// Describe the back end as JSON, and exit
+    #[arg(long)]
+    print_capabilities: bool,
+    #[command(flatten)]
+    config: Config,
+}
+
+/// The command line, for making manual pages and completions.
+pub fn command() -> clap::Command {
+    Arguments::command()
+}
+
+/// Runs the program until a signal ends it. The first argument is its name. It must not be
+/// called inside a tokio runtime.
+pub fn main(args: impl IntoIterator<Item = impl Into<OsString> + Clone>) -> ExitCode {
+    let args: Vec<OsString> = args.into_iter().map(Into::into).collect();
+    // The conventions have this option ignore all others, even wrong or missing ones.
+    if args.iter().skip(1).any(|arg| arg == "--print-capabilities") {
+        let _ = writeln!(io::stdout(), "{CAPABILITIES}");
+        return ExitCode::SUCCESS;
+    }
+    match Arguments::try_parse_from(args).map(|arguments| run(&arguments)) {
+        Ok(Ok(status)) => status,
+        Ok(Err(error)) => {
+            say(error);
+            ExitCode::from(2)
+        }
+        Err(usage) => {
+            let _ = usage.print();
+            ExitCode::from(usage.exit_code() as u8)
+        }
+    }
+}
+
+fn run(arguments: &Arguments) -> Result<ExitCode, Error> {
+    // This comes before anything is opened, so that a wrong number cannot name a file of ours.
+    let endpoint = match (&arguments.socket_path, arguments.fd) {
+        (Some(path), _) => Endpoint::Path(path),
+        (None, fd) => Endpoint::Inherited(inherit(fd.unwrap_or(-1)).action("cannot use --fd")?),
+    };
+    let is_last_front_end = matches!(endpoint, Endpoint::Inherited(Source::Connected(_)));
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_io()
+        .build()
+        .action("cannot start")?;
+    let _context = runtime.enter();
+    let mut terminate = signal(SignalKind::terminate()).action("cannot catch signals")?;
+    let mut interrupt = signal(SignalKind::interrupt()).action("cannot catch signals")?;
+    os::ignore_file_size_signal();
+
+    let (daemon, events) = Daemon::start_at(&arguments.config, endpoint)?;
+    say(format_args!(
+        "serving {}, seed {}",
+        arguments.config.image.display(),
+        daemon.seed()
+    ));
+
+    // Only this thread prints from here on, so a full pipe stops neither requests nor the exit.
+    let (report, last_words) = mpsc::channel::<String>();
+    let (finished, printed) = mpsc::channel::<()>();
+    let (gone, mut front_end_gone) = tokio::sync::watch::channel(());
+    let print = move || {
+        for event in events {
+            if event == Event::Disconnected {
+                gone.send_replace(());
+            }
+            say(event);
+        }
+        last_words.iter().for_each(say);
+        drop(finished);
+    };
+    thread::Builder::new()
+        .name("log".into())
+        .spawn(print)
+        .action("cannot start a thread")?;
+
+    runtime.block_on(async {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+            _ = front_end_gone.changed(), if is_last_front_end => {}
+        }
+    });
+    let (status, lines) = match daemon.stop() {
+        Ok(rules) => (
+            0,
+            rules
+                .iter()
+                .map(|rule| format!("never fired: {rule}"))
+                .collect(),
+        ),
+        Err(error) => (2, vec![error.to_string()]),
+    };
+    lines
+        .into_iter()
+        .for_each(move |line| _ = report.send(line));
+    let _ = printed.recv_timeout(LAST_WORDS);
+    Ok(ExitCode::from(status))
+}
+
+fn inherit(fd: RawFd) -> io::Result<Source> {
+    let socket = os::inherited(fd)?;
+    if sockopt::socket_domain(&socket)? != AddressFamily::UNIX
+        || sockopt::socket_type(&socket)? != SocketType::STREAM
+    {
+        Err(io::Error::other("it is not a Unix stream socket"))
+    } else if sockopt::socket_acceptconn(&socket)? {
+        Ok(Source::Listening(socket.into()))
+    } else {
+        rustix::net::getpeername(&socket)?;
+        Ok(Source::Connected(socket.into()))
+    }
+}
+
+/// Prints a line to standard error in one piece, if anyone is still reading.
+fn say(message: impl Display) {
+    let _ = io::stderr().write_all(format!("faultblkd: {message}\n").as_bytes());
+}

@@ -1,0 +1,144 @@
+//! What a device is made from. The same structs are the command line of `faultblkd`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::units::{parse_duration, parse_size};
+use crate::{Error, Rule};
+
+/// The most queues that a device offers, and its default, so that any usual `-smp` finds enough.
+const MAX_QUEUES: u16 = 64;
+/// More threads than this are used only when asked for.
+const MAX_DEFAULT_THREADS: u16 = 8;
+/// The size of a virtio-blk serial number.
+pub(crate) const SERIAL_BYTES: usize = 20;
+const MAX_POLL: Duration = Duration::from_secs(1);
+const DEFAULT_CACHE: u64 = 64 << 20;
+const MAX_CACHE: u64 = 4 << 30;
+
+const DEFAULT_BLOCK_SIZE: u32 = 512;
+const DEFAULT_SERIAL: &str = "faultblk";
+const DEFAULT_POLL: &str = "50us";
+
+/// The faults of a device, and how to watch and steer them.
+#[derive(Clone, Debug, Default, clap::Args)]
+#[non_exhaustive]
+pub struct FaultOptions {
+    /// Arm a fault rule, such as error,op=write,nth=3 (may be repeated)
+    #[arg(long, value_name = "RULE")]
+    pub fault: Vec<Rule>,
+    /// Arm the rules in a file, one a line, with # comments
+    #[arg(long, value_name = "FILE")]
+    pub fault_file: Option<PathBuf>,
+    /// The seed of every random choice (default: a fresh one)
+    #[arg(long, value_name = "N")]
+    pub seed: Option<u64>,
+    /// Let a power cut lose writes that have not been flushed
+    #[arg(long)]
+    pub volatile_cache: bool,
+    /// How much the volatile cache holds (default: 64MiB)
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, requires = "volatile_cache")]
+    pub cache_size: Option<u64>,
+    /// Log every write, flush and mark in the dm-log-writes format
+    #[arg(long, value_name = "LOG")]
+    pub record: Option<PathBuf>,
+    /// Take commands on this Unix socket
+    #[arg(long, value_name = "SOCKET")]
+    pub control: Option<PathBuf>,
+}
+
+impl FaultOptions {
+    /// The size of the volatile cache, if there is one.
+    pub(crate) fn cache_bytes(&self) -> Option<usize> {
+        self.volatile_cache
+            .then(|| self.cache_size.unwrap_or(DEFAULT_CACHE) as usize)
+    }
+}
+
+/// A device. Start from [`Config::new`], and set the fields that should differ.
+#[derive(Clone, Debug, clap::Args)]
+#[non_exhaustive]
+pub struct Config {
+    /// The image file or block device to serve
+    #[arg(long = "blk-file", value_name = "IMAGE")]
+    pub image: PathBuf,
+    /// Refuse all writes
+    #[arg(long)]
+    pub read_only: bool,
+    /// How many queues to offer, up to 64
+    #[arg(long, value_name = "N", default_value_t = MAX_QUEUES)]
+    pub num_queues: u16,
+    /// How many threads share the queues (default: half the CPUs, at most 8)
+    #[arg(long, value_name = "N")]
+    pub threads: Option<u16>,
+    /// The logical block size: 512, 1024, 2048 or 4096
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_BLOCK_SIZE)]
+    pub block_size: u32,
+    /// The serial number that the guest sees, up to 20 bytes
+    #[arg(long, value_name = "TEXT", default_value = DEFAULT_SERIAL)]
+    pub serial: String,
+    /// Bypass the host's page cache (O_DIRECT)
+    #[arg(long)]
+    pub direct: bool,
+    /// Use blocking system calls, as on a host that forbids io_uring
+    #[arg(long)]
+    pub no_io_uring: bool,
+    /// The longest that a busy queue is watched for its next request; 0 never polls
+    #[arg(long, value_name = "TIME", value_parser = parse_duration, default_value = DEFAULT_POLL)]
+    pub poll: Duration,
+    /// The faults.
+    #[command(flatten, next_help_heading = "Faults")]
+    pub faults: FaultOptions,
+}
+
+impl Config {
+    /// A writable device with no faults, as `faultblkd --blk-file IMAGE` makes it.
+    pub fn new(image: impl Into<PathBuf>) -> Self {
+        Self {
+            image: image.into(),
+            read_only: false,
+            num_queues: MAX_QUEUES,
+            threads: None,
+            block_size: DEFAULT_BLOCK_SIZE,
+            serial: DEFAULT_SERIAL.to_owned(),
+            direct: false,
+            no_io_uring: false,
+            poll: parse_duration(DEFAULT_POLL).expect("the default is a time"),
+            faults: FaultOptions::default(),
+        }
+    }
+
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        let counts = 1..=MAX_QUEUES;
+        let problem = if !counts.contains(&self.num_queues) {
+            format!("--num-queues must be from 1 to {MAX_QUEUES}")
+        } else if self
+            .threads
+            .is_some_and(|threads| !counts.contains(&threads))
+        {
+            format!("--threads must be from 1 to {MAX_QUEUES}")
+        } else if !matches!(self.block_size, 512 | 1024 | 2048 | 4096) {
+            "--block-size must be 512, 1024, 2048 or 4096".to_owned()
+        } else if self.serial.len() > SERIAL_BYTES {
+            format!("--serial must be at most {SERIAL_BYTES} bytes")
+        } else if self.poll > MAX_POLL {
+            format!("--poll must be at most {MAX_POLL:?}")
+        } else if self
+            .faults
+            .cache_size
+            .is_some_and(|size| !(4096..=MAX_CACHE).contains(&size))
+        {
+            format!("--cache-size must be from 4KiB to {}GiB", MAX_CACHE >> 30)
+        } else {
+            return Ok(());
+        };
+        Err(Error::Refused(problem))
+    }
+
+    /// A polling thread takes a whole CPU, so by default half are left to the guest.
+    pub(crate) fn thread_count(&self) -> u16 {
+        let cpus = std::thread::available_parallelism().map_or(1, usize::from);
+        let default = (cpus / 2).clamp(1, MAX_DEFAULT_THREADS.into()) as u16;
+        self.threads.unwrap_or(default).min(self.num_queues)
+    }
+}

@@ -1,0 +1,241 @@
+//! Counting requests. Each worker has a meter of its own, and they are summed when asked for.
+
+use std::fmt;
+use std::time::Duration;
+
+use hdrhistogram::Histogram;
+use serde::{Deserialize, Serialize};
+
+use crate::units::Rounded;
+use crate::{Op, RequestInfo};
+
+/// Longer latencies count as this many nanoseconds: an hour.
+const MAX_LATENCY: u64 = 3_600_000_000_000;
+
+/// Totals for one operation. Latency runs from taking a request off its ring to answering it,
+/// and is exact to 1%.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct OpStats {
+    /// The requests answered.
+    pub requests: u64,
+    /// The bytes covered by those that succeeded.
+    pub bytes: u64,
+    /// How many failed.
+    pub errors: u64,
+    /// The median latency.
+    pub p50_ns: u64,
+    /// The 99th percentile.
+    pub p99_ns: u64,
+    /// The 99.9th percentile.
+    pub p999_ns: u64,
+    /// The longest.
+    pub max_ns: u64,
+}
+
+/// The state of a device, and totals since it started.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Reads.
+    pub read: OpStats,
+    /// Writes.
+    pub write: OpStats,
+    /// Flushes.
+    pub flush: OpStats,
+    /// Discards.
+    pub discard: OpStats,
+    /// Writes of zeros.
+    pub zeroes: OpStats,
+    /// Requests refused as malformed, out of range or unknown.
+    pub invalid: u64,
+    /// How often a rule has fired.
+    pub faults: u64,
+    /// Notifications from the driver.
+    pub kicks: u64,
+    /// Notifications of completions to the driver.
+    pub interrupts: u64,
+    /// Requests taken and not yet answered.
+    pub in_flight: u64,
+    /// The most requests that one queue has had outstanding.
+    pub max_depth: u64,
+    /// How many were outstanding on its queue when a request was taken, on average.
+    pub mean_depth: f64,
+    /// The size of the writes that a power cut could undo now.
+    pub volatile_bytes: u64,
+    /// How often the power has been cut.
+    pub power_cuts: u64,
+    /// How many front ends have connected.
+    pub connections: u64,
+    /// Whether one is connected now.
+    pub connected: bool,
+    /// Whether the power is on.
+    pub powered: bool,
+    /// The seed of the device's random choices.
+    pub seed: u64,
+}
+
+struct OpMeter {
+    latency: Histogram<u64>,
+    bytes: u64,
+    errors: u64,
+}
+
+impl Default for OpMeter {
+    fn default() -> Self {
+        let latency = Histogram::new_with_max(MAX_LATENCY, 2).expect("the bounds are valid");
+        Self {
+            latency,
+            bytes: 0,
+            errors: 0,
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Meter {
+    ops: [OpMeter; Op::ALL.len()],
+    pub(crate) invalid: u64,
+    pub(crate) kicks: u64,
+    pub(crate) interrupts: u64,
+    taken: u64,
+    depth_sum: u64,
+    max_depth: u64,
+}
+
+impl Meter {
+    /// `count` requests were taken from a queue with `depth` outstanding.
+    pub(crate) fn took(&mut self, count: u64, depth: u64) {
+        self.taken += count;
+        self.depth_sum += count * depth;
+        self.max_depth = self.max_depth.max(depth);
+    }
+
+    pub(crate) fn answered(&mut self, request: &RequestInfo, succeeded: bool, latency: Duration) {
+        let op = &mut self.ops[request.op as usize];
+        op.latency.saturating_record(latency.as_nanos() as u64);
+        if succeeded {
+            op.bytes += request.bytes;
+        } else {
+            op.errors += 1;
+        }
+    }
+
+    pub(crate) fn add(&mut self, other: &Self) {
+        for (sum, op) in self.ops.iter_mut().zip(&other.ops) {
+            sum.latency
+                .add(&op.latency)
+                .expect("the bounds are the same");
+            sum.bytes += op.bytes;
+            sum.errors += op.errors;
+        }
+        self.invalid += other.invalid;
+        self.kicks += other.kicks;
+        self.interrupts += other.interrupts;
+        self.taken += other.taken;
+        self.depth_sum += other.depth_sum;
+        self.max_depth = self.max_depth.max(other.max_depth);
+    }
+
+    /// The part of the statistics that meters know.
+    pub(crate) fn stats(&self) -> Stats {
+        let [read, write, flush, discard, zeroes] = self.ops.each_ref().map(|op| OpStats {
+            requests: op.latency.len(),
+            bytes: op.bytes,
+            errors: op.errors,
+            p50_ns: op.latency.value_at_quantile(0.5),
+            p99_ns: op.latency.value_at_quantile(0.99),
+            p999_ns: op.latency.value_at_quantile(0.999),
+            max_ns: op.latency.max(),
+        });
+        let Self {
+            invalid,
+            kicks,
+            interrupts,
+            max_depth,
+            ..
+        } = *self;
+        let mean_depth = self.depth_sum as f64 / self.taken.max(1) as f64;
+        Stats {
+            read,
+            write,
+            flush,
+            discard,
+            zeroes,
+            invalid,
+            kicks,
+            interrupts,
+            max_depth,
+            mean_depth,
+            ..Stats::default()
+        }
+    }
+}
+
+/// One row of the table that [`Stats`] shows.
+impl fmt::Display for OpStats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{:>10} {:>13} {:>7}",
+            self.requests, self.bytes, self.errors
+        )?;
+        [self.p50_ns, self.p99_ns, self.p999_ns, self.max_ns]
+            .into_iter()
+            .try_for_each(|nanos| match self.requests {
+                0 => write!(f, " {:>8}", "-"),
+                _ => write!(f, " {:>8}", Rounded(Duration::from_nanos(nanos))),
+            })
+    }
+}
+
+impl fmt::Display for Stats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(
+            f,
+            "          requests         bytes  errors      p50      p99    p99.9      max"
+        )?;
+        for (op, row) in
+            Op::ALL
+                .iter()
+                .zip([self.read, self.write, self.flush, self.discard, self.zeroes])
+        {
+            writeln!(f, "{op:<7} {row}")?;
+        }
+        let Self {
+            in_flight,
+            mean_depth,
+            max_depth,
+            kicks,
+            interrupts,
+            ..
+        } = self;
+        writeln!(
+            f,
+            "depth {in_flight} now, {mean_depth:.1} mean, {max_depth} max; kicks {kicks}, interrupts {interrupts}"
+        )?;
+        let Self {
+            faults,
+            invalid,
+            power_cuts,
+            volatile_bytes,
+            connections,
+            seed,
+            ..
+        } = self;
+        writeln!(
+            f,
+            "faults {faults}, invalid requests {invalid}, power cuts {power_cuts}, unflushed bytes {volatile_bytes}"
+        )?;
+        let power = if self.powered { "on" } else { "off" };
+        let front_end = if self.connected {
+            "connected"
+        } else {
+            "absent"
+        };
+        write!(
+            f,
+            "power {power}, front end {front_end} ({connections} so far), seed {seed}"
+        )
+    }
+}

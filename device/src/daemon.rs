@@ -1,0 +1,112 @@
+//! A device with its sockets and threads, from start to stop.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use crate::device::Device;
+use crate::error::Context;
+use crate::socket::{self, Access, SocketFile};
+use crate::vhost_user::{Server, Source};
+use crate::{Config, Error, Events, Handle, RuleStatus, control};
+
+/// A running device. It serves front ends one after another from background threads, until it is
+/// stopped or dropped, and prints nothing.
+///
+/// The first one installs a SIGBUS handler, which passes on every signal that is not its own.
+pub struct Daemon {
+    device: Arc<Device>,
+    server: Option<Server>,
+    control: Option<JoinHandle<()>>,
+    sockets: Vec<SocketFile>,
+}
+
+/// Where front ends will come from.
+pub(crate) enum Endpoint<'a> {
+    Path(&'a Path),
+    Inherited(Source),
+}
+
+impl Daemon {
+    /// Opens and locks the image, arms the rules, and listens on `socket`.
+    pub fn start(config: &Config, socket: impl AsRef<Path>) -> Result<Self, Error> {
+        Self::start_at(config, Endpoint::Path(socket.as_ref())).map(|(daemon, _)| daemon)
+    }
+
+    /// Also returns every event from the very first.
+    pub(crate) fn start_at(config: &Config, endpoint: Endpoint) -> Result<(Self, Events), Error> {
+        let device = Arc::new(Device::open(config)?);
+        let events = device.events.subscribe();
+        let mut daemon = Self {
+            device: device.clone(),
+            server: None,
+            control: None,
+            sockets: Vec::new(),
+        };
+        let mut listen = |path, access| {
+            let (listener, file) =
+                socket::listen(path, access).context("cannot listen on", path)?;
+            daemon.sockets.push(file);
+            Ok::<_, Error>(listener)
+        };
+        // Scripts wait for the vhost-user socket to appear, so the other comes first.
+        let commands = config
+            .faults
+            .control
+            .as_deref()
+            .map(|path| listen(path, Access::Owner))
+            .transpose()?;
+        let source = match endpoint {
+            Endpoint::Path(path) => Source::Listening(listen(path, Access::Umask)?),
+            Endpoint::Inherited(source) => source,
+        };
+        device.disk.start_recording(config, &device.events)?;
+        let control = commands.map(|listener| control::server::spawn(listener, daemon.handle()));
+        daemon.control = control
+            .transpose()
+            .action("cannot serve the control socket")?;
+        daemon.server = Some(Server::start(device, source).action("cannot serve front ends")?);
+        Ok((daemon, events))
+    }
+
+    /// The seed of its random choices. Print it: with it, the same requests meet the same faults.
+    pub fn seed(&self) -> u64 {
+        self.device.seed
+    }
+
+    /// A way to steer it, from any thread.
+    pub fn handle(&self) -> Handle {
+        Handle(self.device.clone())
+    }
+
+    /// Hangs up on the front end, removes the sockets and unlocks the image. No completed write
+    /// is lost. Returns the rules that never fired, or an error if the write log is incomplete.
+    pub fn stop(mut self) -> Result<Vec<RuleStatus>, Error> {
+        self.shut_down()?;
+        Ok(self.device.rules().never_fired())
+    }
+
+    fn shut_down(&mut self) -> Result<(), Error> {
+        self.sockets.clear();
+        self.server = None;
+        let stopped = self.device.stop();
+        self.control.take().map(JoinHandle::join);
+        stopped
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        // Whoever cares about the error calls `stop`.
+        let _ = self.shut_down();
+    }
+}
+
+impl fmt::Debug for Daemon {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Daemon")
+            .field("image", &self.device.config.image)
+            .finish_non_exhaustive()
+    }
+}

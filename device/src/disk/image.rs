@@ -1,0 +1,344 @@
+//! The image: a file or a block device on the host.
+//!
+//! Each kind of access has a form that may block, and a `try_` form that instead hands back the
+//! operation for io_uring. A host error is always returned, never hidden.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Seek, SeekFrom};
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::sync::Mutex;
+
+use rustix::fs::{AtFlags, FallocateFlags, StatxFlags};
+
+use super::lock::Lock;
+use super::mapped::{Mapped, PAGE};
+use super::{Attempt, Change};
+use crate::Config;
+use crate::sys::{Operation, Segment, segment};
+
+/// Zeros are written in pieces of this size where the host cannot make a hole.
+const ZEROS: u64 = 1 << 20;
+
+/// What O_DIRECT demands of a buffer's address, and of its length and place on the disk.
+#[derive(Clone, Copy)]
+struct Alignment {
+    address: usize,
+    block: usize,
+}
+
+pub(crate) struct Image {
+    file: File,
+    size: u64,
+    direct: Option<Alignment>,
+    mapped: Option<Mapped>,
+    lock: Mutex<Option<Lock>>,
+}
+
+impl Image {
+    pub(super) fn open(config: &Config) -> io::Result<Self> {
+        let kind = config.image.metadata()?.file_type();
+        if !kind.is_file() && !kind.is_block_device() {
+            return Err(io::Error::other("it is neither a file nor a block device"));
+        }
+        let writable = !config.read_only;
+        let exclusive = if writable && kind.is_block_device() {
+            libc::O_EXCL
+        } else {
+            0
+        };
+        let locked = open(config, exclusive)?;
+        let file = reopen(
+            config,
+            &locked,
+            if config.direct { libc::O_DIRECT } else { 0 },
+        )?;
+        let lock = Mutex::new(Some(Lock::take(locked, writable)?));
+
+        let block = u64::from(config.block_size);
+        let size = (&file).seek(SeekFrom::End(0))? / block * block;
+        if size == 0 {
+            return Err(io::Error::other(format!(
+                "it is smaller than one block of {block} bytes"
+            )));
+        }
+        let direct = config
+            .direct
+            .then(|| alignment(&file, config.block_size))
+            .transpose()?;
+        let mapped = if config.direct {
+            None
+        } else {
+            Mapped::new(&file, size, writable)
+        };
+        Ok(Self {
+            file,
+            size,
+            direct,
+            mapped,
+            lock,
+        })
+    }
+
+    pub(crate) fn file(&self) -> &File {
+        &self.file
+    }
+
+    /// Opens the image again. The host reports a failed write-back once to each open file, so
+    /// threads that sync through their own cannot take the error from one another.
+    pub(crate) fn open_for_sync(&self, config: &Config) -> io::Result<File> {
+        reopen(config, &self.file, 0)
+    }
+
+    /// Its length in bytes, in whole blocks.
+    pub(crate) fn size(&self) -> u64 {
+        self.size
+    }
+
+    pub(super) fn unlock(&self) {
+        crate::lock(&self.lock).take();
+    }
+
+    pub(crate) fn prefetch(&self, offset: u64) {
+        self.hint(|mapped| mapped.prefetch(offset));
+    }
+
+    /// A copy had to wait for the disk, so the host has evicted pages: trust no hint.
+    pub(crate) fn forget_cached_pages(&self) {
+        self.hint(|mapped| mapped.forget(&(0..self.size)));
+    }
+
+    pub(super) fn note_sync(&self) {
+        self.hint(Mapped::note_sync);
+    }
+
+    /// io_uring has finished an operation on `range`.
+    pub(crate) fn note_done(&self, operation: Operation, range: &Range<u64>) {
+        match operation {
+            Operation::Read { .. } => self.hint(|mapped| mapped.note_read(range)),
+            Operation::Write { .. } => self.hint(|mapped| mapped.note_written(range)),
+            Operation::Allocate { .. } => self.hint(|mapped| mapped.forget(range)),
+            Operation::Sync => {}
+        }
+    }
+
+    pub(crate) fn try_read(&self, range: &Range<u64>, to: &[Segment]) -> io::Result<Attempt> {
+        if self
+            .mapped
+            .as_ref()
+            .is_some_and(|mapped| mapped.read(range, to))
+        {
+            return Ok(Attempt::Done);
+        }
+        let later = Attempt::WouldBlock(Operation::Read {
+            offset: range.start,
+        });
+        if self.direct.is_some() && self.accepts(to) {
+            return Ok(later);
+        }
+        if self.direct.is_none() {
+            match segment::read_at(&self.file, to, range.start, false) {
+                Ok(len) if len == segment::total_len(to) => {
+                    self.hint(|mapped| mapped.note_read(range));
+                    return Ok(Attempt::Done);
+                }
+                // tmpfs cannot say whether it would block, and seldom does.
+                Err(error) if error.kind() == ErrorKind::Unsupported && self.is_in_memory() => {}
+                _ => return Ok(later),
+            }
+        }
+        self.read(range, to).map(|()| Attempt::Done)
+    }
+
+    pub(crate) fn read(&self, range: &Range<u64>, to: &[Segment]) -> io::Result<()> {
+        if self
+            .mapped
+            .as_ref()
+            .is_some_and(|mapped| mapped.read(range, to))
+        {
+            return Ok(());
+        }
+        let len = segment::total_len(to);
+        if !self.accepts(to)
+            || segment::read_at(&self.file, to, range.start, true).ok() != Some(len)
+        {
+            bounce(len, |buffer| {
+                self.file
+                    .read_exact_at(buffer, range.start)
+                    .map_err(|error| match error.kind() {
+                        ErrorKind::UnexpectedEof => shrunk(),
+                        _ => error,
+                    })?;
+                segment::scatter(to, buffer);
+                Ok(())
+            })?;
+        }
+        self.hint(|mapped| mapped.note_read(range));
+        Ok(())
+    }
+
+    pub(super) fn try_change(&self, range: &Range<u64>, change: Change) -> io::Result<Attempt> {
+        let (offset, len) = (range.start, range.end - range.start);
+        let operation = match change {
+            Change::Write(from) if self.write_would_block(range, from) => {
+                Operation::Write { offset }
+            }
+            Change::Write(_) => return self.change(range, change).map(|()| Attempt::Done),
+            _ => Operation::Allocate {
+                offset,
+                len,
+                mode: allocation(change),
+            },
+        };
+        self.check_size(range)?;
+        Ok(Attempt::WouldBlock(operation))
+    }
+
+    pub(super) fn change(&self, range: &Range<u64>, change: Change) -> io::Result<()> {
+        match change {
+            Change::Write(from) => self.write(range, from),
+            _ => self.zero(range, allocation(change)),
+        }
+    }
+
+    fn write(&self, range: &Range<u64>, from: &[Segment]) -> io::Result<()> {
+        if self
+            .mapped
+            .as_ref()
+            .is_some_and(|mapped| mapped.write(range, from))
+        {
+            return Ok(());
+        }
+        self.check_size(range)?;
+        let len = segment::total_len(from);
+        if !self.accepts(from) || segment::write_at(&self.file, from, range.start).ok() != Some(len)
+        {
+            bounce(len, |buffer| {
+                segment::gather(from, buffer);
+                self.file.write_all_at(buffer, range.start)
+            })?;
+        }
+        self.hint(|mapped| mapped.note_written(range));
+        Ok(())
+    }
+
+    fn zero(&self, range: &Range<u64>, mode: FallocateFlags) -> io::Result<()> {
+        self.check_size(range)?;
+        self.hint(|mapped| mapped.forget(range));
+        match rustix::fs::fallocate(&self.file, mode, range.start, range.end - range.start) {
+            Err(rustix::io::Errno::OPNOTSUPP | rustix::io::Errno::INVAL) => {}
+            result => return Ok(result?),
+        }
+        bounce(ZEROS as usize, |zeros| {
+            range
+                .clone()
+                .step_by(ZEROS as usize)
+                .try_for_each(|offset| {
+                    self.file
+                        .write_all_at(&zeros[..ZEROS.min(range.end - offset) as usize], offset)
+                })
+        })
+    }
+
+    /// A buffered write waits for the disk only to fill in a page that it covers in part.
+    fn write_would_block(&self, range: &Range<u64>, from: &[Segment]) -> bool {
+        if self.direct.is_some() {
+            return self.accepts(from);
+        }
+        let is_cold = |mapped: &Mapped, edge: u64| {
+            !edge.is_multiple_of(PAGE) && !mapped.is_cached(&(edge..edge + 1))
+        };
+        self.mapped
+            .as_ref()
+            .is_some_and(|mapped| is_cold(mapped, range.start) || is_cold(mapped, range.end))
+    }
+
+    /// A write past the end of a truncated image would grow it again, with zeros for what was lost.
+    fn check_size(&self, range: &Range<u64>) -> io::Result<()> {
+        let holds = self
+            .mapped
+            .as_ref()
+            .is_some_and(|mapped| mapped.still_holds(range))
+            || range.end <= (&self.file).seek(SeekFrom::End(0))?;
+        if holds { Ok(()) } else { Err(shrunk()) }
+    }
+
+    /// Whether the host can use these buffers as they are.
+    fn accepts(&self, segments: &[Segment]) -> bool {
+        self.direct.is_none_or(|to| {
+            segments
+                .iter()
+                .all(|each| each.is_aligned(to.address, to.block))
+        })
+    }
+
+    fn is_in_memory(&self) -> bool {
+        rustix::fs::fstatfs(&self.file).is_ok_and(|host| host.f_type == libc::TMPFS_MAGIC)
+    }
+
+    fn hint(&self, tell: impl FnOnce(&Mapped)) {
+        self.mapped.as_ref().map(tell);
+    }
+}
+
+fn open(config: &Config, flags: i32) -> io::Result<File> {
+    File::options()
+        .read(true)
+        .write(!config.read_only)
+        .custom_flags(flags)
+        .open(&config.image)
+}
+
+fn reopen(config: &Config, first: &File, flags: i32) -> io::Result<File> {
+    let file = open(config, flags).map_err(|error| match error.kind() {
+        ErrorKind::InvalidInput => io::Error::other("its file system does not allow --direct"),
+        _ => error,
+    })?;
+    let identity = |file: &File| {
+        file.metadata()
+            .map(|metadata| (metadata.dev(), metadata.ino()))
+    };
+    if identity(&file)? != identity(first)? {
+        return Err(io::Error::other("it was replaced while being opened"));
+    }
+    Ok(file)
+}
+
+fn alignment(file: &File, block_size: u32) -> io::Result<Alignment> {
+    let told = rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).ok();
+    let (address, block) =
+        match told.map(|told| (told.stx_dio_mem_align, told.stx_dio_offset_align)) {
+            Some(told @ (1.., 1..)) => told,
+            // Linux tells only since 6.1. Before, a read that is too small is refused.
+            _ if bounce(512, |buffer| file.read_exact_at(buffer, 0)).is_ok() => (512, 512),
+            _ => (4096, 4096),
+        };
+    if block > block_size {
+        return Err(io::Error::other(format!(
+            "--direct needs --block-size {block} on this disk"
+        )));
+    }
+    Ok(Alignment {
+        address: address as usize,
+        block: block as usize,
+    })
+}
+
+fn allocation(change: Change) -> FallocateFlags {
+    FallocateFlags::KEEP_SIZE
+        | match change {
+            Change::Zeroes { unmap: false } => FallocateFlags::ZERO_RANGE,
+            _ => FallocateFlags::PUNCH_HOLE,
+        }
+}
+
+/// Lends a zeroed, page-aligned buffer: for misaligned O_DIRECT, and to redo a short transfer.
+fn bounce(len: usize, transfer: impl FnOnce(&mut [u8]) -> io::Result<()>) -> io::Result<()> {
+    let mut room = vec![0; len + PAGE as usize];
+    let start = room.as_ptr().addr().wrapping_neg() % PAGE as usize;
+    transfer(&mut room[start..][..len])
+}
+
+fn shrunk() -> io::Error {
+    io::Error::new(ErrorKind::UnexpectedEof, "the image has been truncated")
+}

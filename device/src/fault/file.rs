@@ -1,0 +1,104 @@
+//! Rule files: a rule a line, with `#` comments, as any editor may have saved them.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use super::parse::is_blank;
+use super::{Rule, RuleError};
+use crate::Error;
+use crate::error::Context;
+
+/// The largest rule file, in bytes.
+const MAX_FILE_BYTES: usize = 1 << 20;
+
+pub(crate) fn read(path: &Path) -> Result<Vec<Rule>, Error> {
+    let read = || {
+        let mut bytes = Vec::new();
+        File::open(path)?
+            .take(MAX_FILE_BYTES as u64 + 1)
+            .read_to_end(&mut bytes)?;
+        if bytes.len() > MAX_FILE_BYTES {
+            return Err(io::Error::other(format!(
+                "it is larger than {MAX_FILE_BYTES} bytes"
+            )));
+        }
+        Ok(bytes)
+    };
+    let bytes = read().context("cannot read the rules in", path)?;
+    parse(&bytes).map_err(|(line, cause)| Error::RuleFile {
+        path: path.to_owned(),
+        line,
+        cause,
+    })
+}
+
+/// Fails with the number of the first wrong line.
+pub(crate) fn parse(bytes: &[u8]) -> Result<Vec<Rule>, (usize, RuleError)> {
+    // DOS ends a file with Ctrl-Z.
+    let text = decode(bytes).trim_end_matches('\x1a').replace("\r\n", "\n");
+    let lines = text
+        .split(['\n', '\r'])
+        .map(|line| line.split('#').next().unwrap_or(line));
+    let rules = lines
+        .zip(1..)
+        .filter(|(line, _)| !line.chars().all(is_blank));
+    rules
+        .map(|(line, number)| line.parse().map_err(|error| (number, error)))
+        .collect()
+}
+
+/// Rules are ASCII, so UTF-16 shows by its zeros even without a byte-order mark, and bytes of a
+/// legacy code page can only be in a comment, or wrong.
+fn decode(bytes: &[u8]) -> String {
+    let unit = match bytes {
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => u16::from_be_bytes,
+        _ => {
+            return String::from_utf8_lossy(bytes)
+                .trim_start_matches('\u{feff}')
+                .to_owned();
+        }
+    };
+    let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
+    String::from_utf16_lossy(&units)
+        .trim_start_matches('\u{feff}')
+        .to_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PLAIN: &str =
+        "# slow, then broken\ndelay,time=5ms\n\nerror,op=write,nth=3 # the commit\n";
+
+    #[test]
+    fn every_encoding_reads_the_same() {
+        let expected = parse(PLAIN.as_bytes()).unwrap();
+        assert_eq!(expected.len(), 2);
+        let marked = format!("\u{feff}{}", PLAIN.replace('\n', "\r\n"));
+        let utf16 =
+            |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
+        let variants: [Vec<u8>; 9] = [
+            marked.clone().into(),
+            utf16(&marked, u16::to_le_bytes),
+            utf16(&marked, u16::to_be_bytes),
+            utf16(PLAIN, u16::to_le_bytes),
+            utf16(PLAIN, u16::to_be_bytes),
+            PLAIN.replace('\n', "\r").into(),
+            PLAIN.to_uppercase().into(),
+            PLAIN.replace(',', " ,\u{a0}").replace('\n', "\t\n ").into(),
+            [b"# caf\xe9\n", PLAIN.as_bytes(), b"\x1a"].concat(),
+        ];
+        for bytes in variants {
+            assert_eq!(parse(&bytes).unwrap(), expected, "{bytes:?}");
+        }
+    }
+
+    #[test]
+    fn a_mistake_has_its_line_and_column() {
+        let (line, error) = parse(b"# one\r\nhang\r\n  error,nht=1\r\n").unwrap_err();
+        assert_eq!((line, error.column()), (3, 9));
+    }
+}

@@ -1,0 +1,13 @@
+//! All the unsafe code of the crate, behind interfaces that safe code cannot misuse.
+#![allow(unsafe_code)]
+
+mod guest;
+mod mapping;
+pub(crate) mod os;
+pub(crate) mod segment;
+mod uring;
+
+pub(crate) use guest::{Area, Buffers, Memory};
+pub(crate) use mapping::Mapping;
+pub(crate) use segment::Segment;
+pub(crate) use uring::{Operation, Uring};

@@ -1,0 +1,251 @@
+//! From a descriptor chain to a checked request (5.2.6).
+//!
+//! A request is a stream of bytes that the device reads and a stream that it writes, and where
+//! the descriptors divide them means nothing (2.7.4). The first 16 bytes read are the header, the
+//! last byte written is the status, and the rest is data.
+
+use virtio_bindings::virtio_blk::{
+    VIRTIO_BLK_S_IOERR, VIRTIO_BLK_S_OK, VIRTIO_BLK_S_UNSUPP, VIRTIO_BLK_T_DISCARD,
+    VIRTIO_BLK_T_FLUSH, VIRTIO_BLK_T_GET_ID, VIRTIO_BLK_T_IN, VIRTIO_BLK_T_OUT,
+    VIRTIO_BLK_T_WRITE_ZEROES, VIRTIO_BLK_WRITE_ZEROES_FLAG_UNMAP,
+};
+
+use super::ring::{Broken, Descriptor, Ring};
+use crate::control::SECTOR;
+use crate::sys::{Buffers, Memory, segment};
+use crate::{Op, RequestInfo};
+
+/// The most data segments in a request: what the host takes in one call, and far more than we
+/// advertise.
+const MAX_SEGMENTS: usize = 1024;
+/// The most bytes that one request reads or writes.
+pub(super) const MAX_TRANSFER: u64 = 512 << 20;
+/// The most bytes that one request discards or zeroes.
+pub(super) const MAX_CLEARED: u64 = 2 << 30;
+/// The size of the header, and also of the range that a discard names.
+const HEADER: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub(crate) enum Status {
+    Ok = VIRTIO_BLK_S_OK as u8,
+    IoError = VIRTIO_BLK_S_IOERR as u8,
+    Unsupported = VIRTIO_BLK_S_UNSUPP as u8,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) enum Request {
+    /// Whole blocks inside the disk. The data of a read or write is exactly that long.
+    Disk {
+        info: RequestInfo,
+        unmap: bool,
+    },
+    #[default]
+    GetId,
+    Invalid(Invalid),
+}
+
+/// The answer to a request that will not be carried out, and the reason.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Invalid(pub(crate) Status, pub(crate) &'static str);
+
+/// What a request is checked against. Sizes are in bytes.
+#[derive(Clone, Copy)]
+pub(crate) struct Limits {
+    pub(crate) size: u64,
+    pub(crate) block: u64,
+    pub(crate) read_only: bool,
+}
+
+/// Reads the request at `head`, leaving its data and status in `buffers`.
+pub(crate) fn parse(
+    ring: &Ring,
+    queue: u16,
+    head: u16,
+    memory: &Memory,
+    limits: &Limits,
+    buffers: &mut Buffers,
+) -> Result<Request, Broken> {
+    buffers.reset(memory);
+    let mut streams = Streams {
+        memory,
+        buffers,
+        header: [0; HEADER],
+        readable: 0,
+        writable: 0,
+        last: None,
+        flaw: None,
+    };
+    ring.walk(head, memory, |descriptor| streams.add(descriptor))?;
+    streams.take_status()?;
+    Ok(streams
+        .decode(queue, limits)
+        .unwrap_or_else(Request::Invalid))
+}
+
+struct Streams<'a> {
+    memory: &'a Memory,
+    buffers: &'a mut Buffers,
+    header: [u8; HEADER],
+    /// The bytes that the device may read, and write, so far.
+    readable: u64,
+    writable: u64,
+    /// The newest writable buffer, held back in case it ends with the status.
+    last: Option<Descriptor>,
+    flaw: Option<&'static str>,
+}
+
+impl Streams<'_> {
+    fn add(&mut self, descriptor: Descriptor) {
+        let Descriptor {
+            mut address, len, ..
+        } = descriptor;
+        if len == 0 {
+            return;
+        }
+        if descriptor.is_writable() {
+            self.writable += u64::from(len);
+            if let Some(earlier) = self.last.replace(descriptor) {
+                self.add_data(earlier.address, earlier.len as usize);
+            }
+            return;
+        }
+        if self.last.is_some() {
+            self.flaw = Some("a buffer for the device to read follows one for it to write");
+        }
+        let mut len = len as usize;
+        while self.readable < HEADER as u64 && len > 0 {
+            let missing = &mut self.header[self.readable as usize..];
+            let Some(part) = self.memory.first_segment(address, len.min(missing.len())) else {
+                break;
+            };
+            part.copy_to(&mut missing[..part.len()]);
+            self.readable += part.len() as u64;
+            (address, len) = (address.wrapping_add(part.len() as u64), len - part.len());
+        }
+        self.readable += len as u64;
+        self.add_data(address, len);
+    }
+
+    fn add_data(&mut self, address: u64, len: usize) {
+        if self.flaw.is_some() {
+        } else if !self.buffers.push(address, len) {
+            self.flaw = Some("a buffer is outside guest memory");
+        } else if self.buffers.data().len() > MAX_SEGMENTS {
+            self.flaw = Some("it has more than 1024 segments");
+        }
+    }
+
+    fn take_status(&mut self) -> Result<(), Broken> {
+        let last = self
+            .last
+            .ok_or(Broken("a request has no writable byte for its status"))?;
+        let status = last.address.checked_add(u64::from(last.len - 1));
+        if !status.is_some_and(|address| self.buffers.set_status_address(address)) {
+            return Err(Broken("a request's status byte is outside guest memory"));
+        }
+        self.add_data(last.address, last.len as usize - 1);
+        self.writable -= 1;
+        Ok(())
+    }
+
+    fn decode(&self, queue: u16, limits: &Limits) -> Result<Request, Invalid> {
+        let fail = |why| Err(Invalid(Status::IoError, why));
+        if let Some(flaw) = self.flaw {
+            return fail(flaw);
+        }
+        let Some(sent) = self.readable.checked_sub(HEADER as u64) else {
+            return fail("its header is shorter than 16 bytes");
+        };
+        let header = u128::from_le_bytes(self.header);
+        let sector = (header >> 64) as u64;
+        let plain = |op, sector, bytes| {
+            (
+                RequestInfo {
+                    queue,
+                    op,
+                    sector,
+                    bytes,
+                },
+                false,
+            )
+        };
+        let (info, unmap) = match (header as u32, sent, self.writable) {
+            (VIRTIO_BLK_T_IN, 0, bytes) => plain(Op::Read, sector, bytes),
+            (VIRTIO_BLK_T_OUT, bytes, 0) => plain(Op::Write, sector, bytes),
+            // Some drivers send every request with a data buffer, and QEMU lets them.
+            (VIRTIO_BLK_T_FLUSH, ..) => plain(Op::Flush, 0, 0),
+            (VIRTIO_BLK_T_GET_ID, 0, _) => return Ok(Request::GetId),
+            (VIRTIO_BLK_T_DISCARD, _, 0) => self.cleared(queue, Op::Discard, sent)?,
+            (VIRTIO_BLK_T_WRITE_ZEROES, _, 0) => self.cleared(queue, Op::Zeroes, sent)?,
+            (
+                VIRTIO_BLK_T_IN
+                | VIRTIO_BLK_T_OUT
+                | VIRTIO_BLK_T_GET_ID
+                | VIRTIO_BLK_T_DISCARD
+                | VIRTIO_BLK_T_WRITE_ZEROES,
+                ..,
+            ) => {
+                return fail("its data goes in the wrong direction");
+            }
+            _ => return Err(Invalid(Status::Unsupported, "its type is unknown")),
+        };
+        limits
+            .objection(&info)
+            .map_or(Ok(Request::Disk { info, unmap }), fail)
+    }
+
+    /// Reads the range of a discard or a write of zeros (5.2.6.2), and its unmap flag.
+    fn cleared(&self, queue: u16, op: Op, sent: u64) -> Result<(RequestInfo, bool), Invalid> {
+        if sent == 0 || !sent.is_multiple_of(HEADER as u64) {
+            return Err(Invalid(Status::IoError, "its range is not 16 bytes long"));
+        } else if sent > HEADER as u64 {
+            return Err(Invalid(Status::Unsupported, "it names more than one range"));
+        }
+        let mut range = [0; HEADER];
+        segment::gather(self.buffers.data(), &mut range);
+        let range = u128::from_le_bytes(range);
+        let (sector, sectors, flags) = (range as u64, (range >> 64) as u32, (range >> 96) as u32);
+        let unmap = op == Op::Zeroes && flags == VIRTIO_BLK_WRITE_ZEROES_FLAG_UNMAP;
+        if flags != 0 && !unmap {
+            return Err(Invalid(
+                Status::Unsupported,
+                "it has a flag that its type does not allow",
+            ));
+        }
+        Ok((
+            RequestInfo {
+                queue,
+                op,
+                sector,
+                bytes: u64::from(sectors) * SECTOR,
+            },
+            unmap,
+        ))
+    }
+}
+
+impl Limits {
+    fn objection(&self, request: &RequestInfo) -> Option<&'static str> {
+        let start = request.sector.checked_mul(SECTOR);
+        let end = start.and_then(|start| start.checked_add(request.bytes));
+        let moves_data = matches!(request.op, Op::Read | Op::Write);
+        if self.read_only && !matches!(request.op, Op::Read | Op::Flush) {
+            Some("the disk is read-only")
+        } else if end.is_none_or(|end| end > self.size) {
+            Some("it reaches past the end of the disk")
+        } else if (request.range().start | request.bytes) & (self.block - 1) != 0 {
+            Some("it does not cover whole blocks")
+        } else if request.bytes
+            > if moves_data {
+                MAX_TRANSFER
+            } else {
+                MAX_CLEARED
+            }
+        {
+            Some("it is larger than the device advertises")
+        } else {
+            None
+        }
+    }
+}

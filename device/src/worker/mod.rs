@@ -1,0 +1,223 @@
+//! A worker serves some of the queues. Its [`pass`](Worker::pass) is the request path: take and
+//! judge a batch from each queue, carry it out, and answer what has finished.
+
+mod execute;
+mod pace;
+mod queue;
+mod station;
+
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::time::{Duration, Instant};
+
+pub(crate) use execute::Outage;
+use execute::{Executor, Job, Jobs, Ticket};
+use pace::Pace;
+use queue::Queue;
+pub(crate) use station::{Station, Wakeup};
+
+use crate::Config;
+use crate::control::Meter;
+use crate::device::Device;
+use crate::disk::Disk;
+use crate::sys::{Memory, Uring, os};
+use crate::vhost_user::{SHARE_MEMORY, Vring};
+use crate::virtio::Settings;
+
+/// A batch that took this long may have waited for a page of the mapped image.
+const SUSPECT_STALL: Duration = Duration::from_micros(50);
+/// A front end kicks each queue as it starts. More kicks than this come from the driver.
+const STARTING_KICKS: u64 = 2;
+
+pub(crate) struct Worker {
+    /// `None` until a front end shares some.
+    memory: Option<Memory>,
+    queues: Vec<Queue>,
+    executor: Executor,
+    pace: Pace,
+    meter: Meter,
+    major_faults: i64,
+}
+
+impl Jobs for Vec<Queue> {
+    fn job(&mut self, ticket: Ticket) -> &mut Job {
+        let queue = self.iter_mut().find(|queue| queue.number == ticket.queue);
+        queue
+            .expect("a queue is drained before it is removed")
+            .job(ticket.head)
+    }
+}
+
+impl Worker {
+    pub(crate) fn new(config: &Config, disk: &Disk) -> io::Result<Self> {
+        Ok(Self {
+            memory: None,
+            queues: Vec::new(),
+            executor: Executor::new(config, disk)?,
+            pace: Pace::new(config.poll)?,
+            meter: Meter::default(),
+            major_faults: 0,
+        })
+    }
+
+    /// What it must be woken for, besides kicks and its bell.
+    pub(crate) fn descriptors(&self) -> Vec<RawFd> {
+        self.executor
+            .uring
+            .iter()
+            .map(Uring::as_raw_fd)
+            .chain([self.pace.timer()])
+            .collect()
+    }
+
+    /// Does all that can be done without waiting, and returns whether there was anything.
+    fn pass(&mut self, device: &Device, settings: &Settings) -> bool {
+        let Self {
+            memory: Some(memory),
+            queues,
+            executor,
+            meter,
+            ..
+        } = self
+        else {
+            return false;
+        };
+        let mut worked = false;
+        for queue in queues.iter_mut().take_while(|_| device.is_powered()) {
+            if queue.due.is_some_and(|due| due <= Instant::now()) {
+                queue.release(Some(Instant::now()), device, executor, meter);
+            } else if let Some(arrived) =
+                queue.serve(device, memory, settings.is_write_through(), executor, meter)
+            {
+                worked = true;
+                if arrived.elapsed() > SUSPECT_STALL {
+                    check_for_eviction(device, &mut self.major_faults);
+                }
+            }
+            worked |= queue.answer(device, meter);
+        }
+        worked | executor.advance(device, queues)
+    }
+
+    /// Decides after a pass whether to stop spinning. If so, it has arranged to be woken.
+    fn may_sleep(&mut self, worked: bool, now: Instant) -> bool {
+        if worked {
+            self.pace.worked(now);
+            return false;
+        }
+        let due = self.queues.iter().filter_map(|queue| queue.due).min();
+        if self.pace.should_spin(now, due)
+            || self
+                .executor
+                .uring
+                .as_mut()
+                .is_some_and(Uring::has_unsubmitted)
+        {
+            std::hint::spin_loop();
+            return false;
+        }
+        let is_idle = self.queues.iter_mut().all(Queue::prepare_to_sleep);
+        if is_idle {
+            self.pace.sleep(now, due);
+        }
+        is_idle
+    }
+
+    /// Counts a queue's kicks, and starts to serve it if it is new.
+    fn kicked(&mut self, device: &Device, number: u16, vring: &Vring) {
+        let kicks = vring.take_kicks();
+        self.meter.kicks += kicks;
+        match (
+            self.queues.iter_mut().find(|queue| queue.number == number),
+            &self.memory,
+        ) {
+            (Some(queue), _) if queue.is_blank() => {
+                let before = queue.blank_kicks;
+                queue.blank_kicks += kicks;
+                if before <= STARTING_KICKS && queue.blank_kicks > STARTING_KICKS {
+                    let symptom = format!(
+                        "queue {number} is kicked but looks empty, as if guest memory were private"
+                    );
+                    device.events.warn(format!("{symptom}. {SHARE_MEMORY}"));
+                }
+            }
+            (None, Some(memory)) if vring.is_live() => match Queue::start(number, vring, memory) {
+                Ok(queue) => self.queues.push(queue),
+                Err(broken) => queue::break_down(device, number, vring, broken),
+            },
+            _ => {}
+        }
+    }
+
+    fn take_outage(&mut self) -> Option<Outage> {
+        self.executor.outage.take()
+    }
+
+    pub(crate) fn set_memory(&mut self, memory: &Memory) {
+        self.queues
+            .iter_mut()
+            .for_each(|queue| queue.set_memory(memory));
+        self.memory = Some(memory.clone());
+    }
+
+    /// Releases what these rules were holding.
+    pub(crate) fn lift_holds(&mut self, rules: &[u64]) {
+        self.queues
+            .iter_mut()
+            .for_each(|queue| queue.lift_holds(rules));
+    }
+
+    /// The front end waits for this, so delayed requests run at once and hung ones fail. Without
+    /// power they are forgotten. Returns the cut that one of them began.
+    pub(crate) fn stop_queue(&mut self, device: &Device, number: u16) -> Option<Outage> {
+        let index = self
+            .queues
+            .iter()
+            .position(|queue| queue.number == number)?;
+        if device.is_powered() {
+            self.queues[index].release(None, device, &mut self.executor, &mut self.meter);
+        }
+        self.executor.drain(device, &mut self.queues);
+        let mut queue = self.queues.remove(index);
+        queue.fail(false);
+        queue.answer(device, &mut self.meter);
+        self.meter.kicks += queue.vring.take_kicks();
+        queue.stop();
+        self.take_outage()
+    }
+
+    /// The power has failed. Waits for the host to finish what it has begun, so that the image
+    /// changes no more, and leaves every request to fail when the power returns.
+    pub(crate) fn fail_all(&mut self, device: &Device) {
+        self.executor.drain(device, &mut self.queues);
+        self.queues.iter_mut().for_each(|queue| queue.fail(true));
+        self.pace.sleep(Instant::now(), None);
+    }
+
+    /// The front end has gone. What has not started never will.
+    pub(crate) fn detach(&mut self, device: &Device) {
+        self.fail_all(device);
+        self.queues.clear();
+        self.memory = None;
+        self.executor.warnings = 0;
+    }
+
+    pub(crate) fn meter(&self) -> &Meter {
+        &self.meter
+    }
+
+    pub(crate) fn in_flight(&self) -> u64 {
+        self.queues
+            .iter()
+            .map(|queue| queue.in_flight() as u64)
+            .sum()
+    }
+}
+
+/// If a copy had to wait for the disk, sends reads back to the path that cannot stall.
+fn check_for_eviction(device: &Device, known_faults: &mut i64) {
+    let faults = os::major_faults();
+    if std::mem::replace(known_faults, faults) < faults {
+        device.disk.image.forget_cached_pages();
+    }
+}
