@@ -1,24 +1,58 @@
 //! `faultblk`: launches QEMU on the device, steers faults, explores crashes and benchmarks.
-#![allow(dead_code, unused_macros)]
 
 #[macro_use]
 mod output;
 
+mod backend;
+mod bench;
 mod child;
 mod crash;
+mod ctl;
+mod demo;
+mod disk;
+mod guest;
 mod interrupt;
+mod machine;
+mod manuals;
+mod qemu;
+mod run;
 mod scratch;
+mod soak;
+mod terminal;
+mod usage;
 
+use std::ffi::OsString;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
 
-/// A virtual disk that fails on command.
+/// A virtual disk that fails on command
 #[derive(Parser)]
 #[command(name = "faultblk", version)]
+#[command(
+    after_help = "Exit status: 0 fine, 1 the thing under test failed, 2 wrong use or could not run."
+)]
 enum Command {
+    /// Tear a write under a running guest and watch its file system recover
+    Demo,
+    Run(run::Args),
+    Ctl(ctl::Args),
     Crash(crash::Args),
+    Bench(bench::Args),
+    Soak(soak::Args),
+    /// Be faultblkd, so that measuring it needs no second program
+    #[command(hide = true, disable_help_flag = true)]
+    Serve {
+        #[arg(allow_hyphen_values = true)]
+        args: Vec<OsString>,
+    },
+    /// Write man pages and shell completions, for packaging
+    #[command(hide = true)]
+    Manuals {
+        folder: PathBuf,
+    },
 }
 
 /// How the thing under test did. Being unable to run the test is an error instead.
@@ -28,15 +62,27 @@ enum Verdict {
     Failed,
 }
 
-fn dispatch(command: Command) -> Result<Verdict> {
+/// Runs a command that has children or scratch files to clean up after a signal.
+fn tidily(command: impl FnOnce() -> Result<Verdict>) -> Result<Verdict> {
     interrupt::install()?;
-    match command {
-        Command::Crash(args) => crash::main(args),
-    }
+    // Ctrl-C reaches our children too, and their deaths are not the story.
+    command().or_else(|error| interrupt::check().and(Err(error)))
 }
 
 fn main() -> ExitCode {
-    match dispatch(Command::parse()) {
+    let verdict = match Command::parse() {
+        Command::Demo => tidily(demo::main),
+        Command::Run(args) => tidily(|| run::main(args)),
+        Command::Ctl(args) => ctl::main(args),
+        Command::Crash(args) => tidily(|| crash::main(args)),
+        Command::Bench(args) => tidily(|| bench::main(args)),
+        Command::Soak(args) => tidily(|| soak::main(args)),
+        Command::Serve { args } => {
+            return faultblkd::cli::main(std::iter::once("faultblkd".into()).chain(args));
+        }
+        Command::Manuals { folder } => manuals::write(&folder).map(|()| Verdict::Fine),
+    };
+    match verdict {
         Ok(Verdict::Fine) => ExitCode::SUCCESS,
         Ok(Verdict::Failed) => ExitCode::from(1),
         Err(error) => {

@@ -53,7 +53,9 @@ impl Sandbox {
     /// Any program, ready to run here.
     pub(crate) fn program(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
         let mut command = Command::new(program);
-        command.current_dir(self.0.path()).env("TMPDIR", self.path("tmp"));
+        command
+            .current_dir(self.0.path())
+            .env("TMPDIR", self.path("tmp"));
         command
     }
 
@@ -96,7 +98,10 @@ impl Output {
     pub(crate) fn says(self, text: &str) -> Self {
         let Self { stdout, stderr, .. } = &self;
         let found = stdout.contains(text) || stderr.contains(text);
-        assert!(found, "no {text:?} in\nstdout:\n{stdout}\nstderr:\n{stderr}");
+        assert!(
+            found,
+            "no {text:?} in\nstdout:\n{stdout}\nstderr:\n{stderr}"
+        );
         self
     }
 }
@@ -129,7 +134,11 @@ impl Background {
         command.stdout(stdout.try_clone().unwrap());
         command.stderr(stderr.try_clone().unwrap());
         match command.spawn() {
-            Ok(child) => Self { child, stdout, stderr },
+            Ok(child) => Self {
+                child,
+                stdout,
+                stderr,
+            },
             Err(error) => panic!("cannot run {:?}: {error}", command.get_program()),
         }
     }
@@ -158,14 +167,19 @@ impl Background {
         wait_until(text, || {
             let ended = self.child.try_wait().unwrap().is_some();
             let printed = self.stdout() + &contents(&self.stderr);
-            assert!(!ended || printed.contains(text), "no {text:?} in\n{printed}");
+            assert!(
+                !ended || printed.contains(text),
+                "no {text:?} in\n{printed}"
+            );
             printed.contains(text)
         });
     }
 
     #[track_caller]
     pub(crate) fn wait(mut self) -> Output {
-        wait_until("the program's end", || self.child.try_wait().unwrap().is_some());
+        wait_until("the program's end", || {
+            self.child.try_wait().unwrap().is_some()
+        });
         Output {
             code: self.child.wait().unwrap().code().unwrap_or(-1),
             stdout: self.stdout(),
@@ -177,7 +191,11 @@ impl Background {
 impl Drop for Background {
     fn drop(&mut self) {
         if matches!(self.child.try_wait(), Ok(None)) && std::thread::panicking() {
-            eprintln!("still running:\n{}{}", self.stdout(), contents(&self.stderr));
+            eprintln!(
+                "still running:\n{}{}",
+                self.stdout(),
+                contents(&self.stderr)
+            );
         }
         let _ = self.child.kill();
         let _ = self.child.wait();

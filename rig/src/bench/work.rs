@@ -1,0 +1,115 @@
+//! What to ask of a disk, and what one timed run of it measured.
+
+use std::fmt;
+
+use serde::Serialize;
+
+/// A load of random requests of one size.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub(super) struct Work {
+    /// Bytes in a request.
+    pub(super) size: u64,
+    /// Requests in flight on each queue.
+    pub(super) depth: u32,
+    pub(super) queues: u32,
+    pub(super) write_percent: u32,
+    /// Follow each write with a flush.
+    pub(super) flush: bool,
+}
+
+impl Work {
+    pub(super) const fn read(size: u64, depth: u32) -> Self {
+        Self {
+            size,
+            depth,
+            queues: 1,
+            write_percent: 0,
+            flush: false,
+        }
+    }
+
+    pub(super) const fn write(size: u64, depth: u32) -> Self {
+        Self {
+            write_percent: 100,
+            ..Self::read(size, depth)
+        }
+    }
+
+    /// The most requests in flight at once.
+    pub(super) fn slots(&self) -> usize {
+        self.depth as usize * self.queues as usize
+    }
+}
+
+impl fmt::Display for Work {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self.size {
+            size if size % 1024 == 0 => write!(f, "{} KiB ", size / 1024)?,
+            size => write!(f, "{size} B ")?,
+        }
+        match self.write_percent {
+            0 => write!(f, "read")?,
+            100 => write!(f, "write")?,
+            percent => write!(f, "{percent}% write")?,
+        }
+        if self.flush {
+            write!(f, " + flush")?;
+        }
+        write!(f, ", depth {}", self.depth)?;
+        if self.queues > 1 {
+            write!(f, ", {} queues", self.queues)?;
+        }
+        Ok(())
+    }
+}
+
+/// The figures of one run. What cannot be seen from where it was measured is `None`.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub(super) struct Sample {
+    pub(super) requests_per_second: f64,
+    pub(super) bytes_per_second: f64,
+    pub(super) p50_us: f64,
+    pub(super) p99_us: f64,
+    pub(super) p999_us: f64,
+    pub(super) kicks_per_request: Option<f64>,
+    pub(super) interrupts_per_request: Option<f64>,
+    /// The back end's CPU time, polling included.
+    pub(super) cpu_us_per_request: Option<f64>,
+}
+
+impl Sample {
+    /// The median of each figure on its own.
+    pub(super) fn median(samples: &[Self]) -> Self {
+        let known = |figure: fn(&Self) -> Option<f64>| median(samples.iter().filter_map(figure));
+        let all = |figure: fn(&Self) -> f64| median(samples.iter().map(figure)).unwrap_or(0.0);
+        Self {
+            requests_per_second: all(|sample| sample.requests_per_second),
+            bytes_per_second: all(|sample| sample.bytes_per_second),
+            p50_us: all(|sample| sample.p50_us),
+            p99_us: all(|sample| sample.p99_us),
+            p999_us: all(|sample| sample.p999_us),
+            kicks_per_request: known(|sample| sample.kicks_per_request),
+            interrupts_per_request: known(|sample| sample.interrupts_per_request),
+            cpu_us_per_request: known(|sample| sample.cpu_us_per_request),
+        }
+    }
+}
+
+fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
+    let mut values: Vec<_> = values.collect();
+    values.sort_by(f64::total_cmp);
+    let upper = values.get(values.len() / 2)?;
+    Some((values[(values.len() - 1) / 2] + upper) / 2.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::median;
+
+    #[test]
+    fn medians_of_odd_even_and_no_values() {
+        assert_eq!(median([9.0, 1.0, 2.0].into_iter()), Some(2.0));
+        assert_eq!(median([9.0, 1.0, 2.0, 4.0].into_iter()), Some(3.0));
+        assert_eq!(median([].into_iter()), None);
+    }
+}

@@ -1,0 +1,179 @@
+//! `faultblk run` with our guest, and what it leaves behind.
+
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use rustix::process::Signal;
+
+use crate::common::{Background, Sandbox, finish, wait_until};
+use crate::words;
+
+/// The processes whose working directory is the sandbox.
+fn processes_in(dir: &Sandbox) -> usize {
+    let here = dir.path("").canonicalize().unwrap();
+    let directory = |entry: std::fs::DirEntry| std::fs::read_link(entry.path().join("cwd")).ok();
+    let directories = std::fs::read_dir("/proc")
+        .unwrap()
+        .flatten()
+        .filter_map(directory);
+    directories.filter(|directory| *directory == here).count()
+}
+
+#[track_caller]
+fn assert_nothing_left(dir: &Sandbox) {
+    assert_eq!(processes_in(dir), 0);
+    assert_eq!(std::fs::read_dir(dir.path("tmp")).unwrap().count(), 0);
+}
+
+fn sleeping_guest(dir: &Sandbox) -> Background {
+    dir.write("script", "echo asleep\nsleep 600s\n");
+    let mut rig = Background::start(
+        dir.command()
+            .args(words("run --image a.img --script script")),
+    );
+    rig.wait_for("asleep");
+    assert_eq!(processes_in(dir), 2);
+    rig
+}
+
+fn fake_qemu(dir: &Sandbox, body: &str) -> std::process::Command {
+    let path = dir.write("qemu.sh", format!("#!/bin/sh\n{body}\n"));
+    // Run a copy: a file that another test's child still has open for writing cannot be executed.
+    finish(dir.program("cp").args(["qemu.sh", "qemu"]), b"").expect(0);
+    let path = path.with_extension("");
+    std::fs::set_permissions(&path, PermissionsExt::from_mode(0o755)).unwrap();
+    let mut command = dir.command();
+    command
+        .env("FAULTBLK_QEMU", path)
+        .args(words("run --image a.img"));
+    command
+}
+
+#[test]
+fn a_missing_image_is_made_and_keeps_its_files() {
+    let dir = Sandbox::new();
+    let image = "an image, with: odd=name.img";
+    dir.script(image, "mkdir d\necho hello > d/f\n", &[])
+        .expect(0)
+        .says("seed ");
+    let typed = finish(dir.command().args(["run", "--image", image]), b"cat d/f").expect(0);
+    assert!(typed.stdout.contains("hello"), "{typed:?}");
+    for backend in ["builtin", "storage-daemon"] {
+        let output = dir
+            .script(image, "cat d/f", &["--backend", backend])
+            .expect(0);
+        assert_eq!(output.stdout, "hello\n");
+    }
+    assert_nothing_left(&dir);
+}
+
+#[test]
+fn the_scripts_status_and_idle_rules_are_reported() {
+    let dir = Sandbox::new();
+    let output = dir
+        .script("a.img", "exit 7", &["--fault", "error,op=discard"])
+        .expect(1);
+    output
+        .says("status 7")
+        .says("never fired: error,op=discard");
+}
+
+#[test]
+fn a_torn_install_is_mended_by_the_next_boot() {
+    let dir = Sandbox::new();
+    // Sector 66 starts the inode table.
+    let tear = ["--fault", "tear,sectors=66-67,keep=100"];
+    dir.script("a.img", "mkdir d", &tear)
+        .expect(1)
+        .says("the power was cut");
+    assert_nothing_left(&dir);
+    let output = dir.script("a.img", "ls", &[]).expect(0).says("replayed");
+    assert!(output.stdout.starts_with('d'), "{output:?}");
+    assert!(xv6fs::check(&dir.path("a.img")).unwrap().is_clean());
+}
+
+#[test]
+fn signals_leave_nothing_behind() {
+    for signal in [Signal::INT, Signal::TERM] {
+        let dir = Sandbox::new();
+        let rig = sleeping_guest(&dir);
+        rig.signal(signal);
+        rig.wait().expect(2).says("interrupted");
+        assert_nothing_left(&dir);
+    }
+}
+
+#[test]
+fn qemu_does_not_outlive_a_killed_rig() {
+    let dir = Sandbox::new();
+    sleeping_guest(&dir).signal(Signal::KILL);
+    wait_until("QEMU's end", || processes_in(&dir) == 0);
+}
+
+#[test]
+fn a_timeout_leaves_nothing_behind() {
+    let dir = Sandbox::new();
+    let output = dir.faultblk(&words(
+        "run --image a.img --timeout 300ms -- qemu-system-x86_64 -S -nodefaults -display none",
+    ));
+    output.expect(1).says("timed out");
+    assert_nothing_left(&dir);
+}
+
+#[test]
+fn a_failing_qemu_is_quoted_and_leaves_nothing_behind() {
+    let dir = Sandbox::new();
+    let body = r#"exec qemu-system-x86_64 "$@" -device no-such-device"#;
+    finish(&mut fake_qemu(&dir, body), b"")
+        .expect(2)
+        .says("no-such-device");
+    let output = dir.faultblk(&words(
+        "run --image a.img -- qemu-system-x86_64 -no-such-option",
+    ));
+    output.expect(2).says("before it reached the disk");
+    assert_nothing_left(&dir);
+}
+
+#[test]
+fn a_missing_or_old_qemu_is_named_with_its_package() {
+    let dir = Sandbox::new();
+    let mut old = fake_qemu(&dir, "echo QEMU emulator version 4.2.1");
+    finish(&mut old, b"")
+        .expect(2)
+        .says("is version 4.2.1")
+        .says("qemu-system-x86");
+    finish(old.env("FAULTBLK_QEMU", "./absent"), b"")
+        .expect(2)
+        .says("apt install qemu-system-x86");
+    assert!(!dir.path("a.img").exists());
+}
+
+#[test]
+fn a_deep_temporary_directory_still_gives_a_short_socket() {
+    let dir = Sandbox::new();
+    let deep = dir.path("tmp").join(Path::new(&"deep, folder/".repeat(12)));
+    std::fs::create_dir_all(&deep).unwrap();
+    dir.write("script", "echo fine");
+    let mut command = dir.command();
+    command
+        .env("TMPDIR", deep)
+        .args(words("run --image a.img --script script"));
+    assert_eq!(finish(&mut command, b"").expect(0).stdout, "fine\n");
+}
+
+#[test]
+fn wrong_use_is_refused() {
+    let dir = Sandbox::new();
+    for (arguments, complaint) in [
+        ("--script absent", "cannot read the script absent"),
+        ("--script /dev/zero", "larger than 4 MiB"),
+        ("--fault taer", "tear"),
+        ("--backend builtin --fault cut", "need --backend faultblk"),
+        ("--cpus 2 -- qemu-system-x86_64", "cannot be used with"),
+    ] {
+        dir.faultblk(&words(&format!("run --image a.img {arguments}")))
+            .expect(2)
+            .says(complaint);
+        assert!(!dir.path("a.img").exists(), "{arguments}");
+    }
+}
