@@ -33,6 +33,9 @@ mod device;
 mod disk;
 mod error;
 mod fault;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzzing;
 pub mod powercut;
 mod random;
 mod socket;

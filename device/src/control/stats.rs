@@ -96,7 +96,7 @@ impl Default for OpMeter {
 pub(crate) struct Meter {
     ops: [OpMeter; Op::ALL.len()],
     pub(crate) invalid: u64,
-    pub(crate) kicks: u64,
+    kicks: u64,
     pub(crate) interrupts: u64,
     taken: u64,
     depth_sum: u64,
@@ -104,6 +104,11 @@ pub(crate) struct Meter {
 }
 
 impl Meter {
+    /// The count is the front end's, and may be anything.
+    pub(crate) fn kicked(&mut self, count: u64) {
+        self.kicks = self.kicks.saturating_add(count);
+    }
+
     /// `count` requests were taken from a queue with `depth` outstanding.
     pub(crate) fn took(&mut self, count: u64, depth: u64) {
         self.taken += count;
@@ -130,7 +135,7 @@ impl Meter {
             sum.errors += op.errors;
         }
         self.invalid += other.invalid;
-        self.kicks += other.kicks;
+        self.kicked(other.kicks);
         self.interrupts += other.interrupts;
         self.taken += other.taken;
         self.depth_sum += other.depth_sum;

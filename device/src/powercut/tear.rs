@@ -163,7 +163,10 @@ mod tests {
                 tear.apply(&[1; 2048], &mut disk);
                 let kept = disk.iter().filter(|&&byte| byte == 1).count();
                 assert!(0 < kept && kept < 2048, "{tear}");
-                assert_eq!(kept, tear.stored(2048).iter().map(Range::len).sum::<usize>());
+                assert_eq!(
+                    kept,
+                    tear.stored(2048).iter().map(Range::len).sum::<usize>()
+                );
                 assert!(
                     disk.chunks(unit)
                         .all(|piece| piece.iter().all(|&byte| byte == piece[0]))

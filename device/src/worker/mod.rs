@@ -26,8 +26,6 @@ use crate::virtio::Settings;
 
 /// A batch that took this long may have waited for a page of the mapped image.
 const SUSPECT_STALL: Duration = Duration::from_micros(50);
-/// A front end kicks each queue as it starts. More kicks than this come from the driver.
-const STARTING_KICKS: u64 = 2;
 
 pub(crate) struct Worker {
     /// `None` until a front end shares some.
@@ -126,26 +124,20 @@ impl Worker {
     /// Counts a queue's kicks, and starts to serve it if it is new.
     fn kicked(&mut self, device: &Device, number: u16, vring: &Vring) {
         let kicks = vring.take_kicks();
-        self.meter.kicks += kicks;
-        match (
-            self.queues.iter_mut().find(|queue| queue.number == number),
-            &self.memory,
-        ) {
-            (Some(queue), _) if queue.is_blank() => {
-                let before = queue.blank_kicks;
-                queue.blank_kicks += kicks;
-                if before <= STARTING_KICKS && queue.blank_kicks > STARTING_KICKS {
-                    let symptom = format!(
-                        "queue {number} is kicked but looks empty, as if guest memory were private"
-                    );
-                    device.events.warn(format!("{symptom}. {SHARE_MEMORY}"));
-                }
-            }
-            (None, Some(memory)) if vring.is_live() => match Queue::start(number, vring, memory) {
+        self.meter.kicked(kicks);
+        let is_new = vring.is_live() && self.queues.iter().all(|queue| queue.number != number);
+        if let (true, Some(memory)) = (is_new, &self.memory) {
+            match Queue::start(number, vring, memory) {
                 Ok(queue) => self.queues.push(queue),
                 Err(broken) => queue::break_down(device, number, vring, broken),
-            },
-            _ => {}
+            }
+        }
+        let queue = self.queues.iter_mut().find(|queue| queue.number == number);
+        if queue.is_some_and(|queue| queue.seems_private(kicks)) {
+            let symptom = "is kicked but looks empty, as it does if guest memory is private";
+            device
+                .events
+                .warn(format!("queue {number} {symptom}. {SHARE_MEMORY}"));
         }
     }
 
@@ -181,7 +173,7 @@ impl Worker {
         let mut queue = self.queues.remove(index);
         queue.fail(false);
         queue.answer(device, &mut self.meter);
-        self.meter.kicks += queue.vring.take_kicks();
+        self.meter.kicked(queue.vring.take_kicks());
         queue.stop();
         self.take_outage()
     }

@@ -20,6 +20,8 @@ use crate::{Event, Op};
 /// The most requests taken before any is answered. A driver on another CPU refills the ring
 /// while we work on the next batch.
 const BATCH: u16 = 8;
+/// QEMU kicks each queue this often as it starts. Further kicks come from the driver.
+const STARTING_KICKS: u64 = 1;
 
 pub(super) struct Queue {
     pub(super) number: u16,
@@ -32,8 +34,7 @@ pub(super) struct Queue {
     held: Vec<u16>,
     /// When the first of `held` is released.
     pub(super) due: Option<Instant>,
-    /// The kicks that came while the ring was blank.
-    pub(super) blank_kicks: u64,
+    kicks: u64,
 }
 
 impl Queue {
@@ -49,7 +50,7 @@ impl Queue {
             line: VecDeque::new(),
             held: Vec::new(),
             due: None,
-            blank_kicks: 0,
+            kicks: 0,
         })
     }
 
@@ -74,9 +75,12 @@ impl Queue {
         &mut self.jobs[usize::from(head)]
     }
 
-    /// Whether no request has ever shown in the ring.
-    pub(super) fn is_blank(&self) -> bool {
-        self.jobs.is_empty() && self.ring.state().next_avail == 0 && self.ring.waiting() == 0
+    /// Counts kicks, and says, once, if the driver has kicked for a request that never showed.
+    pub(super) fn seems_private(&mut self, kicks: u64) -> bool {
+        let is_blank = self.jobs.is_empty() && self.ring.state().next_avail == 0;
+        let before = self.kicks;
+        self.kicks = before.saturating_add(kicks);
+        is_blank && self.ring.waiting() == 0 && (before..self.kicks).contains(&STARTING_KICKS)
     }
 
     /// Asks for a kick, and returns whether it is safe to sleep until then.

@@ -1,5 +1,12 @@
 //! Tests of the device through real sockets, driven by a small front end and by libblkio.
 
+mod control;
 mod driver;
+mod faults;
 mod fixture;
+mod host;
+mod libblkio;
+mod power;
+mod program;
 mod requests;
+mod transport;

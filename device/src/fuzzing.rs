@@ -1,0 +1,239 @@
+//! Harnesses for a fuzzer. Each takes any bytes, and panics if an invariant fails.
+
+use std::fs::File;
+use std::io::Cursor;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::time::Instant;
+
+use rustix::fs::{MemfdFlags, memfd_create};
+use virtio_queue::QueueState;
+use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
+
+use crate::control::{Hub, SECTOR, server};
+use crate::device::Device;
+use crate::fault::{self, Effect, RuleSet, Verdict};
+use crate::sys::{Buffers, Memory, segment};
+use crate::virtio::Ring;
+use crate::virtio::request::{self, Limits, Request};
+use crate::{Config, Handle, Op, RequestInfo, Rule, writelog};
+
+const DISK: Limits = Limits {
+    size: 64 << 10,
+    block: 512,
+    read_only: false,
+};
+const RING_SIZE: u16 = 16;
+/// Guest memory is two regions of this size, side by side from address 0.
+const REGION: usize = 4096;
+
+/// The bytes are guest memory, with a table of 16 descriptors at its start. Every descriptor is
+/// tried as the head of a request.
+pub fn chain(bytes: &[u8]) {
+    let ranges = [0, REGION].map(|start| (GuestAddress(start as u64), REGION));
+    let regions = GuestMemoryMmap::from_ranges(&ranges).expect("two pages can be mapped");
+    let _ = regions.write(bytes, GuestAddress(0));
+    let memory = Memory::new(Arc::new(regions));
+    let state = QueueState {
+        size: RING_SIZE,
+        avail_ring: 0xf00,
+        used_ring: 0xf40,
+        ..QueueState::default()
+    };
+    let ring = Ring::new(state, &memory).expect("the rings are in memory");
+    let mut buffers = Buffers::default();
+    for head in 0..RING_SIZE {
+        let Ok(request) = request::parse(&ring, 0, head, &memory, &DISK, &mut buffers) else {
+            continue;
+        };
+        if let Request::Disk { info, .. } = request {
+            assert!(info.range().end <= DISK.size && info.bytes.is_multiple_of(DISK.block));
+            if matches!(info.op, Op::Read | Op::Write) {
+                assert_eq!(segment::total_len(buffers.data()) as u64, info.bytes);
+                segment::gather(buffers.data(), &mut vec![0; info.bytes as usize]);
+            }
+        }
+        buffers.write_status(0);
+    }
+}
+
+/// The bytes are a rule file. Its rules must read back from their own text, and keep their
+/// effects inside the request and the disk.
+pub fn rule(bytes: &[u8]) {
+    let mut rules = RuleSet::new(1, DISK);
+    for rule in fault::file::parse(bytes)
+        .unwrap_or_default()
+        .into_iter()
+        .take(8)
+    {
+        assert_eq!(rule.to_string().parse::<Rule>().as_ref(), Ok(&rule));
+        let _ = rules.add(rule);
+    }
+    let sectors = DISK.size / SECTOR;
+    for (sector, count) in [(0, 1), (7, 9), (sectors - 1, 1), (0, sectors), (sectors, 0)] {
+        for op in Op::ALL {
+            let request = RequestInfo {
+                queue: 0,
+                op,
+                sector,
+                bytes: count * SECTOR,
+            };
+            let mut verdict = Verdict::default();
+            rules.judge(&request, Instant::now(), &mut verdict, &Hub::default());
+            let _ = verdict.wait().map(|wait| Instant::now() + wait);
+            let len = request.bytes as usize;
+            match verdict.effect {
+                Some(Effect::Corrupt(bits)) => {
+                    assert!(bits.iter().all(|bit| bit / 8 < request.bytes))
+                }
+                Some(Effect::Misdirect { offset }) => {
+                    assert!(offset + request.bytes <= DISK.size && offset != sector * SECTOR)
+                }
+                Some(Effect::Tear { tear, .. }) => {
+                    assert!(tear.stored(len).iter().all(|part| part.end <= len))
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+/// The bytes are lines sent to the control socket. Each must get one line that says ok or error.
+pub fn control(bytes: &[u8]) {
+    let image =
+        File::from(memfd_create("image", MemfdFlags::CLOEXEC).expect("a memfd can be made"));
+    image.set_len(DISK.size).expect("a memfd can grow");
+    let mut config = Config::new(format!("/proc/self/fd/{}", image.as_raw_fd()));
+    (config.threads, config.no_io_uring, config.faults.seed) = (Some(1), true, Some(1));
+    let handle = Handle(Arc::new(
+        Device::open(&config).expect("a memfd is an image"),
+    ));
+    for line in bytes.split(|&byte| byte == b'\n').take(16) {
+        let (reply, _) = server::answer(line, &handle);
+        assert_eq!(reply.find('\n'), Some(reply.len() - 1));
+        let reply: serde_json::Value = serde_json::from_str(&reply).expect("a reply is JSON");
+        assert_ne!(reply.get("ok").is_some(), reply["error"].is_string());
+    }
+}
+
+/// The bytes are a write log. Its entries must lie inside it, in order, and end.
+pub fn write_log(bytes: &[u8]) {
+    let Ok(reader) = writelog::Reader::new(Cursor::new(bytes)) else {
+        return;
+    };
+    let (unit, mut position) = (u64::from(reader.sector_size()), 0);
+    for (entry, index) in reader.flatten().zip(0..) {
+        assert_eq!(entry.index, index);
+        assert!(
+            entry.offset.checked_add(entry.len).is_some()
+                && (entry.offset | entry.len).is_multiple_of(unit)
+        );
+        position += unit;
+        if let Some(data_at) = entry.data_at {
+            assert_eq!(data_at, position + unit);
+            position += entry.len;
+        }
+        assert!(position + unit <= bytes.len() as u64);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::sample::select;
+    use proptest::test_runner::RngSeed;
+
+    /// Mostly small, sometimes at an edge.
+    fn number(small: u64) -> impl Strategy<Value = u64> {
+        prop_oneof![12 => 0..small, 1 => (0..4_u64).prop_map(|n| !n), 1 => any::<u64>()]
+    }
+
+    /// Sixteen descriptors, and then headers for them to point at.
+    fn guest_memory() -> impl Strategy<Value = Vec<u8>> {
+        let address = prop_oneof![(16..32_u64).prop_map(|n| 16 * n), number(9000)];
+        let len = prop_oneof![4 => select(&[1, 16, 16, 48, 512, 513, 528][..]), 1 => number(9000)];
+        let descriptor = (
+            address,
+            len,
+            select(&[1, 1, 1, 2, 2, 3, 4, 0, 7_u64][..]),
+            0..17_u64,
+        )
+            .prop_map(|(address, len, flags, next)| {
+                [address, next << 48 | flags << 32 | len & 0xffff_ffff]
+            });
+        let header =
+            (select(&[0, 1, 4, 8, 11, 13, 99][..]), number(140)).prop_map(<[u64; 2]>::from);
+        (vec(descriptor, 16), vec(header, 16)).prop_map(|(table, headers)| {
+            [table, headers]
+                .concat()
+                .concat()
+                .into_iter()
+                .flat_map(u64::to_le_bytes)
+                .collect()
+        })
+    }
+
+    fn rule_text() -> impl Strategy<Value = String> {
+        let kinds = "error bad-sector delay,time=1ms throttle,bandwidth=1 hang drop corrupt misdirect tear cut É";
+        let keys = "sectors= sectors=3- queue= nth= after= every= p=0. times= bits= to= by= by=- keep= iops= \
+            unit= jitter=24h,after= p99=24h,after= pattern=garbage,after= pattern=random,unit=1,after= op=write,after= \u{a0}=";
+        let pair = (select(Vec::from_iter(keys.split(' '))), number(140))
+            .prop_map(|(key, value)| format!(",{key}{value}"));
+        (select(Vec::from_iter(kinds.split(' '))), vec(pair, 0..3))
+            .prop_map(|(kind, pairs)| format!("{kind}{}", pairs.concat()))
+    }
+
+    fn command() -> impl Strategy<Value = String> {
+        let names = Vec::from_iter(
+            "version add list remove clear stats mark power-cut power-on events x".split(' '),
+        );
+        let field = prop_oneof![
+            Just(String::new()),
+            rule_text().prop_map(|rule| format!(r#","rule":"{rule}""#)),
+            number(3).prop_map(|id| format!(r#","id":{id}"#)),
+            "[ -~]{0,9}",
+        ];
+        (select(names), field)
+            .prop_map(|(name, field)| format!("{{\"command\":\"{name}\"{field}}}\n"))
+    }
+
+    fn log() -> impl Strategy<Value = Vec<u8>> {
+        let sector = |words: [u64; 4]| [words, [0; 4]].concat();
+        let entry = (number(100), number(3), number(16), number(40))
+            .prop_map(move |words| sector(words.into()));
+        (number(20), vec(entry, 0..20)).prop_map(move |(count, entries)| {
+            let words = [
+                sector([0x006a_7366_7773_6872, 1, count, 64]),
+                entries.concat(),
+            ]
+            .concat();
+            words.into_iter().flat_map(u64::to_le_bytes).collect()
+        })
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 1000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn chains(bytes in guest_memory()) {
+            super::chain(&bytes);
+        }
+
+        #[test]
+        fn rules(text in rule_text(), junk in vec(any::<u8>(), 0..40)) {
+            super::rule(text.as_bytes());
+            super::rule(&junk);
+        }
+
+        #[test]
+        fn commands(lines in vec(command(), 0..5)) {
+            super::control(lines.concat().as_bytes());
+        }
+
+        #[test]
+        fn logs(bytes in log()) {
+            super::write_log(&bytes);
+        }
+    }
+}
