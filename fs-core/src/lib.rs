@@ -1,6 +1,6 @@
 //! The xv6 file-system stack and its checker, for five image formats.
 //!
-//! There are seven layers, and each uses only those above it in this table.
+//! There are seven layers, and each builds on the one before it.
 //!
 //! | module | gives |
 //! |---|---|

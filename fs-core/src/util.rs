@@ -105,10 +105,6 @@ impl Lru {
     pub(crate) fn pop_oldest(&mut self) -> Option<u32> {
         self.queue.pop_first().map(|(_, number)| number)
     }
-
-    pub(crate) fn len(&self) -> usize {
-        self.queue.len()
-    }
 }
 
 /// Defines a set of flags that combine with `|`.

@@ -24,7 +24,7 @@ const MIN_UNPINNED_BLOCKS: usize = 4;
 ///
 /// Each call is atomic across a crash, except that a write of more than 4096 bytes may leave a
 /// prefix. Unless the volume is lazy, a call that succeeds is durable. A call that fails changes
-/// nothing, except that after [`Error::Io`] it may have happened in full.
+/// nothing, except that after [`Error::Io`] or [`Error::Corrupt`] it may have happened in full.
 #[derive(Clone)]
 pub struct Volume(pub(crate) Arc<Mounted>);
 

@@ -45,33 +45,17 @@ struct Holdings {
 
 impl Survey {
     pub(super) fn take(disk: &Disk, layout: &Layout, findings: &mut Findings) -> Result<Self> {
-        let first = Surveyor::run(disk, layout, findings, BTreeSet::new())?;
-        let (survey, shared) = (first.survey, first.shared);
-        if !shared.is_empty() && findings.listing {
-            // A block's first holder looked innocent at the time. Go round again to name it.
-            let mut again = Findings {
-                listing: true,
-                ..Findings::default()
-            };
-            Surveyor::run(disk, layout, &mut again, shared)?;
-            for problem in again
-                .problems
-                .iter()
-                .filter(|problem| problem.detail == FIRST_HOLDER)
-            {
-                let at = At {
-                    inode: problem.inode,
-                    block: problem.block,
-                    entry: None,
-                };
-                findings.note(problem.kind, at, FIRST_HOLDER);
-            }
+        let before = findings.clone();
+        let Surveyor { survey, shared, .. } =
+            Surveyor::run(disk, layout, findings, BTreeSet::new())?;
+        if !shared.is_empty() && findings.is_listing() {
+            // A shared block's first holder looked innocent at the time. Start again, to name it too.
+            *findings = before;
+            Surveyor::run(disk, layout, findings, shared)?;
         }
         Ok(survey)
     }
 }
-
-const FIRST_HOLDER: &str = "the block is held again later";
 
 impl<'a> Surveyor<'a> {
     fn run(
@@ -96,8 +80,10 @@ impl<'a> Surveyor<'a> {
             shared,
         };
         layout.scan_inodes(disk, |number, slot| surveyor.check_inode(number, slot))?;
-        surveyor.check_metadata_marks();
-        surveyor.check_leaks();
+        if !surveyor.findings.has_enough() {
+            surveyor.check_metadata_marks();
+            surveyor.check_leaks();
+        }
         Ok(surveyor)
     }
 
@@ -147,6 +133,9 @@ impl<'a> Surveyor<'a> {
         tree: Tree,
         limit: u64,
     ) -> Result<()> {
+        if self.findings.has_enough() {
+            return Ok(());
+        }
         let at = At::file(holdings.inode, block);
         if !self.layout.data.contains(&block) {
             let detail = "the address is outside the data blocks";
@@ -197,7 +186,7 @@ impl<'a> Surveyor<'a> {
         }
         if self.shared.contains(&block) {
             self.findings
-                .note(ProblemKind::SharedBlock, at, FIRST_HOLDER);
+                .note(ProblemKind::SharedBlock, at, "the block is held again");
         }
         self.survey.used_blocks += 1;
         self.require_marked(at, block);

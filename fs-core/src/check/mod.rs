@@ -33,9 +33,13 @@ pub fn check(device: &dyn BlockDevice) -> Result<Report> {
     Ok(examine(device, &Layout::read(device)?)?.report)
 }
 
-/// How many problems the inodes and the bitmap have, if the volume is read by this layout.
-pub(crate) fn count_misfits(disk: &Disk, layout: &Layout) -> Result<u64> {
-    let mut findings = Findings::default();
+/// How many problems the inodes and the bitmap have, if the volume is read by this layout. The count
+/// may stop once it is past `enough`.
+pub(crate) fn count_misfits(disk: &Disk, layout: &Layout, enough: u64) -> Result<u64> {
+    let mut findings = Findings {
+        enough: Some(enough),
+        ..Findings::default()
+    };
     Survey::take(disk, layout, &mut findings)?;
     Ok(findings.count)
 }
@@ -50,10 +54,7 @@ struct Examination {
 
 fn examine(device: &dyn BlockDevice, layout: &Layout) -> Result<Examination> {
     let mut disk = Disk::borrowing(device, layout.block_size);
-    let mut findings = Findings {
-        listing: true,
-        ..Findings::default()
-    };
+    let mut findings = Findings::default();
     let log = match read_log(&disk, layout) {
         Ok((state, blocks)) => {
             disk.overlay = blocks;
@@ -116,19 +117,27 @@ impl At<'_> {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Findings {
-    /// Whether problems are listed, or only counted.
-    listing: bool,
+    /// If this is set, problems are only counted, and there is no need to look for more than this.
+    enough: Option<u64>,
     count: u64,
     problems: Vec<Problem>,
     fixes: Vec<Fix>,
 }
 
 impl Findings {
+    fn is_listing(&self) -> bool {
+        self.enough.is_none()
+    }
+
+    fn has_enough(&self) -> bool {
+        self.enough.is_some_and(|enough| self.count > enough)
+    }
+
     fn add(&mut self, kind: ProblemKind, at: At, detail: impl Display, fix: Fix) {
         self.note(kind, at, detail);
-        if !self.listing {
+        if !self.is_listing() {
             return;
         }
         // A fix is safe only once those of earlier stages are made, so only the earliest are kept.
@@ -151,7 +160,7 @@ impl Findings {
     /// Records a problem that another's fix will cure.
     fn note(&mut self, kind: ProblemKind, at: At, detail: impl Display) {
         self.count += 1;
-        if self.listing && self.problems.len() < MAX_PROBLEMS {
+        if self.is_listing() && self.problems.len() < MAX_PROBLEMS {
             self.problems.push(Problem {
                 kind,
                 inode: at.inode,

@@ -10,8 +10,10 @@ mod rename;
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeSet;
+use alloc::sync::Arc;
 use alloc::vec;
 use alloc::vec::Vec;
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use hashbrown::HashMap;
 
@@ -43,8 +45,8 @@ pub(crate) struct Index {
     names: HashMap<Box<[u8]>, Found>,
     /// The room in each block that has some, with the block's index.
     room: BTreeSet<(usize, u64)>,
-    /// The log's count of rollbacks when this was built: a later one may have outdated it.
-    rollbacks: u64,
+    /// Set when a transaction that changed the directory is undone.
+    stale: Arc<AtomicBool>,
 }
 
 #[derive(Clone, Copy)]
@@ -211,6 +213,7 @@ impl Locked<'_> {
         self.write_piece(tx, start, &block.bytes()[..length as usize])?;
         self.store_modified(tx)?;
 
+        tx.mirror(self.index_mut().stale.clone());
         self.index_mut().room.remove(&(room, index));
         self.index_mut().note_room(&block, index);
         Ok(offset)
@@ -237,17 +240,13 @@ impl Locked<'_> {
 
     /// The index, built afresh if there is none that can be trusted.
     fn index(&mut self) -> Result<&Index> {
-        let rollbacks = self.fs.log.rollbacks();
         if self
             .state
             .index
             .as_ref()
-            .is_none_or(|index| index.rollbacks != rollbacks)
+            .is_none_or(|index| index.stale.load(SeqCst))
         {
-            let mut fresh = Index {
-                rollbacks,
-                ..Index::default()
-            };
+            let mut fresh = Index::default();
             for index in 0..self.block_count() {
                 let block = self.read_block(index)?;
                 for (offset, entry) in block.entries() {
@@ -284,6 +283,10 @@ impl Locked<'_> {
 }
 
 impl Index {
+    pub(crate) fn names(&self) -> usize {
+        self.names.len()
+    }
+
     fn note_room(&mut self, block: &DirBlock, index: u64) {
         let room = block.room();
         if room > 0 {

@@ -71,7 +71,8 @@ fn better_reading(device: &dyn BlockDevice, plain: Layout) -> Result<Layout> {
         assumed: false,
         ..plain.clone()
     };
-    let (plain_misfits, big_misfits) = (count_misfits(&disk, &plain)?, count_misfits(&disk, &big)?);
+    let plain_misfits = count_misfits(&disk, &plain, u64::MAX)?;
+    let big_misfits = count_misfits(&disk, &big, plain_misfits)?;
     Ok(if big_misfits < plain_misfits {
         big
     } else {

@@ -8,14 +8,17 @@ use core::sync::atomic::Ordering::SeqCst;
 use hashbrown::HashMap;
 
 use super::Shared;
+use crate::directory::Index;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::format::{InodeSlot, Layout};
 use crate::sync::SpinMutex;
 use crate::util::{BitSet, Lru, Ticket, first_clear_bit};
 
-/// How many inodes stay cached with no reference, for the sake of their directory indexes.
-const MAX_IDLE_DIRECTORIES: usize = 1024;
+/// Directories stay cached with no reference, for the sake of their indexes, up to this many names.
+const MAX_IDLE_NAMES: usize = 1 << 18;
+/// What an idle directory counts for beyond its names.
+const NAMES_PER_DIRECTORY: usize = 64;
 
 /// What one pass over the inode table finds.
 #[derive(Default)]
@@ -83,6 +86,7 @@ pub(crate) struct InodeTable(SpinMutex<Table>);
 struct Table {
     entries: HashMap<u32, Entry>,
     idle: Lru,
+    idle_names: usize,
     numbers: Numbers,
 }
 
@@ -90,6 +94,8 @@ struct Entry {
     shared: Arc<Shared>,
     references: usize,
     ticket: Option<Ticket>,
+    /// What it adds to `idle_names`.
+    weight: usize,
 }
 
 impl InodeTable {
@@ -97,6 +103,7 @@ impl InodeTable {
         Self(SpinMutex::new(Table {
             entries: HashMap::new(),
             idle: Lru::default(),
+            idle_names: 0,
             numbers,
         }))
     }
@@ -128,9 +135,11 @@ impl InodeTable {
             }),
             references: 0,
             ticket: None,
+            weight: 0,
         });
         entry.references += 1;
         table.idle.remove(entry.ticket.take());
+        table.idle_names -= core::mem::take(&mut entry.weight);
         entry.shared.clone()
     }
 
@@ -154,17 +163,29 @@ impl InodeTable {
         if shared.freed.load(SeqCst) {
             table.entries.remove(&shared.number);
             table.numbers.give_back(shared.number);
-        } else if shared.state.peek(|state| state.index.is_some()) {
+        } else if let Some(names) = shared
+            .state
+            .peek(|state| state.index.as_ref().map(Index::names))
+        {
             entry.ticket = Some(table.idle.push(shared.number));
-            if table.idle.len() > MAX_IDLE_DIRECTORIES
-                && let Some(oldest) = table.idle.pop_oldest()
-            {
-                table.entries.remove(&oldest);
-            }
+            // However large it is, a directory leaves room for those on the way to it.
+            entry.weight = NAMES_PER_DIRECTORY + names.min(MAX_IDLE_NAMES / 2);
+            table.idle_names += entry.weight;
+            table.evict();
         } else {
             table.entries.remove(&shared.number);
         }
         true
+    }
+}
+
+impl Table {
+    fn evict(&mut self) {
+        while self.idle_names > MAX_IDLE_NAMES
+            && let Some(oldest) = self.idle.pop_oldest()
+        {
+            self.idle_names -= self.entries.remove(&oldest).map_or(0, |entry| entry.weight);
+        }
     }
 }
 

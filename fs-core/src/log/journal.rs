@@ -48,7 +48,13 @@ pub(crate) fn read_log(disk: &Disk, layout: &Layout) -> Result<(LogState, Blocks
     let header = disk.read_block(start)?;
     let count = u32_at(&header, style.count_offset());
     if count == 0 {
-        return nothing(LogState::Empty);
+        // What is left of a checksummed header must be cleared, or a later tear might complete it.
+        let torn = checksummed && words(&header).fold(0, |any, word| any | word) != 0;
+        return nothing(if torn {
+            LogState::Torn
+        } else {
+            LogState::Empty
+        });
     }
     if count > layout.log_slots() {
         let error = Error::corrupt(

@@ -16,7 +16,6 @@ mod transaction;
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
-use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use hashbrown::HashSet;
 
@@ -37,7 +36,6 @@ pub(crate) struct Log {
     journal: Journal,
     capacity: usize,
     state: Monitor<State>,
-    rollbacks: AtomicU64,
 }
 
 #[derive(Default)]
@@ -73,7 +71,6 @@ impl Log {
             capacity: journal.capacity(),
             journal,
             state: Monitor::new(state, scheduler),
-            rollbacks: AtomicU64::new(0),
         }
     }
 
@@ -84,12 +81,7 @@ impl Log {
         blocks: usize,
         body: impl FnOnce(&mut Transaction) -> Result<T>,
     ) -> Result<T> {
-        let mut transaction = self.begin(blocks.min(self.capacity))?;
-        let outcome = transaction.attempt(body);
-        if outcome.is_err() {
-            self.rollbacks.fetch_add(1, SeqCst);
-        }
-        outcome
+        self.begin(blocks.min(self.capacity))?.attempt(body)
     }
 
     /// Waits until every transaction that has ended is durable.
@@ -113,11 +105,6 @@ impl Log {
 
     pub(crate) fn is_read_only(&self) -> bool {
         self.state.lock().read_only
-    }
-
-    /// How many transactions have failed. What was derived from blocks before one did may be stale.
-    pub(crate) fn rollbacks(&self) -> u64 {
-        self.rollbacks.load(SeqCst)
     }
 
     /// The number of commits so far, and of blocks in them.

@@ -5,7 +5,9 @@
 //! are its own until it ends: they belong to an inode that its caller has locked, or to a block
 //! that it has allocated.
 
+use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use hashbrown::HashSet;
 
@@ -35,6 +37,9 @@ enum Change {
     Released {
         block: u32,
         bit: u32,
+    },
+    Mirrored {
+        stale: Arc<AtomicBool>,
     },
 }
 
@@ -117,6 +122,11 @@ impl<'a> Transaction<'a> {
         Ok(released)
     }
 
+    /// Notes that something in memory now mirrors the changes so far. Undoing them sets `stale`.
+    pub(crate) fn mirror(&mut self, stale: Arc<AtomicBool>) {
+        self.changes.push(Change::Mirrored { stale });
+    }
+
     /// Makes a block part of the open group. One that already is costs nothing.
     fn join(&mut self, buffer: &Buffer) -> Result<()> {
         let mut state = self.log.state.lock();
@@ -144,6 +154,7 @@ impl<'a> Transaction<'a> {
             Change::Released { block, bit } => {
                 self.releases.remove(&(block, bit));
             }
+            Change::Mirrored { stale } => stale.store(true, SeqCst),
         }
     }
 }

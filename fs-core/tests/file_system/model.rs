@@ -24,6 +24,21 @@ pub(crate) enum Call {
 
 const TARGET: &str = "/nowhere/at/all";
 
+const FILES: &[&str] = &["/x", "/fourteen-bytes"];
+const DIRECTORIES: &[&str] = &["/a", "/b", "/c"];
+
+/// A path that usually ends in one of `names`, and sometimes in a name of the other sort.
+fn random_path(dice: &mut Dice, names: &[&str]) -> String {
+    let depth = dice.pick(&[0, 0, 1, 1, 2]);
+    let above = String::from_iter((0..depth).map(|_| dice.pick(DIRECTORIES)));
+    let names = if dice.below(12) == 0 {
+        dice.pick(&[FILES, DIRECTORIES])
+    } else {
+        names
+    };
+    above + dice.pick(names)
+}
+
 fn payload(offset: usize, length: usize) -> Vec<u8> {
     Dice::new((offset + length) as u64).bytes(length)
 }
@@ -31,25 +46,24 @@ fn payload(offset: usize, length: usize) -> Vec<u8> {
 impl Call {
     /// A call among few names, so that they collide, with sizes up to `reach`.
     pub(crate) fn random(dice: &mut Dice, reach: usize) -> Self {
-        let mut path = || {
-            let depth = dice.pick(&[1, 1, 2, 2, 3]);
-            (0..depth)
-                .map(|_| dice.pick(&["/a", "/b", "/c", "/fourteen-bytes"]))
-                .collect()
-        };
-        let (path, other) = (path(), path());
+        let (file, other_file) = (random_path(dice, FILES), random_path(dice, FILES));
+        let (dir, other_dir) = (
+            random_path(dice, DIRECTORIES),
+            random_path(dice, DIRECTORIES),
+        );
         let mut size = || dice.below(reach) >> dice.pick(&[0, 3, 6]);
         let (offset, length) = (size(), size() / 4);
-        match dice.below(20) {
-            0..3 => Self::Create(path),
-            3..6 => Self::Mkdir(path),
-            6 => Self::Symlink(path),
-            7..11 => Self::Write(path, offset, length),
-            11 => Self::Truncate(path, offset),
-            12 => Self::Link(path, other),
-            13..15 => Self::Unlink(path),
-            15..17 => Self::Rmdir(path),
-            _ => Self::Rename(path, other),
+        match dice.below(22) {
+            0..4 => Self::Create(file),
+            4..7 => Self::Mkdir(dir),
+            7 => Self::Symlink(file),
+            8..12 => Self::Write(file, offset, length),
+            12 => Self::Truncate(file, offset),
+            13 => Self::Link(file, other_file),
+            14..17 => Self::Unlink(file),
+            17 => Self::Rmdir(dir),
+            18..20 => Self::Rename(file, other_file),
+            _ => Self::Rename(dir, other_dir),
         }
     }
 

@@ -23,6 +23,14 @@ pub(crate) enum Request {
     Flush,
 }
 
+#[derive(Clone, Copy)]
+pub(crate) enum Field {
+    Type,
+    Links,
+    Size,
+    Addresses,
+}
+
 /// Sparse contents that are cheap to copy.
 #[derive(Clone, Default, PartialEq)]
 struct Pages(HashMap<u64, Arc<[u8; PAGE]>>);
@@ -99,6 +107,36 @@ impl RamDisk {
             let page = pages.0.entry(page).or_insert_with(|| Arc::new([0; PAGE]));
             Arc::make_mut(page)[within..][..range.len()].copy_from_slice(&data[range]);
         }
+    }
+
+    /// Makes the writes among `requests`.
+    pub(crate) fn replay(&self, requests: &[Request]) {
+        for request in requests {
+            if let Request::Write(offset, data) = request {
+                self.poke(*offset, data);
+            }
+        }
+    }
+
+    /// The byte offset of a block.
+    pub(crate) fn block(&self, block: u32) -> u64 {
+        u64::from(block) * u64::from(self.layout().block_size)
+    }
+
+    /// The byte offset of one field of an inode.
+    pub(crate) fn field(&self, inode: u32, field: Field) -> u64 {
+        let layout = self.layout();
+        let (size, offsets) = match layout.format {
+            Format::UfsLog => (128, [0, 2, 8, 52]),
+            _ => (64, [0, 6, 8, 12]),
+        };
+        self.block(layout.inode_table.start) + u64::from(inode) * size + offsets[field as usize]
+    }
+
+    /// The address in one slot of an inode.
+    pub(crate) fn address(&self, inode: u32, slot: u64) -> u32 {
+        let bytes = self.peek(self.field(inode, Field::Addresses) + 4 * slot, 4);
+        u32::from_le_bytes(bytes.try_into().unwrap())
     }
 
     fn pages(&self) -> MutexGuard<'_, Pages> {
