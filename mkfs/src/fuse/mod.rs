@@ -40,7 +40,9 @@ fn config(image: &Image, allow_other: bool) -> Config {
     let mut config = Config::default();
     config.mount_options = vec![
         MountOption::FSName(image.path.to_string_lossy().into_owned()),
-        MountOption::Subtype("xv6fs".to_owned()),
+        // Without a subtype, `mount -o remount` would run the image's name as a command. Unlike
+        // `MountOption::Subtype`, this reaches the kernel also when root mounts without a helper.
+        MountOption::CUSTOM("subtype=xv6fs".to_owned()),
         MountOption::NoSuid,
         MountOption::NoDev,
         if image.volume.is_read_only() {

@@ -1,6 +1,7 @@
 //! Small volumes of every format, and the edits that a fuzzer's bytes stand for.
 //!
 //! Files hold zeros, so whatever is not zero is metadata, and that is where edits are aimed.
+//! Checksums are then made right again, so that the damage reaches the code behind them.
 
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
 
@@ -8,6 +9,7 @@ use fs_core::{
     BlockDevice, DeviceError, DeviceNumber, Error, Format, FormatOptions, Layout, LogState,
     NewNode, Volume,
 };
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::mount;
 use crate::import::is_zero;
@@ -15,6 +17,8 @@ use crate::tree::ROOT;
 
 /// An operation that makes this many requests of a tiny disk is not going to end.
 const MAX_REQUESTS: u32 = 1_000_000;
+
+const UFS_BLOCK: usize = 4096;
 
 /// Edits are aimed at lines of this many bytes.
 const LINE: usize = 16;
@@ -132,14 +136,31 @@ pub(super) fn damaged(input: &[u8]) -> MemoryDisk {
             }
         }
     }
+    if *choice < 0xe0 {
+        reseal(&mut bytes);
+    }
     MemoryDisk::new(bytes)
+}
+
+/// Recomputes the checksums of a `ufs-log` superblock and log header, in blocks 1 and 2.
+fn reseal(bytes: &mut [u8]) {
+    let (superblock, log) = bytes[UFS_BLOCK..].split_at_mut(UFS_BLOCK);
+    if !superblock.starts_with(b"ufs-log") {
+        return;
+    }
+    let checksum = xxh3_64(&superblock[..48]);
+    superblock[48..56].copy_from_slice(&checksum.to_le_bytes());
+    let count = u32::from_le_bytes([log[8], log[9], log[10], log[11]]) as usize;
+    if let Some(checksum) = log.get(8..(1 + count) * UFS_BLOCK).map(xxh3_64) {
+        log[..8].copy_from_slice(&checksum.to_le_bytes());
+    }
 }
 
 fn populated(format: Format) -> Result<Arc<MemoryDisk>, Error> {
     let mut options = FormatOptions::new(format);
     options.inodes = Some(32);
     if format == Format::UfsLog {
-        options.block_size = Some(4096);
+        options.block_size = Some(UFS_BLOCK as u32);
         options.log_blocks = Some(31);
     }
     options.size = Some(u64::from(options.layout()?.block_size) * 100);
@@ -205,4 +226,20 @@ fn crashed(clean: &MemoryDisk) -> Arc<MemoryDisk> {
         .map(cut_after)
         .find(committed)
         .expect("a commit within ten writes")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn resealing_takes_damage_past_both_checksums() {
+        let mut bytes = SPECIMENS.last().unwrap().bytes.clone();
+        bytes[UFS_BLOCK + 20] -= 1;
+        bytes[3 * UFS_BLOCK + 500] ^= 1;
+        assert!(fs_core::check(&MemoryDisk::new(bytes.clone())).is_err());
+        reseal(&mut bytes);
+        let report = fs_core::check(&MemoryDisk::new(bytes)).unwrap();
+        assert!(matches!(report.log, LogState::Committed(_)));
+    }
 }
