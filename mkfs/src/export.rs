@@ -112,6 +112,12 @@ impl Folder {
         })
     }
 
+    fn draft_link(&self, existing: &Path) -> Result<Draft<'_>, Errno> {
+        let link =
+            |name: &OsStr| sys::linkat(sys::CWD, existing, &self.handle, name, AtFlags::empty());
+        self.draft(link).map(|(draft, ())| draft)
+    }
+
     /// Calls `create` with fresh names until one is not taken.
     fn draft<T>(
         &self,
@@ -199,27 +205,20 @@ impl Export<'_> {
 
     fn file(&mut self, node: &Node<'_>, folder: &Folder, name: &OsStr) -> Result<()> {
         let host = folder.describe(name);
-        let mut another_name = false;
-        if let Some(first) = self.linked.get(&node.metadata.inode) {
-            let link = |draft: &OsStr| {
-                sys::linkat(sys::CWD, first, &folder.handle, draft, AtFlags::empty())
-            };
-            match folder.draft(link) {
-                Ok((draft, ())) => return draft.publish(name).at(host),
-                // A host without hard links gets a second copy.
-                Err(_) => another_name = true,
-            }
+        let first = self.linked.get(&node.metadata.inode);
+        if let Some(Ok(link)) = first.map(|first| folder.draft_link(first)) {
+            return link.publish(name).at(host);
         }
+        // A host without hard links gets a second copy, of data that has been counted already.
+        let budget = if first.is_some() {
+            &mut { u64::MAX }
+        } else {
+            &mut self.budget
+        };
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
         let (draft, file) = folder
             .draft(|draft| folder.open(draft, flags, node.metadata.mode))
             .at(&host)?;
-        let mut counted_before = node.inode.volume().layout().bytes();
-        let budget = if another_name {
-            &mut counted_before
-        } else {
-            &mut self.budget
-        };
         fill(node, &file, &host, budget)?;
         stamp(node, &file).at(&host)?;
         draft.publish(name).at(host)?;

@@ -1,6 +1,6 @@
 //! `ls`, `cat`, `mkdir`, `rm`, `put`, `get` and `info` on sound images.
 
-use crate::raw::{ADDRESSES, Raw};
+use crate::raw::{ADDRESSES, BLOCK, Raw};
 use crate::support::{FORMATS, Scratch, noise};
 
 #[test]
@@ -167,4 +167,15 @@ fn info_accounts_for_every_block() {
             (&format.into(), &"empty".into())
         );
     }
+}
+
+#[test]
+fn writing_to_an_image_that_fits_two_formats_says_which_was_assumed() {
+    let scratch = Scratch::with_image("xv6-big");
+    scratch.write("f", noise(20_000));
+    // Another mkfs leaves nothing after the superblock's eight words.
+    Raw::edit(&scratch, |raw| raw.0[BLOCK + 32..2 * BLOCK].fill(0));
+    scratch.sh("xv6fs put fs.img f /").ok().says("assuming xv6");
+    assert_eq!(scratch.sh("xv6fs put fs.img f /g").ok().stderr, "");
+    scratch.sh("xv6fs fsck fs.img").ok().prints("(xv6): clean");
 }

@@ -80,12 +80,12 @@ fn each_kind_of_damage_is_named_and_repaired() {
         let damaged = scratch.read("fs.img");
 
         let report = scratch.sh("xv6fs fsck --json fs.img").exits(4).json();
-        let mut problems = report["problems"].as_array().unwrap().iter();
-        let problem = problems.find(|problem| problem["kind"] == *kind);
-        let message = problem.unwrap_or_else(|| panic!("no {kind}: {report:#}"))["message"]
-            .as_str()
-            .unwrap();
-        assert!(message.contains(place), "{kind}: {message}");
+        let problems = report["problems"].as_array().unwrap().iter();
+        let message = problems
+            .filter(|problem| problem["kind"] == *kind)
+            .filter_map(|problem| problem["message"].as_str())
+            .find(|message| message.contains(place))
+            .unwrap_or_else(|| panic!("no {kind} at {place}: {report:#}"));
         scratch.sh("xv6fs fsck fs.img").exits(4).prints(message);
         assert!(scratch.read("fs.img") == damaged, "checking wrote to it");
 
