@@ -45,6 +45,9 @@ struct State {
     /// How many more its running transactions may add.
     reserved: usize,
     running: usize,
+    /// Transactions that have asked to begin, and those that have begun.
+    arrivals: u64,
+    admitted: u64,
     /// Set while a commit waits for the running transactions and copies their blocks.
     closing: bool,
     /// Groups closed so far. One more than `durable` means that a commit is writing.
@@ -95,6 +98,8 @@ impl Log {
     pub(crate) fn close(&self) -> Result<()> {
         let mut state = self.state.lock();
         state.read_only = true;
+        self.state.notify(state);
+        let mut state = self.state.lock();
         while state.running > 0 {
             state = self.state.wait(state);
         }
@@ -113,20 +118,25 @@ impl Log {
         (state.durable, state.logged_blocks)
     }
 
+    /// Admits transactions in turn, or one that needs the whole log could wait for ever.
     fn begin(&self, blocks: usize) -> Result<Transaction<'_>> {
         let mut state = self.state.lock();
+        let turn = state.arrivals;
+        state.arrivals += 1;
         loop {
             require(!state.read_only, Error::ReadOnly)?;
             let room = self.capacity - state.blocks.len();
-            if blocks > room {
+            if turn == state.admitted && blocks > room {
                 let group = state.closed + 1;
                 self.commit_through(state, group)?;
                 state = self.state.lock();
-            } else if state.closing || blocks > room - state.reserved {
+            } else if turn != state.admitted || state.closing || blocks + state.reserved > room {
                 state = self.state.wait(state);
             } else {
+                state.admitted += 1;
                 state.reserved += blocks;
                 state.running += 1;
+                self.state.notify(state);
                 return Ok(Transaction::new(self, blocks));
             }
         }
