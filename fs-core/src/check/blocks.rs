@@ -49,7 +49,7 @@ impl Survey {
         let Surveyor { survey, shared, .. } =
             Surveyor::run(disk, layout, findings, BTreeSet::new())?;
         if !shared.is_empty() && findings.is_listing() {
-            // A shared block's first holder looked innocent at the time. Start again, to name it too.
+            // A shared block's first holder looked innocent at the time. Start again to name it.
             *findings = before;
             Surveyor::run(disk, layout, findings, shared)?;
         }

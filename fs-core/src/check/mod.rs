@@ -1,8 +1,8 @@
 //! The checker. It reads the disk directly, with the log replayed in memory, and never writes.
 //!
-//! `blocks` goes through the inodes and compares what they hold with the bitmap. `tree` goes through
-//! the directories and compares what they name with the inodes. Each problem comes with a [`Fix`],
-//! which `repair` can apply.
+//! `blocks` goes through the inodes and compares what they hold with the bitmap. `tree` goes
+//! through the directories and compares what they name with the inodes. Each problem comes with a
+//! [`Fix`], which `repair` can apply.
 
 mod blocks;
 mod repair;
@@ -33,8 +33,8 @@ pub fn check(device: &dyn BlockDevice) -> Result<Report> {
     Ok(examine(device, &Layout::read(device)?)?.report)
 }
 
-/// How many problems the inodes and the bitmap have, if the volume is read by this layout. The count
-/// may stop once it is past `enough`.
+/// How many problems the inodes and the bitmap have, if the volume is read by this layout. The
+/// count may stop once it is past `enough`.
 pub(crate) fn count_misfits(disk: &Disk, layout: &Layout, enough: u64) -> Result<u64> {
     let mut findings = Findings {
         enough: Some(enough),

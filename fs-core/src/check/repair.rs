@@ -273,8 +273,12 @@ fn mend_mounted(device: Arc<dyn BlockDevice>, layout: &Layout, fixes: &[Fix]) ->
     }
     if !lost.is_empty() {
         let home = lost_and_found(&volume)?;
-        lost.into_iter()
-            .try_for_each(|number| adopt(&home, number))?;
+        for number in lost {
+            match adopt(&home, number) {
+                Err(Error::NoSpace) => adopt(&volume.root(), number)?,
+                outcome => outcome?,
+            }
+        }
     }
     volume.unmount()
 }

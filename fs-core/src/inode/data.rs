@@ -78,7 +78,7 @@ impl Inode {
         let layout = file.layout();
         require(size <= layout.max_file_size(), Error::FileTooLarge)?;
         file.prepare_to_grow(size)?;
-        // The size changes at once. If a crash follows, the mark has the next mount free the blocks.
+        // The size changes at once. After a crash, the mark has the next mount free the blocks.
         file.disk.truncating = layout.blocks_for(size) < layout.blocks_for(file.disk.size);
         file.disk.size = size;
         who.drop_set_id(&mut file.disk);

@@ -251,6 +251,26 @@ fn with_no_inode_for_lost_and_found_the_root_takes_what_is_lost() {
 }
 
 #[test]
+fn with_no_block_for_lost_and_found_to_grow_the_root_takes_what_is_lost() {
+    let patient = Patient::new(Format::Xv6);
+    let process = boot(&patient.disk, "");
+    process.mkdir("/lost+found", 0o700).unwrap();
+    (2..64).for_each(|name| {
+        process
+            .link("/dir/big", format!("/lost+found/{name}"))
+            .unwrap()
+    });
+    let filler = create(&process, "/filler").unwrap();
+    assert_eq!(
+        filler.write_all_at(ROOT, 0, &noise(200_000)),
+        Err(Error::NoSpace)
+    );
+    patient.point(1, "file", 0);
+    patient.cure();
+    assert_eq!(patient.read(&format!("/#{}", patient.file)), b"some text");
+}
+
+#[test]
 fn ufs_log_checks_entry_lengths_entry_types_and_block_counts() {
     let patient = Patient::new(Format::UfsLog);
     patient

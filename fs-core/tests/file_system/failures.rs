@@ -109,9 +109,10 @@ fn any_one_failed_request_in_a_mount_can_be_recovered_from() {
         let _open = process.resolve("/dir/old").unwrap();
         let base = disk.copy();
         let ((), requests) = disk.record(|| process.unlink("/dir/old").unwrap());
-        let install = requests.iter().rposition(|request| {
-            matches!(request, Request::Write(offset, _) if *offset != base.block(base.layout().log.start))
-        });
+        let header = base.block(base.layout().log.start);
+        let install = requests
+            .iter()
+            .rposition(|request| matches!(request, Request::Write(offset, _) if *offset != header));
         base.replay(&requests[..install.unwrap()]);
 
         for skip in 0.. {
@@ -159,8 +160,9 @@ fn a_bad_block_fails_only_the_reads_that_need_it() {
     let inode = put(&boot(&disk, ""), "/a", &data).number();
     let bad = disk.address(inode, 5);
     let at = disk.block(bad);
-    disk.fail_if(move |request| {
-        matches!(*request, Request::Read(offset, length) if (offset..offset + length as u64).contains(&at))
+    disk.fail_if(move |request| match *request {
+        Request::Read(offset, length) => (offset..offset + length as u64).contains(&at),
+        _ => false,
     });
     let file = boot(&disk, "").resolve("/a").unwrap();
     let mut start = [0; 5 * 1024];
