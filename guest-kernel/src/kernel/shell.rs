@@ -122,6 +122,7 @@ impl Shell {
         })?;
         self.jobs
             .push(task::spawn(move || job.run_list(pipelines)).map_err(Failure::new)?);
+        task::relax();
         Ok(())
     }
 

@@ -170,7 +170,9 @@ impl<H: Hardware> Disk<H> {
             hardware.write(Register::Common(offset + 4), Long, (address >> 32) as u32);
         }
         let queue = Queue::new(ring, self.has(feature::INDIRECT_DESC), allocate)?;
-        if !self.options.poll && !self.assign_interrupt(index) {
+        // Even a polled queue takes a vector if it can: qemu-storage-daemon interrupts for a queue's
+        // first request whatever the ring asks, and drops the connection if it has no way to.
+        if !self.assign_interrupt(index) && !self.options.poll {
             return Err(Error::Setup(
                 "it has no MSI-X vector for a queue; boot with poll=on",
             ));

@@ -148,7 +148,7 @@ impl<'a> File<'a> {
         &self,
         mut expected: impl FnMut(u64, &mut [u8]) -> Outcome<usize>,
     ) -> Outcome {
-        let size = self.buffer_size();
+        let size = self.buffer_size().min(PIECE_BYTES / 2);
         let (mut ours, mut theirs, mut offset) = (vec![0; size], vec![0; size], 0);
         loop {
             let (found, length) = (self.fill(&mut ours)?, expected(offset, &mut theirs)?);

@@ -65,6 +65,11 @@ fn remove_tree(caller: &Caller, top: &[u8]) -> Outcome {
             caller.rmdir(&path).at(&path)?;
         } else if inode.metadata().at(&path)?.kind == FileKind::Directory {
             let entries = caller.read_dir(&path).at(&path)?;
+            // Only a damaged directory has such names, and they would lead out of the tree.
+            let leads_elsewhere = |name: &[u8]| name.is_empty() || name.contains(&b'/');
+            if entries.iter().any(|entry| leads_elsewhere(&entry.name)) {
+                return Err("an entry's name is corrupt; run xv6fs fsck").at(&path);
+            }
             pending.push((path.clone(), true));
             pending.extend(
                 entries

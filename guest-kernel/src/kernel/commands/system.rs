@@ -1,5 +1,6 @@
 //! Commands that act on the shell, the volumes or the machine.
 
+use alloc::format;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 
@@ -13,6 +14,8 @@ use crate::{disks, host, task};
 
 /// The most that QEMU's own exit status can carry.
 const MAX_STATUS: Status = 127;
+/// What fits in a write log's entry.
+const MAX_MARK_BYTES: usize = 480;
 
 pub(super) fn cd(Shell { caller, .. }: &mut Shell, arguments: &[String]) -> Outcome {
     let path = optional(arguments, "/")?;
@@ -56,8 +59,8 @@ pub(super) fn mark(_: &mut Shell, words: &[String]) -> Outcome {
     let text = words.join(" ");
     if text.is_empty() {
         return Err(Failure::Usage);
-    } else if text.contains(char::is_control) {
-        return Err(Failure::Argument("a mark is one line of plain text".into()));
+    } else if text.len() > MAX_MARK_BYTES || text.contains(char::is_control) {
+        return Err(format!("a mark is one line of at most {MAX_MARK_BYTES} bytes").into());
     }
     host::send(format_args!("mark {text}"));
     Ok(())
