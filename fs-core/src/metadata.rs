@@ -1,5 +1,7 @@
 //! What is known about a file apart from its contents.
 
+use alloc::string::String;
+
 /// A time, counted from the start of 1970.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Timestamp {
@@ -81,4 +83,27 @@ pub struct Metadata {
     pub mtime: Timestamp,
     /// When the contents or the inode last changed.
     pub ctime: Timestamp,
+}
+
+impl Metadata {
+    /// The type and mode as `ls -l` shows them, such as `drwxr-sr-t`.
+    pub fn mode_letters(&self) -> String {
+        let mut letters = String::from(match self.kind {
+            FileKind::Directory => 'd',
+            FileKind::File => '-',
+            FileKind::CharDevice => 'c',
+            FileKind::Symlink => 'l',
+            FileKind::BlockDevice => 'b',
+            FileKind::Fifo => 'p',
+            FileKind::Socket => 's',
+        });
+        // Set-uid, set-gid and sticky each share a place with one class's execute bit.
+        for (class, execute) in [(2, b"-xSs"), (1, b"-xSs"), (0, b"-xTt")] {
+            let (bits, special) = (self.mode >> (3 * class), self.mode >> (9 + class) & 1);
+            letters.push(if bits & 4 != 0 { 'r' } else { '-' });
+            letters.push(if bits & 2 != 0 { 'w' } else { '-' });
+            letters.push(execute[usize::from(2 * special + (bits & 1))].into());
+        }
+        letters
+    }
 }

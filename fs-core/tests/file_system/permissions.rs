@@ -169,3 +169,15 @@ fn the_xv6_formats_allow_everything_and_store_nothing() {
     );
     assert_eq!(process.unlink("/a"), Ok(()));
 }
+
+#[test]
+fn modes_are_spelled_as_ls_spells_them() {
+    let [root, ..] = users();
+    let spelled = |mode| {
+        root.chmod("/", mode)
+            .and(root.stat("/"))
+            .unwrap()
+            .mode_letters()
+    };
+    assert_eq!([0o3755, 0o5640].map(spelled), ["drwxr-sr-t", "drwSr----T"]);
+}
