@@ -62,11 +62,9 @@ fn describe(request: &Fsck, report: &Report, console: &mut Console) -> Result<()
     }
     let problems = count(report.problems.len() as u64 + report.omitted, "problem");
     let verdict = if report.is_clean() {
-        let (inodes, blocks) = (report.layout.inodes, report.layout.data.len());
-        format!(
-            "clean, {}/{inodes} inodes, {}/{blocks} blocks",
-            report.used_inodes, report.used_blocks
-        )
+        let inodes = count(report.used_inodes.into(), "inode");
+        let blocks = count(report.used_blocks.into(), "data block");
+        format!("clean, with {inodes} and {blocks} in use")
     } else if request.repair {
         format!("{problems} repaired, now clean")
     } else if report.is_consistent() {
