@@ -26,8 +26,8 @@ pub fn image(bytes: &[u8]) {
     let Ok(report) = report else { return };
     match fs_core::repair(disk.clone()) {
         Ok(_) => assert_clean(&disk, "repair"),
-        // An image without a log is read-only, and one that is full has no room for lost+found.
-        Err(Error::ReadOnly | Error::NoSpace | Error::NoInodes) => return,
+        // Repair needs a log to write through, and room for the names that it gives.
+        Err(Error::ReadOnly | Error::LogFull | Error::NoSpace) => return,
         Err(error) => panic!("repair failed: {error}, with {:?}", report.problems),
     }
     visit(&disk, true, read);
