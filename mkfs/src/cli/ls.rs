@@ -94,7 +94,6 @@ fn columns(node: &Node<'_>) -> String {
     let Metadata {
         inode,
         kind,
-        mode,
         links,
         uid,
         gid,
@@ -107,15 +106,14 @@ fn columns(node: &Node<'_>) -> String {
     } else {
         size.to_string()
     };
-    let (letter, name) = kind_names(kind);
     if node.inode.volume().layout().format.has_permissions() {
         let owner = format!("{uid}:{gid}");
         format!(
-            "{letter}{} {inode:>5} {links:>3} {owner:>9} {size:>9}",
-            mode_letters(mode)
+            "{} {inode:>5} {links:>3} {owner:>9} {size:>9}",
+            node.metadata.mode_letters()
         )
     } else {
-        format!("{name:<9} {inode:>5} {links:>3} {size:>9}")
+        format!("{:<9} {inode:>5} {links:>3} {size:>9}", kind_name(kind))
     }
 }
 
@@ -123,39 +121,22 @@ fn is_device(kind: FileKind) -> bool {
     matches!(kind, FileKind::CharDevice | FileKind::BlockDevice)
 }
 
-fn kind_names(kind: FileKind) -> (char, &'static str) {
+fn kind_name(kind: FileKind) -> &'static str {
     match kind {
-        FileKind::Directory => ('d', "directory"),
-        FileKind::File => ('-', "file"),
-        FileKind::CharDevice => ('c', "device"),
-        FileKind::Symlink => ('l', "symlink"),
-        FileKind::BlockDevice => ('b', "block-device"),
-        FileKind::Fifo => ('p', "fifo"),
-        FileKind::Socket => ('s', "socket"),
+        FileKind::Directory => "directory",
+        FileKind::File => "file",
+        FileKind::CharDevice => "device",
+        FileKind::Symlink => "symlink",
+        FileKind::BlockDevice => "block-device",
+        FileKind::Fifo => "fifo",
+        FileKind::Socket => "socket",
     }
-}
-
-/// `rwxr-sr-t`, as ls(1) has it.
-fn mode_letters(mode: u16) -> String {
-    let letter = |bit: u16, letter| if mode & bit == 0 { '-' } else { letter };
-    let class = |(shift, special_bit, special): (u16, u16, char)| {
-        let execute = match (mode & special_bit != 0, letter(1 << shift, 'x')) {
-            (false, execute) => execute,
-            (true, 'x') => special,
-            (true, _) => special.to_ascii_uppercase(),
-        };
-        [letter(4 << shift, 'r'), letter(2 << shift, 'w'), execute]
-    };
-    [(6, 0o4000, 's'), (3, 0o2000, 's'), (0, 0o1000, 't')]
-        .into_iter()
-        .flat_map(class)
-        .collect()
 }
 
 fn to_json(metadata: &Metadata) -> Value {
     let time = |time: Timestamp| json!({ "seconds": time.seconds, "nanos": time.nanos });
     let mut object = json!({
-        "type": kind_names(metadata.kind).1,
+        "type": kind_name(metadata.kind),
         "inode": metadata.inode,
         "links": metadata.links,
         "size": metadata.size,
