@@ -7,6 +7,7 @@ use crate::{values, virtio};
 
 /// What the command line asks for.
 #[derive(Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct CommandLine<'a> {
     /// The root volume's mount options, or `none`.
     pub mount: &'a str,

@@ -83,11 +83,8 @@ impl Shell {
         statuses.fold(core::mem::take(&mut self.failed_job), first_failure)
     }
 
-    /// A shell with the same standard descriptors, and no others.
     fn fork(&self) -> Self {
-        let mut caller = self.caller.clone();
-        (STDERR + 1..=STDERR + 3).for_each(|fd| _ = caller.close(fd));
-        Self::new(caller)
+        Self::new(self.caller.clone())
     }
 
     fn run_until_failure(&mut self, statements: impl Iterator<Item = Statement>) -> Status {
@@ -173,7 +170,7 @@ impl Shell {
     /// Forks a shell that takes over this one's input, and whose output becomes this one's input.
     fn split(&mut self) -> fs_core::Result<Self> {
         let (read_end, write_end) = self.caller.pipe()?;
-        let mut writer = Self::new(self.caller.clone());
+        let mut writer = self.fork();
         writer.caller.close(read_end)?;
         writer.renumber(write_end, STDOUT)?;
         self.caller.close(write_end)?;
@@ -186,13 +183,16 @@ impl Shell {
             return self.run_body(body);
         }
         let standard = [STDIN, STDOUT, STDERR];
-        let saved = standard.map(|fd| self.caller.dup(fd));
+        let saved = standard.map(|fd| self.caller.file(fd).cloned());
         let status = match redirections.iter().try_for_each(|each| self.redirect(each)) {
             Ok(()) => self.run_body(body),
             Err(failure) => self.report(&failure),
         };
         let mut pairs = saved.into_iter().zip(standard);
-        let restored = pairs.try_for_each(|(copy, fd)| self.renumber(copy?, fd));
+        let restored = pairs.try_for_each(|(file, fd)| {
+            let spare = self.caller.install(file?)?;
+            self.renumber(spare, fd)
+        });
         restored.map_or_else(|error| self.report(&Failure::new(error)), |()| status)
     }
 

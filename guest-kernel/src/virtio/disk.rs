@@ -24,6 +24,7 @@ pub struct Disk<H: Hardware> {
 
 /// What a disk has done since it started.
 #[derive(Clone, Debug, Default)]
+#[non_exhaustive]
 pub struct Counters {
     /// Requests submitted on each queue.
     pub requests: Vec<u64>,

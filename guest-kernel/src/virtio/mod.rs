@@ -94,6 +94,7 @@ pub trait Hardware: Send + Sync {
 
 /// The driver's switches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Options {
     /// Accept VIRTIO_F_EVENT_IDX if it is offered.
     pub event_idx: bool,
@@ -122,6 +123,7 @@ impl Default for Options {
 /// Why a request, or the handshake, failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[allow(missing_docs, reason = "each variant's message describes it")]
+#[non_exhaustive]
 pub enum Error {
     #[error("the device reported an I/O error")]
     Io,
