@@ -147,3 +147,15 @@ fn bench_needs_no_file_system_and_batches_its_kicks() {
             .all(|&requests| requests >= 32)
     );
 }
+
+#[test]
+fn the_switches_reach_the_driver() {
+    let options = ["--cpus", "2", "--append", "indirect=off queues=1"];
+    let transcript = "
+        $ ! bench depth=256
+        bench: vda: depth is at most 85, which fills the ring
+        $ ! bench queues=2
+        bench: vda: queues is at most 1: each needs a CPU and a device queue
+    ";
+    session(&Sandbox::new(), &options, transcript);
+}
