@@ -280,7 +280,9 @@ impl<'d, H: Hardware> Worker<'d, H> {
             };
             read.read(0, &mut seen);
             if seen != stored {
-                return Err(format!("two reads at byte {offset} of the disk disagree"));
+                return Err(format!(
+                    "two reads at byte {offset} disagree, unless another job wrote there"
+                ));
             }
         }
         Ok(())

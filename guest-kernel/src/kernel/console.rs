@@ -4,6 +4,7 @@
 use alloc::collections::VecDeque;
 use alloc::string::String;
 use core::fmt::{self, Write};
+use core::sync::atomic::{AtomicBool, Ordering};
 
 use fs_core::{CharDevice, DeviceNumber};
 use guest_kernel::shell::editor::{Editor, Entry};
@@ -24,6 +25,7 @@ const LAST_WORDS_TRIES: u32 = 1_000_000;
 /// Held for each write, so that two tasks' lines do not mix.
 pub(crate) static OUTPUT: SleepLock<()> = SleepLock::new(());
 static INPUT: SleepLock<Option<Input>> = SleepLock::new(None);
+static SILENCED: AtomicBool = AtomicBool::new(false);
 
 #[derive(Default)]
 struct Input {
@@ -35,6 +37,11 @@ struct Input {
 pub(crate) fn start(interactive: bool) {
     Uart::COM1.start();
     *INPUT.lock() = interactive.then(Input::default);
+}
+
+/// Discards what commands write from now on. The kernel can still `print`.
+pub(crate) fn silence_commands() {
+    SILENCED.store(true, Ordering::SeqCst);
 }
 
 pub(crate) fn print(text: &str) {
@@ -113,7 +120,9 @@ impl CharDevice for Console {
     }
 
     fn write(&self, _minor: u16, data: &[u8]) -> fs_core::Result<usize> {
-        write(data);
+        if !SILENCED.load(Ordering::SeqCst) {
+            write(data);
+        }
         Ok(data.len())
     }
 }

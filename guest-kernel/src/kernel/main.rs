@@ -91,8 +91,10 @@ fn mount_root(options: &str) -> Result<Volume, Failure> {
     Ok(root)
 }
 
-/// Unmounts every volume and ends the machine. Jobs that are still running are cut short.
+/// Unmounts every volume and ends the machine. Jobs that are still running are cut short, and the
+/// errors that this gives them are not shown.
 fn shut_down(namespace: &Arc<Namespace>, mut status: Status) -> ! {
+    console::silence_commands();
     let _no_more_calls = calls::TRACE_ORDER.lock();
     for (path, volume) in namespace.mounts().iter().rev() {
         if let Err(failure) = volume.unmount().at(path) {

@@ -92,8 +92,8 @@ fn leaving_early_syncs_and_leaves_a_sound_volume() {
     for mount in ["lazy", "nolog"] {
         let dir = Sandbox::new();
         let script = "stress ops=100000 & sleep 30ms; gen f 20K 1; exit";
-        dir.script(IMAGE, script, &["--cpus", "2", "--mount", mount])
-            .expect(0);
+        let output = dir.script(IMAGE, script, &["--cpus", "2", "--mount", mount]);
+        assert_eq!(output.expect(0).stdout, "");
         session(&dir, &[], "$ verify f 20K 1");
         assert_clean(&dir, IMAGE);
     }

@@ -51,40 +51,29 @@ pub(super) fn ls(Shell { caller, .. }: &mut Shell, arguments: &[String]) -> Outc
 }
 
 fn long_listing(caller: &Caller, path: &[u8], name: &[u8]) -> fs_core::Result<String> {
+    let metadata = caller.lstat(path)?;
     let Metadata {
-        kind,
-        mode,
         links,
         uid,
         gid,
         size,
         ..
-    } = caller.lstat(path)?;
-    let mut letters = *b"rwxrwxrwx";
-    for (index, letter) in letters.iter_mut().enumerate() {
-        let special = index % 3 == 2 && mode & 0o4000 >> (index / 3) != 0;
-        *letter = match (mode & 0o400 >> index != 0, special) {
-            (true, false) => *letter,
-            (false, false) => b'-',
-            (true, true) => b"sst"[index / 3],
-            (false, true) => b"SST"[index / 3],
-        };
-    }
-    let (sign, letters, name) = (describe(kind).0, printable(&letters), printable(name));
-    let line = format!("{sign}{letters} {links:2} {uid:4} {gid:4} {size:9} {name}");
-    match kind {
+    } = metadata;
+    let (letters, name) = (metadata.mode_letters(), printable(name));
+    let line = format!("{letters} {links:2} {uid:4} {gid:4} {size:9} {name}");
+    match metadata.kind {
         FileKind::Symlink => Ok(format!("{line} -> {}", printable(&caller.readlink(path)?))),
         _ => Ok(line),
     }
 }
 
-fn describe(kind: FileKind) -> (char, &'static str) {
+fn describe(kind: FileKind) -> &'static str {
     match kind {
-        FileKind::File => ('-', "file"),
-        FileKind::Directory => ('d', "directory"),
-        FileKind::Symlink => ('l', "symlink"),
-        FileKind::CharDevice => ('c', "device"),
-        _ => ('?', "special"),
+        FileKind::File => "file",
+        FileKind::Directory => "directory",
+        FileKind::Symlink => "symlink",
+        FileKind::CharDevice => "device",
+        _ => "special",
     }
 }
 
@@ -102,7 +91,7 @@ pub(super) fn stat(Shell { caller, .. }: &mut Shell, paths: &[String]) -> Outcom
             mtime,
             ..
         } = caller.lstat(path).at(path)?;
-        let (name, kind, mtime) = (printable(path), describe(kind).1, mtime.seconds);
+        let (name, kind, mtime) = (printable(path), describe(kind), mtime.seconds);
         let line = format!(
             "{name}: kind={kind} size={size} links={links} mode={mode:04o} uid={uid} gid={gid} \
              inode={inode} blocks={blocks} mtime={mtime}\n"
