@@ -170,8 +170,8 @@ impl<H: Hardware> Disk<H> {
             hardware.write(Register::Common(offset + 4), Long, (address >> 32) as u32);
         }
         let queue = Queue::new(ring, self.has(feature::INDIRECT_DESC), allocate)?;
-        // Even a polled queue takes a vector if it can: qemu-storage-daemon interrupts for a queue's
-        // first request whatever the ring asks, and drops the connection if it has no way to.
+        // Even a polled queue takes a vector if it can: qemu-storage-daemon signals a queue's
+        // first completion whatever the ring asks, and drops the connection if it has no way to.
         if !self.assign_interrupt(index) && !self.options.poll {
             return Err(Error::Setup(
                 "it has no MSI-X vector for a queue; boot with poll=on",

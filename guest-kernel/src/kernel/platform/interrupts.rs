@@ -178,7 +178,7 @@ pub(crate) fn nudge(cpu: usize) {
     LOCAL_APIC.write(COMMAND_LOW, vector(NUDGE_LINE));
 }
 
-/// Interrupts this CPU after a delay, replacing any earlier alarm. Returns the delay set, which is at
+/// Interrupts this CPU after a delay, replacing any earlier alarm. Returns the delay set: at
 /// most about four seconds. QEMU's APIC timer counts nanoseconds.
 pub(crate) fn set_alarm(nanoseconds: u64) -> u64 {
     let count = nanoseconds.clamp(1, u32::MAX.into());

@@ -188,7 +188,7 @@ impl Memory for DmaBuffer {
 
 impl Drop for DmaBuffer {
     fn drop(&mut self) {
-        // SAFETY: `new` allocated it with this layout. The driver drops no buffer that is in flight.
+        // SAFETY: `new` allocated it with this layout. The driver drops no buffer in flight.
         unsafe { dealloc(self.base as *mut u8, Self::layout(self.size)) }
     }
 }

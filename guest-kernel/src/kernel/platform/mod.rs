@@ -1,7 +1,7 @@
 //! The q35 machine, behind safe functions. All of the kernel's `unsafe` is in here.
 //!
 //! There is one address space and one privilege level. RAM is mapped to itself, so a heap address
-//! is also a bus address. Interrupts are off except inside `interrupts::halt` and `interrupts::poll`.
+//! is also a bus address. Interrupts are off except where `interrupts` says.
 
 #![allow(unsafe_code)]
 
