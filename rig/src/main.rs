@@ -39,7 +39,7 @@ enum Command {
     Demo,
     Run(run::Args),
     Ctl(ctl::Args),
-    Crash(crash::Args),
+    Crash(Box<crash::Args>),
     Bench(bench::Args),
     Soak(soak::Args),
     /// Be faultblkd, so that measuring it needs no second program
@@ -74,7 +74,7 @@ fn main() -> ExitCode {
         Command::Demo => tidily(demo::main),
         Command::Run(args) => tidily(|| run::main(args)),
         Command::Ctl(args) => ctl::main(args),
-        Command::Crash(args) => tidily(|| crash::main(args)),
+        Command::Crash(args) => tidily(|| crash::main(*args)),
         Command::Bench(args) => tidily(|| bench::main(args)),
         Command::Soak(args) => tidily(|| soak::main(args)),
         Command::Serve { args } => {

@@ -1,0 +1,37 @@
+//! Records a script as our guest runs it on our device.
+
+use anyhow::{Context, Result};
+use faultblkd::{Control, FaultOptions};
+
+use super::Recording;
+use super::trace::TraceWriter;
+use crate::crash::image;
+use crate::crash::source::Input;
+use crate::disk::Disk;
+use crate::guest::{End, Guest};
+
+/// Runs `script` on a copy of the recording's base, and adds the log and the trace.
+pub(super) fn record(script: &[u8], recording: &Recording, mount: &str) -> Result<()> {
+    let image = recording.0.join("work.img");
+    image::save(&Input::open(&recording.base())?, &image)?;
+    let mut options = FaultOptions::default();
+    options.record = Some(recording.log());
+    let disk = Disk::serve(&image, &options)?;
+    let control = disk.control().context("the device takes no marks")?;
+
+    let mut guest = Guest::with_script(script.to_vec());
+    guest.mount = (!mount.is_empty()).then(|| mount.into());
+    guest.append.push("trace".into());
+    let mut trace = TraceWriter::create(&recording.trace(), mount)?;
+    let mut keep = |line: &str| Ok(control.mark(&trace.add(line)?)?);
+    let run = guest.run(&[&disk], &mut |line| match line.split(' ').next() {
+        Some("call" | "ret") => keep(line),
+        // The guest has synced before it says so.
+        Some("exit") => ["call fsync", "ret ok"].into_iter().try_for_each(&mut keep),
+        _ => Ok(()),
+    })?;
+    run.ended(End::Exited(0))
+        .context("the workload failed before any crash")?;
+    disk.stop()?;
+    trace.finish()
+}
