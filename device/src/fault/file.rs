@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use super::parse::is_blank;
+use super::word::is_blank;
 use super::{Rule, RuleError};
 use crate::Error;
 use crate::error::Context;

@@ -1,7 +1,7 @@
 //! A rule, once parsed: which requests it picks, on which of those it fires, and what it does.
 
 use std::fmt;
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -9,6 +9,9 @@ use serde::{Deserialize, Serialize};
 use super::RuleError;
 use crate::powercut::Pattern;
 use crate::{Lose, Op, RequestInfo};
+
+/// The longest `time`, `jitter` or `p99`.
+pub(super) const MAX_DELAY: Duration = Duration::from_secs(24 * 3600);
 
 /// A checked fault rule: `KIND[,key=value]...`. It is parsed from text, and shown as text.
 ///
@@ -118,12 +121,12 @@ impl Selector {
     }
 
     /// The sectors of a request that the rule is about.
-    pub(super) fn overlap(&self, request: &RequestInfo) -> std::ops::Range<u64> {
+    pub(super) fn overlap(&self, request: &RequestInfo) -> Range<u64> {
         let (wanted, given) = (self.range(), request.sectors());
         wanted.start.max(given.start)..wanted.end.min(given.end)
     }
 
-    pub(super) fn range(&self) -> std::ops::Range<u64> {
+    pub(super) fn range(&self) -> Range<u64> {
         self.sectors.as_ref().map_or(0..u64::MAX, |some| {
             *some.start()..some.end().saturating_add(1)
         })
