@@ -32,6 +32,7 @@ pub(crate) struct Image {
     size: u64,
     direct: Option<Alignment>,
     mapped: Option<Mapped>,
+    is_on_tmpfs: bool,
     lock: Mutex<Option<Lock>>,
 }
 
@@ -71,11 +72,14 @@ impl Image {
         } else {
             Mapped::new(&file, size, writable)
         };
+        // A device node is on a tmpfs too, but its data is not.
+        let is_on_tmpfs = kind.is_file() && rustix::fs::fstatfs(&file)?.f_type == libc::TMPFS_MAGIC;
         Ok(Self {
             file,
             size,
             direct,
             mapped,
+            is_on_tmpfs,
             lock,
         })
     }
@@ -115,7 +119,7 @@ impl Image {
     /// io_uring has finished an operation on `range`.
     pub(crate) fn note_done(&self, operation: Operation, range: &Range<u64>) {
         match operation {
-            Operation::Read { .. } => self.hint(|mapped| mapped.note_read(range)),
+            Operation::Read { .. } => self.note_read(range),
             Operation::Write { .. } => self.hint(|mapped| mapped.note_written(range)),
             Operation::Allocate { .. } => self.hint(|mapped| mapped.forget(range)),
             Operation::Sync => {}
@@ -136,16 +140,15 @@ impl Image {
         if self.direct.is_some() && self.accepts(to) {
             return Ok(later);
         }
-        if self.direct.is_none() {
-            match segment::read_at(&self.file, to, range.start, false) {
-                Ok(len) if len == segment::total_len(to) => {
-                    self.hint(|mapped| mapped.note_read(range));
-                    return Ok(Attempt::Done);
-                }
-                // tmpfs cannot say whether it would block, and seldom does.
-                Err(error) if error.kind() == ErrorKind::Unsupported && self.is_in_memory() => {}
-                _ => return Ok(later),
+        // tmpfs cannot say whether a read would block, and seldom does.
+        if self.direct.is_none() && !self.is_on_tmpfs {
+            if segment::read_at(&self.file, to, range.start, false).ok()
+                != Some(segment::total_len(to))
+            {
+                return Ok(later);
             }
+            self.note_read(range);
+            return Ok(Attempt::Done);
         }
         self.read(range, to).map(|()| Attempt::Done)
     }
@@ -173,7 +176,7 @@ impl Image {
                 Ok(())
             })?;
         }
-        self.hint(|mapped| mapped.note_read(range));
+        self.note_read(range);
         Ok(())
     }
 
@@ -272,8 +275,16 @@ impl Image {
         })
     }
 
-    fn is_in_memory(&self) -> bool {
-        rustix::fs::fstatfs(&self.file).is_ok_and(|host| host.f_type == libc::TMPFS_MAGIC)
+    /// On tmpfs, reading a hole through a mapping fills it, so a sparse image would grow.
+    fn note_read(&self, range: &Range<u64>) {
+        if !self.is_on_tmpfs
+            || self
+                .file
+                .metadata()
+                .is_ok_and(|file| file.blocks() * 512 >= self.size)
+        {
+            self.hint(|mapped| mapped.note_read(range));
+        }
     }
 
     fn hint(&self, tell: impl FnOnce(&Mapped)) {

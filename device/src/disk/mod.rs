@@ -258,3 +258,25 @@ fn store(
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_sync_succeeds_after_one_has_failed() {
+        let image = tempfile::NamedTempFile::new().unwrap();
+        image.as_file().set_len(512).unwrap();
+        let disk = Disk::open(&Config::new(image.path())).unwrap();
+        let results = [
+            Ok(()),
+            Err(io::ErrorKind::StorageFull.into()),
+            Ok(()),
+            Ok(()),
+        ];
+        assert_eq!(
+            results.map(|result| disk.synced(result).is_ok()),
+            [true, false, false, false]
+        );
+    }
+}

@@ -173,8 +173,7 @@ impl Worker {
         let mut queue = self.queues.remove(index);
         queue.fail(false);
         queue.answer(device, &mut self.meter);
-        self.meter.kicked(queue.vring.take_kicks());
-        queue.stop();
+        queue.stop(&mut self.meter);
         self.take_outage()
     }
 
@@ -182,7 +181,10 @@ impl Worker {
     /// changes no more, and leaves every request to fail when the power returns.
     pub(crate) fn fail_all(&mut self, device: &Device) {
         self.executor.drain(device, &mut self.queues);
-        self.queues.iter_mut().for_each(|queue| queue.fail(true));
+        for queue in &mut self.queues {
+            queue.interrupt(&mut self.meter);
+            queue.fail(true);
+        }
         self.pace.sleep(Instant::now(), None);
     }
 

@@ -12,26 +12,38 @@ use vmm_sys_util::timerfd::TimerFd;
 
 /// How long before a delayed request is due the worker wakes.
 const HEAD_START: Duration = Duration::from_micros(200);
+/// However seldom watching pays off, it is tried again after this many sleeps.
+const MAX_BACKOFF: u32 = 63;
 
 pub(super) struct Pace {
-    longest: Duration,
     /// How long to watch after the last work.
     window: Duration,
     last_work: Instant,
-    has_slept: bool,
+    phase: Phase,
+    /// How many times to go straight to sleep after watching in vain, and how many are left.
+    backoff: u32,
+    skips: u32,
     timer: TimerFd,
     /// The moment for which the timer is set.
     alarm: Option<Instant>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Working,
+    Watching,
+    Resting,
+}
+
 impl Pace {
-    pub(super) fn new(longest: Duration) -> io::Result<Self> {
+    pub(super) fn new(window: Duration) -> io::Result<Self> {
         let timer = TimerFd::new()?;
         Ok(Self {
-            longest,
-            window: longest,
+            window,
             last_work: Instant::now(),
-            has_slept: false,
+            phase: Phase::Resting,
+            backoff: 0,
+            skips: 0,
             timer,
             alarm: None,
         })
@@ -41,28 +53,39 @@ impl Pace {
         self.timer.as_raw_fd()
     }
 
-    /// After a sleep, learns whether watching for longer would have caught this work. The gap
-    /// includes the time that waking took, hence the allowance.
     pub(super) fn worked(&mut self, now: Instant) {
-        if self.has_slept {
-            let was_close = now - self.last_work < 2 * self.longest;
-            self.window = if was_close {
-                self.longest
-            } else {
-                self.window / 2
-            };
+        if self.phase == Phase::Watching {
+            self.backoff /= 2;
         }
-        (self.last_work, self.has_slept) = (now, false);
+        (self.last_work, self.phase) = (now, Phase::Working);
     }
 
-    /// `due` is when the next delayed request is.
-    pub(super) fn should_spin(&self, now: Instant, due: Option<Instant>) -> bool {
-        now - self.last_work < self.window || due.is_some_and(|due| due <= now + HEAD_START)
+    /// Called after a pass that found nothing. `due` is when the next delayed request is.
+    pub(super) fn should_spin(&mut self, now: Instant, due: Option<Instant>) -> bool {
+        if due.is_some_and(|due| due <= now + HEAD_START) {
+            return true;
+        }
+        self.phase = match self.phase {
+            Phase::Working if self.skips > 0 => {
+                self.skips -= 1;
+                Phase::Resting
+            }
+            Phase::Working | Phase::Watching if now - self.last_work < self.window => {
+                Phase::Watching
+            }
+            // The driver is slow or idle, or else is waiting for this very CPU.
+            Phase::Watching => {
+                self.skips = self.backoff;
+                self.backoff = (2 * self.backoff + 1).min(MAX_BACKOFF);
+                Phase::Resting
+            }
+            _ => Phase::Resting,
+        };
+        self.phase == Phase::Watching
     }
 
     /// Sets the timer for a sleep. Setting it also silences one that has gone off.
     pub(super) fn sleep(&mut self, now: Instant, due: Option<Instant>) {
-        self.has_slept = true;
         if due != self.alarm {
             self.alarm = due;
             let wait = due.map(|due| {

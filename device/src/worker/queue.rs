@@ -5,7 +5,7 @@
 //! a request that a rule holds back: it joins the line when it is released.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::execute::{Executor, Job, State, Ticket};
 use crate::config::SERIAL_BYTES;
@@ -20,6 +20,12 @@ use crate::{Event, Op};
 /// The most requests taken before any is answered. A driver on another CPU refills the ring
 /// while we work on the next batch.
 const BATCH: u16 = 8;
+/// A batch also ends once it covers this many bytes.
+const BATCH_BYTES: u64 = 64 << 10;
+/// An interrupt costs us as much as several cached requests. So it waits until the requests still
+/// in the ring are few beside those answered, and they keep us busy while the driver wakes.
+const ANSWERED_PER_WAITING: usize = 3;
+const MAX_INTERRUPT_DELAY: Duration = Duration::from_micros(100);
 /// QEMU kicks each queue this often as it starts. Further kicks come from the driver.
 const STARTING_KICKS: u64 = 1;
 
@@ -35,6 +41,13 @@ pub(super) struct Queue {
     /// When the first of `held` is released.
     pub(super) due: Option<Instant>,
     kicks: u64,
+    owed: Option<Owed>,
+}
+
+/// An interrupt that the driver wants and has not yet had.
+struct Owed {
+    since: Instant,
+    answers: usize,
 }
 
 impl Queue {
@@ -51,11 +64,14 @@ impl Queue {
             held: Vec::new(),
             due: None,
             kicks: 0,
+            owed: None,
         })
     }
 
     /// Leaves the ring as the next back end expects it.
-    pub(super) fn stop(mut self) {
+    pub(super) fn stop(mut self, meter: &mut Meter) {
+        self.interrupt(meter);
+        meter.kicked(self.vring.take_kicks());
         self.ring.request_kick();
         self.vring.stop_at(self.ring.state());
     }
@@ -111,6 +127,12 @@ impl Queue {
         if taken > 0 {
             meter.took(taken, before as u64 + u64::from(waiting));
         }
+        // Asked for together, the CPU looks up the pages of the whole batch side by side.
+        for &head in self.line.range(first..) {
+            if let Request::Disk { info, .. } = &self.jobs[usize::from(head)].request {
+                device.disk.image.prefetch(info.range().start);
+            }
+        }
         self.start_from(first, device, executor, meter);
         Some(now)
     }
@@ -130,7 +152,7 @@ impl Queue {
                 "the driver claims more requests than the ring holds",
             ));
         }
-        let mut rules = device.armed_rules();
+        let (mut rules, mut bytes) = (device.armed_rules(), 0);
         for _ in 0..waiting.min(BATCH) {
             let head = self.ring.peek()?;
             if self.jobs.len() <= head.into() {
@@ -156,7 +178,7 @@ impl Queue {
             (job.verdict, job.barrier) = Default::default();
 
             if let Request::Disk { info, .. } = &job.request {
-                device.disk.image.prefetch(info.range().start);
+                bytes += info.bytes;
                 if let Some(rules) = &mut rules {
                     rules.judge(info, now, &mut job.verdict, &device.events);
                 }
@@ -170,7 +192,7 @@ impl Queue {
                 self.held.push(head);
             } else {
                 self.line.push_back(head);
-                if job.verdict.effect.is_some() {
+                if job.verdict.effect.is_some() || bytes >= BATCH_BYTES {
                     break;
                 }
             }
@@ -249,10 +271,11 @@ impl Queue {
     /// Answers the finished requests at the front of the line. Returns whether there were any.
     pub(super) fn answer(&mut self, device: &Device, meter: &mut Meter) -> bool {
         if self.finished().is_none() || !device.is_powered() {
+            self.interrupt(meter);
             return false;
         }
         device.disk.commit_log();
-        let now = Instant::now();
+        let (now, before) = (Instant::now(), self.line.len());
         while let Some((head, status)) = self.finished() {
             self.line.pop_front();
             let job = &mut self.jobs[usize::from(head)];
@@ -283,10 +306,27 @@ impl Queue {
             );
         }
         if self.ring.publish() {
+            self.owed.get_or_insert(Owed {
+                since: now,
+                answers: 0,
+            });
+        }
+        if let Some(owed) = &mut self.owed {
+            owed.answers += before - self.line.len();
+            let is_early = usize::from(self.ring.waiting()) * ANSWERED_PER_WAITING > owed.answers;
+            if !is_early || now - owed.since > MAX_INTERRUPT_DELAY {
+                self.interrupt(meter);
+            }
+        }
+        true
+    }
+
+    /// Sends the interrupt that is owed, if any.
+    pub(super) fn interrupt(&mut self, meter: &mut Meter) {
+        if self.owed.take().is_some() {
             self.vring.interrupt();
             meter.interrupts += 1;
         }
-        true
     }
 
     fn finished(&self) -> Option<(u16, Status)> {

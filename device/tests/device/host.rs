@@ -1,6 +1,8 @@
 //! The device among other things on the host: cold and shrinking files, locks, and sockets.
 
 use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixListener;
 use std::path::Path;
 use std::process::Command;
@@ -64,6 +66,19 @@ fn a_truncated_image_gives_errors_and_does_not_grow_back() {
         assert_eq!(driver.read(0, 9), Ok(filled(1, 9)));
         assert_eq!(device.disk.image.metadata().unwrap().len(), 9 * 512);
     }
+}
+
+#[test]
+fn reading_does_not_fill_a_sparse_image_on_tmpfs() {
+    let image =
+        File::from(rustix::fs::memfd_create("image", rustix::fs::MemfdFlags::CLOEXEC).unwrap());
+    image.set_len(1 << 20).unwrap();
+    let device = Fixture::with(|config| {
+        config.image = format!("/proc/self/fd/{}", image.as_raw_fd()).into()
+    });
+    let mut driver = device.disk.connect();
+    (0..3).for_each(|_| assert_eq!(driver.read(0, 256), Ok(filled(0, 256))));
+    assert_eq!(image.metadata().unwrap().blocks(), 0);
 }
 
 #[test]
