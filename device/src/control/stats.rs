@@ -113,7 +113,9 @@ impl Meter {
     pub(crate) fn took(&mut self, count: u64, depth: u64) {
         self.taken += count;
         self.depth_sum += count * depth;
-        self.max_depth = self.max_depth.max(depth);
+        if count > 0 {
+            self.max_depth = self.max_depth.max(depth);
+        }
     }
 
     pub(crate) fn answered(&mut self, request: &RequestInfo, succeeded: bool, latency: Duration) {

@@ -48,7 +48,10 @@ impl Image {
         } else {
             0
         };
-        let locked = open(config, exclusive)?;
+        let locked = open(config, exclusive).map_err(|error| match error.kind() {
+            ErrorKind::ResourceBusy => io::Error::other("it is mounted, or otherwise in use"),
+            _ => error,
+        })?;
         let file = reopen(
             config,
             &locked,
@@ -200,7 +203,7 @@ impl Image {
     pub(super) fn change(&self, range: &Range<u64>, change: Change) -> io::Result<()> {
         match change {
             Change::Write(from) => self.write(range, from),
-            _ => self.zero(range, allocation(change)),
+            _ => self.clear(range, change),
         }
     }
 
@@ -225,12 +228,17 @@ impl Image {
         Ok(())
     }
 
-    fn zero(&self, range: &Range<u64>, mode: FallocateFlags) -> io::Result<()> {
+    fn clear(&self, range: &Range<u64>, change: Change) -> io::Result<()> {
+        let mode = allocation(change);
         self.check_size(range)?;
         self.hint(|mapped| mapped.forget(range));
         match rustix::fs::fallocate(&self.file, mode, range.start, range.end - range.start) {
             Err(rustix::io::Errno::OPNOTSUPP | rustix::io::Errno::INVAL) => {}
             result => return Ok(result?),
+        }
+        // A discard is only advice, and mkfs gives it for the whole disk.
+        if matches!(change, Change::Discard) {
+            return Ok(());
         }
         bounce(ZEROS as usize, |zeros| {
             range

@@ -26,7 +26,7 @@ use crate::random::Random;
 use crate::sys::{Operation, Segment, segment};
 use crate::{Config, Error, Lose, lock};
 
-/// What to put in a range. Discarded sectors read as zeros too.
+/// What to put in a range. Discarded sectors read as zeros too, if the host can make a hole.
 #[derive(Clone, Copy)]
 pub(crate) enum Change<'a> {
     Write(&'a [Segment<'a>]),
@@ -252,8 +252,11 @@ fn store(
             image.change(range, Change::Write(&[copy.into()]))
         }),
         (Some(recorder), _) => {
-            image.change(range, change)?;
-            recorder.clear(range, matches!(change, Change::Discard), durable);
+            // Whoever replays the log must know what a discard leaves, even where holes fail.
+            let discard = matches!(change, Change::Discard);
+            let zeroes = Change::Zeroes { unmap: true };
+            image.change(range, if discard { zeroes } else { change })?;
+            recorder.clear(range, discard, durable);
             Ok(())
         }
     }

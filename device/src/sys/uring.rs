@@ -32,10 +32,17 @@ pub(crate) enum Operation {
     Sync,
 }
 
+/// An operation in the kernel's hands, with the caller's `tag` for it.
+pub(crate) struct Task<T> {
+    pub(crate) operation: Operation,
+    pub(crate) tag: T,
+    pub(crate) buffers: Buffers,
+}
+
 pub(crate) struct Uring<T> {
     ring: IoUring,
-    /// What each operation in flight carries, at the index that the kernel hands back.
-    flying: Vec<Option<(T, Buffers)>>,
+    /// Each task is at the index that the kernel hands back.
+    flying: Vec<Option<Task<T>>>,
     free: Vec<usize>,
 }
 
@@ -45,6 +52,8 @@ impl<T> Uring<T> {
         let ring = IoUring::new(DEPTH)?;
         ring.submitter()
             .register_files(&[data.as_raw_fd(), sync.as_raw_fd()])?;
+        // A sandbox may allow a ring to be made, and not to be used.
+        ring.submit()?;
         let flying = (0..DEPTH).map(|_| None).collect();
         Ok(Self {
             ring,
@@ -80,7 +89,11 @@ impl<T> Uring<T> {
                 .flags(FsyncFlags::DATASYNC)
                 .build(),
         };
-        self.flying[index] = Some((tag, buffers));
+        self.flying[index] = Some(Task {
+            operation,
+            tag,
+            buffers,
+        });
         // SAFETY: the vectors are on the heap, and they and their memory belong to `buffers`,
         // which stays in `flying` until the kernel reports completion, even if `self` is dropped.
         let pushed = unsafe { self.ring.submission().push(&entry.user_data(index as u64)) };
@@ -98,7 +111,7 @@ impl<T> Uring<T> {
         !self.ring.submission().is_empty()
     }
 
-    pub(crate) fn has_completion(&mut self) -> bool {
+    fn has_completion(&mut self) -> bool {
         !self.ring.completion().is_empty()
     }
 
@@ -110,15 +123,14 @@ impl<T> Uring<T> {
     }
 
     /// Takes one finished operation, with the bytes that it moved.
-    pub(crate) fn pop(&mut self) -> Option<(T, Buffers, io::Result<u64>)> {
+    pub(crate) fn pop(&mut self) -> Option<(Task<T>, io::Result<u64>)> {
         let entry = self.ring.completion().next()?;
         let index = entry.user_data() as usize;
-        let (tag, buffers) = self.flying[index].take()?;
+        let task = self.flying[index].take()?;
         self.free.push(index);
         let result = entry.result();
         Some((
-            tag,
-            buffers,
+            task,
             u64::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result)),
         ))
     }

@@ -70,7 +70,8 @@ impl Server {
                 relay::adopt(stream).map(|(listener, relay)| (listener, Some(relay)))?
             }
         };
-        let accept = move || accept(&device, listener, &switch);
+        let only_one = relay.is_some();
+        let accept = move || accept(&device, &listener, &switch, only_one);
         server
             .threads
             .push(thread::Builder::new().name("accept".into()).spawn(accept)?);
@@ -99,22 +100,24 @@ impl Switch {
     }
 }
 
-fn accept(device: &Arc<Device>, listener: UnixListener, switch: &Switch) {
+fn accept(device: &Arc<Device>, listener: &UnixListener, switch: &Switch, only_one: bool) {
     loop {
         let mut watched = [
             PollFd::new(&switch.off, PollFlags::IN),
-            PollFd::new(&listener, PollFlags::IN),
+            PollFd::new(listener, PollFlags::IN),
         ];
         if rustix::event::poll(&mut watched, None).is_err() {
             continue;
         } else if lock(&switch.state).is_off {
             return;
         }
-        if let Err(error) = serve(device, &listener, switch) {
+        if let Err(error) = serve(device, listener, switch) {
             device
                 .events
                 .warn(format!("cannot serve a front end: {error}"));
             thread::sleep(ACCEPT_RETRY);
+        } else if only_one {
+            return;
         }
     }
 }

@@ -1,70 +1,27 @@
-//! Carries out a request as the rules have left it.
+//! Takes jobs through their steps until they are done.
 //!
-//! What can be done at once is; what would block goes to io_uring; and where io_uring is
-//! forbidden, full, or came back short, the same thing is done by a call that blocks.
+//! What can be done at once is, and what would block goes to io_uring. Where io_uring is
+//! forbidden or full, the same thing is done by a call that blocks.
 
 use std::fs::File;
 use std::io;
 use std::mem;
-use std::ops::Range;
-use std::time::Instant;
+use std::os::fd::{AsRawFd, RawFd};
 
-use crate::config::SERIAL_BYTES;
+use super::job::{Job, Outage, State, Step, Ticket};
+use crate::Config;
+use crate::control::Meter;
 use crate::device::Device;
-use crate::disk::{Attempt, Change, Disk};
-use crate::fault::{Effect, Then, Verdict, damage};
-use crate::powercut::Barrier;
-use crate::sys::{Buffers, Operation, Segment, Uring, segment};
+use crate::disk::Disk;
+use crate::sys::{Buffers, Operation, Uring};
 use crate::virtio::request::{Invalid, Request, Status};
-use crate::{Config, Lose, Op, RequestInfo};
 
 /// The most failed requests that a worker explains for one front end.
 const MAX_WARNINGS: u32 = 100;
 
-/// A request in flight.
-pub(super) struct Job {
-    pub(super) state: State,
-    pub(super) request: Request,
-    pub(super) buffers: Buffers,
-    pub(super) verdict: Verdict,
-    pub(super) arrived: Instant,
-    pub(super) write_through: bool,
-    /// What it covers, if it is a flush.
-    pub(super) barrier: Barrier,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum State {
-    Free,
-    Running,
-    Done(Status),
-}
-
-/// Finds a job again.
-#[derive(Clone, Copy)]
-pub(super) struct Ticket {
-    pub(super) queue: u16,
-    pub(super) head: u16,
-}
-
-/// A power cut that a rule has begun.
-pub(crate) struct Outage {
-    pub(crate) rule: u64,
-    pub(crate) lose: Lose,
-}
-
-/// What a job needs next.
-enum Step {
-    Answer(Status),
-    /// The change is made, and must be durable before it is answered.
-    Sync,
-    Wait(Operation),
-    Cut(Outage),
-}
-
 pub(super) struct Executor {
     /// A sync has no ticket: it serves all of `syncing`.
-    pub(super) uring: Option<Uring<Option<(Ticket, Operation)>>>,
+    uring: Option<Uring<Option<Ticket>>>,
     sync_file: File,
     /// One sync runs at a time, so that its error cannot go to another. The jobs that arrive
     /// meanwhile share the next.
@@ -72,6 +29,7 @@ pub(super) struct Executor {
     awaiting_sync: Vec<Ticket>,
     pub(super) outage: Option<Outage>,
     pub(super) warnings: u32,
+    pub(super) meter: Meter,
 }
 
 /// Where the executor finds the job of a ticket.
@@ -79,124 +37,13 @@ pub(super) trait Jobs {
     fn job(&mut self, ticket: Ticket) -> &mut Job;
 }
 
-impl Job {
-    pub(super) fn new(arrived: Instant) -> Self {
-        Self {
-            state: State::Free,
-            request: Request::default(),
-            buffers: Buffers::default(),
-            verdict: Verdict::default(),
-            arrived,
-            write_through: false,
-            barrier: Barrier::default(),
-        }
-    }
-
-    /// When the rules let it start, unless it hangs.
-    pub(super) fn due(&self) -> Option<Instant> {
-        self.verdict.wait().map(|wait| self.arrived + wait)
-    }
-
-    /// The bytes of the disk that it reaches, which a rule may have moved.
-    fn range(&self, info: &RequestInfo) -> Range<u64> {
-        match self.verdict.effect {
-            Some(Effect::Misdirect { offset }) => offset..offset + info.bytes,
-            _ => info.range(),
-        }
-    }
-
-    /// The step after its data has been moved.
-    fn after_transfer(&self, info: &RequestInfo) -> Step {
-        if self.write_through && info.op != Op::Read {
-            Step::Sync
-        } else {
-            Step::Answer(Status::Ok)
-        }
-    }
-
-    /// Does all of it that can be done now.
-    fn attempt(&self, device: &Device, may_wait: bool) -> io::Result<Step> {
-        let (disk, data) = (&device.disk, self.buffers.data());
-        let (info, unmap) = match self.request {
-            Request::Disk { info, unmap } => (info, unmap),
-            Request::Invalid(Invalid(status, _)) => return Ok(Step::Answer(status)),
-            Request::GetId => {
-                let mut serial = device.config.serial.clone().into_bytes();
-                serial.resize(SERIAL_BYTES, 0);
-                segment::scatter(data, &serial);
-                return Ok(Step::Answer(Status::Ok));
-            }
-        };
-        let (range, durable) = (self.range(&info), self.write_through);
-        match self.verdict.effect {
-            None | Some(Effect::Misdirect { .. }) if info.op == Op::Flush => return Ok(Step::Sync),
-            None | Some(Effect::Misdirect { .. }) => {
-                if let Attempt::WouldBlock(operation) =
-                    transfer(disk, info.op, &range, data, unmap, durable, may_wait)?
-                {
-                    return Ok(Step::Wait(operation));
-                }
-            }
-            Some(Effect::Fail) => return Ok(Step::Answer(Status::IoError)),
-            Some(Effect::Drop) => return Ok(Step::Answer(Status::Ok)),
-            Some(Effect::Cut { rule, lose }) => return Ok(Step::Cut(Outage { rule, lose })),
-            Some(Effect::Corrupt(ref bits)) if info.op == Op::Read => {
-                damage::corrupt_read(disk, &range, data, bits)?
-            }
-            Some(Effect::Corrupt(ref bits)) => {
-                damage::corrupt_write(disk, &range, data, bits, durable)?
-            }
-            Some(Effect::Tear { rule, tear, then }) => {
-                // The part stored as the power fails is on the disk by definition.
-                let durable = durable || matches!(then, Then::Cut(_));
-                damage::tear(
-                    disk,
-                    &range,
-                    data,
-                    tear,
-                    device.limits.block as usize,
-                    durable,
-                )?;
-                match then {
-                    Then::Cut(lose) => return Ok(Step::Cut(Outage { rule, lose })),
-                    Then::Error => return Ok(Step::Answer(Status::IoError)),
-                    Then::Ok => {}
-                }
-            }
-        }
-        Ok(self.after_transfer(&info))
-    }
-}
-
-fn transfer(
-    disk: &Disk,
-    op: Op,
-    range: &Range<u64>,
-    data: &[Segment],
-    unmap: bool,
-    durable: bool,
-    may_wait: bool,
-) -> io::Result<Attempt> {
-    let change = match op {
-        _ if range.is_empty() => return Ok(Attempt::Done),
-        Op::Read if may_wait => return disk.image.try_read(range, data),
-        Op::Read => return disk.image.read(range, data).map(|()| Attempt::Done),
-        Op::Write => Change::Write(data),
-        Op::Zeroes => Change::Zeroes { unmap },
-        _ => Change::Discard,
-    };
-    match may_wait {
-        true => disk.try_change(range, change, durable),
-        false => disk.change(range, change, durable).map(|()| Attempt::Done),
-    }
-}
-
 impl Executor {
     pub(super) fn new(config: &Config, disk: &Disk) -> io::Result<Self> {
         let sync_file = disk.image.open_for_sync(config)?;
-        let uring = (!config.no_io_uring)
-            .then(|| Uring::new(disk.image.file(), &sync_file).ok())
-            .flatten();
+        let uring = match config.no_io_uring {
+            true => None,
+            false => Uring::new(disk.image.file(), &sync_file).ok(),
+        };
         Ok(Self {
             uring,
             sync_file,
@@ -204,30 +51,46 @@ impl Executor {
             awaiting_sync: Vec::new(),
             outage: None,
             warnings: 0,
+            meter: Meter::default(),
         })
     }
 
-    pub(super) fn start(&mut self, device: &Device, ticket: Ticket, job: &mut Job) {
+    /// Readable when `advance` has something to do.
+    pub(super) fn descriptor(&self) -> Option<RawFd> {
+        self.uring.as_ref().map(Uring::as_raw_fd)
+    }
+
+    /// Whether the kernel has yet to accept some I/O, for which no wake-up would come.
+    pub(super) fn has_unsubmitted(&mut self) -> bool {
+        self.uring.as_mut().is_some_and(Uring::has_unsubmitted)
+    }
+
+    pub(super) fn start(&mut self, device: &Device, job: &mut Job) {
         if let Request::Invalid(Invalid(_, why)) = job.request {
+            let queue = job.ticket.queue;
             self.warn(device, || {
-                format!("refused a request on queue {}: {why}", ticket.queue)
+                format!("refused a request on queue {queue}: {why}")
             });
         }
         let has_room = self.uring.as_ref().is_some_and(|uring| !uring.is_full());
         let step = job.attempt(device, has_room);
-        self.take_step(device, ticket, job, step);
+        self.take_step(device, job, step);
     }
 
     /// Submits what has been started, and carries on with what has finished. Returns whether
     /// anything had.
     pub(super) fn advance(&mut self, device: &Device, jobs: &mut impl Jobs) -> bool {
         let mut progressed = false;
-        while let Some((tag, buffers, result)) = self.uring.as_mut().and_then(Uring::pop) {
-            match tag {
-                Some((ticket, operation)) => {
+        while let Some((task, result)) = self.uring.as_mut().and_then(Uring::pop) {
+            match task.tag {
+                Some(ticket) => {
                     let job = jobs.job(ticket);
-                    job.buffers = buffers;
-                    self.resume(device, ticket, job, operation, result);
+                    job.buffers = task.buffers;
+                    let step = job.resume(device, task.operation, result);
+                    self.take_step(device, job, step);
+                }
+                None if result.as_ref().is_err_and(never_ran) => {
+                    self.end_sync(device, jobs, self.sync_file.sync_data())
                 }
                 None => self.end_sync(device, jobs, result.map(drop)),
             }
@@ -241,7 +104,9 @@ impl Executor {
             }
             progressed = true;
         }
-        self.uring.as_mut().map(Uring::submit);
+        if let Some(uring) = &mut self.uring {
+            uring.submit();
+        }
         progressed
     }
 
@@ -254,43 +119,13 @@ impl Executor {
         }
     }
 
-    fn resume(
-        &mut self,
-        device: &Device,
-        ticket: Ticket,
-        job: &mut Job,
-        operation: Operation,
-        result: io::Result<u64>,
-    ) {
-        let step = match (job.request, result) {
-            (Request::Disk { info, .. }, Ok(moved))
-                if moved == info.bytes || matches!(operation, Operation::Allocate { .. }) =>
-            {
-                device.disk.image.note_done(operation, &job.range(&info));
-                Ok(job.after_transfer(&info))
-            }
-            _ => job.attempt(device, false),
-        };
-        self.take_step(device, ticket, job, step);
-    }
-
-    fn take_step(
-        &mut self,
-        device: &Device,
-        ticket: Ticket,
-        job: &mut Job,
-        step: io::Result<Step>,
-    ) {
+    fn take_step(&mut self, device: &Device, job: &mut Job, step: io::Result<Step>) {
         match step {
             Ok(Step::Answer(status)) => job.state = State::Done(status),
-            Ok(Step::Sync) => self.awaiting_sync.push(ticket),
+            Ok(Step::Sync) => self.awaiting_sync.push(job.ticket),
             Ok(Step::Wait(operation)) => {
                 let uring = self.uring.as_mut().expect("only a job that may wait does");
-                uring.push(
-                    operation,
-                    Some((ticket, operation)),
-                    mem::take(&mut job.buffers),
-                );
+                uring.push(operation, Some(job.ticket), mem::take(&mut job.buffers));
             }
             Ok(Step::Cut(outage)) => {
                 device.black_out();
@@ -306,7 +141,7 @@ impl Executor {
             let job = jobs.job(ticket);
             match &result {
                 Ok(()) => {
-                    device.disk.end_flush(mem::take(&mut job.barrier));
+                    device.disk.end_flush(job.barrier);
                     job.state = State::Done(Status::Ok);
                 }
                 Err(error) => self.fail(device, job, error),
@@ -316,20 +151,25 @@ impl Executor {
 
     fn fail(&mut self, device: &Device, job: &mut Job, error: &io::Error) {
         job.state = State::Done(Status::IoError);
-        if let Request::Disk { info, .. } = job.request {
+        if let Some(info) = job.info() {
             self.warn(device, || format!("the host failed a {info}: {error}"));
         }
     }
 
     fn warn(&mut self, device: &Device, message: impl FnOnce() -> String) {
         if self.warnings < MAX_WARNINGS {
+            device.events.warn(message());
             self.warnings += 1;
-            let last = if self.warnings == MAX_WARNINGS {
-                " (more are only counted)"
-            } else {
-                ""
-            };
-            device.events.warn(message() + last);
+            if self.warnings == MAX_WARNINGS {
+                device
+                    .events
+                    .warn("further failed requests are only counted".into());
+            }
         }
     }
+}
+
+/// Whether io_uring had no thread for a sync, which says nothing about the disk.
+fn never_ran(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ECANCELED | libc::EAGAIN))
 }

@@ -2,16 +2,18 @@
 //! judge a batch from each queue, carry it out, and answer what has finished.
 
 mod execute;
+mod job;
 mod pace;
 mod queue;
 mod station;
 
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::RawFd;
 use std::time::{Duration, Instant};
 
-pub(crate) use execute::Outage;
-use execute::{Executor, Job, Jobs, Ticket};
+use execute::{Executor, Jobs};
+pub(crate) use job::Outage;
+use job::{Job, Ticket};
 use pace::Pace;
 use queue::Queue;
 pub(crate) use station::{Station, Wakeup};
@@ -20,7 +22,7 @@ use crate::Config;
 use crate::control::Meter;
 use crate::device::Device;
 use crate::disk::Disk;
-use crate::sys::{Memory, Uring, os};
+use crate::sys::{Memory, os};
 use crate::vhost_user::{SHARE_MEMORY, Vring};
 use crate::virtio::Settings;
 
@@ -33,7 +35,6 @@ pub(crate) struct Worker {
     queues: Vec<Queue>,
     executor: Executor,
     pace: Pace,
-    meter: Meter,
     major_faults: i64,
 }
 
@@ -53,46 +54,33 @@ impl Worker {
             queues: Vec::new(),
             executor: Executor::new(config, disk)?,
             pace: Pace::new(config.poll)?,
-            meter: Meter::default(),
             major_faults: 0,
         })
     }
 
     /// What it must be woken for, besides kicks and its bell.
     pub(crate) fn descriptors(&self) -> Vec<RawFd> {
-        self.executor
-            .uring
-            .iter()
-            .map(Uring::as_raw_fd)
-            .chain([self.pace.timer()])
-            .collect()
+        let descriptors = [Some(self.pace.timer()), self.executor.descriptor()];
+        descriptors.into_iter().flatten().collect()
     }
 
     /// Does all that can be done without waiting, and returns whether there was anything.
     fn pass(&mut self, device: &Device, settings: &Settings) -> bool {
-        let Self {
-            memory: Some(memory),
-            queues,
-            executor,
-            meter,
-            ..
-        } = self
-        else {
+        let (queues, executor) = (&mut self.queues, &mut self.executor);
+        let Some(memory) = &self.memory else {
             return false;
         };
         let mut worked = false;
         for queue in queues.iter_mut().take_while(|_| device.is_powered()) {
             if queue.due.is_some_and(|due| due <= Instant::now()) {
-                queue.release(Some(Instant::now()), device, executor, meter);
-            } else if let Some(arrived) =
-                queue.serve(device, memory, settings.is_write_through(), executor, meter)
-            {
+                queue.release(Some(Instant::now()), device, executor);
+            } else if let Some(arrived) = queue.serve(device, memory, settings, executor) {
                 worked = true;
                 if arrived.elapsed() > SUSPECT_STALL {
                     check_for_eviction(device, &mut self.major_faults);
                 }
             }
-            worked |= queue.answer(device, meter);
+            worked |= queue.answer(device, &mut executor.meter);
         }
         worked | executor.advance(device, queues)
     }
@@ -104,13 +92,7 @@ impl Worker {
             return false;
         }
         let due = self.queues.iter().filter_map(|queue| queue.due).min();
-        if self.pace.should_spin(now, due)
-            || self
-                .executor
-                .uring
-                .as_mut()
-                .is_some_and(Uring::has_unsubmitted)
-        {
+        if self.pace.should_spin(now, due) || self.executor.has_unsubmitted() {
             std::hint::spin_loop();
             return false;
         }
@@ -124,7 +106,7 @@ impl Worker {
     /// Counts a queue's kicks, and starts to serve it if it is new.
     fn kicked(&mut self, device: &Device, number: u16, vring: &Vring) {
         let kicks = vring.take_kicks();
-        self.meter.kicked(kicks);
+        self.executor.meter.kicked(kicks);
         let is_new = vring.is_live() && self.queues.iter().all(|queue| queue.number != number);
         if let (true, Some(memory)) = (is_new, &self.memory) {
             match Queue::start(number, vring, memory) {
@@ -167,13 +149,13 @@ impl Worker {
             .iter()
             .position(|queue| queue.number == number)?;
         if device.is_powered() {
-            self.queues[index].release(None, device, &mut self.executor, &mut self.meter);
+            self.queues[index].release(None, device, &mut self.executor);
         }
         self.executor.drain(device, &mut self.queues);
         let mut queue = self.queues.remove(index);
-        queue.fail(false);
-        queue.answer(device, &mut self.meter);
-        queue.stop(&mut self.meter);
+        queue.fail_held();
+        queue.answer(device, &mut self.executor.meter);
+        queue.stop(&mut self.executor.meter);
         self.take_outage()
     }
 
@@ -182,8 +164,7 @@ impl Worker {
     pub(crate) fn fail_all(&mut self, device: &Device) {
         self.executor.drain(device, &mut self.queues);
         for queue in &mut self.queues {
-            queue.interrupt(&mut self.meter);
-            queue.fail(true);
+            queue.fail_all(&mut self.executor.meter);
         }
         self.pace.sleep(Instant::now(), None);
     }
@@ -197,7 +178,7 @@ impl Worker {
     }
 
     pub(crate) fn meter(&self) -> &Meter {
-        &self.meter
+        &self.executor.meter
     }
 
     pub(crate) fn in_flight(&self) -> u64 {

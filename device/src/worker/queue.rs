@@ -7,15 +7,15 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::execute::{Executor, Job, State, Ticket};
-use crate::config::SERIAL_BYTES;
+use super::execute::Executor;
+use super::job::{Job, State, Ticket};
+use crate::Event;
 use crate::control::Meter;
 use crate::device::Device;
-use crate::sys::{Buffers, Memory, segment};
+use crate::sys::{Buffers, Memory};
 use crate::vhost_user::Vring;
-use crate::virtio::request::{self, Request, Status};
-use crate::virtio::{Broken, Ring};
-use crate::{Event, Op};
+use crate::virtio::request::{self, Limits, Request, Status};
+use crate::virtio::{Broken, Ring, Settings};
 
 /// The most requests taken before any is answered. A driver on another CPU refills the ring
 /// while we work on the next batch.
@@ -31,13 +31,13 @@ const STARTING_KICKS: u64 = 1;
 
 pub(super) struct Queue {
     pub(super) number: u16,
-    pub(super) vring: Vring,
+    vring: Vring,
     ring: Ring,
     /// Each request is kept at the index of its head descriptor, which no other may use meanwhile.
     jobs: Vec<Job>,
     /// The requests that have started, oldest first.
-    line: VecDeque<u16>,
-    held: Vec<u16>,
+    line: VecDeque<usize>,
+    held: Vec<usize>,
     /// When the first of `held` is released.
     pub(super) due: Option<Instant>,
     kicks: u64,
@@ -110,9 +110,8 @@ impl Queue {
         &mut self,
         device: &Device,
         memory: &Memory,
-        write_through: bool,
+        settings: &Settings,
         executor: &mut Executor,
-        meter: &mut Meter,
     ) -> Option<Instant> {
         let waiting = self.ring.waiting();
         if waiting == 0 || !self.vring.is_live() {
@@ -120,20 +119,18 @@ impl Queue {
         }
         self.ring.refuse_kicks();
         let (now, first, before) = (Instant::now(), self.line.len(), self.in_flight());
-        if let Err(broken) = self.take(device, memory, waiting, write_through, now) {
+        if let Err(broken) = self.take(device, memory, settings, waiting, now) {
             break_down(device, self.number, &self.vring, broken);
         }
-        let taken = (self.in_flight() - before) as u64;
-        if taken > 0 {
-            meter.took(taken, before as u64 + u64::from(waiting));
-        }
+        let (taken, depth) = (self.in_flight() - before, before + usize::from(waiting));
+        executor.meter.took(taken as u64, depth as u64);
         // Asked for together, the CPU looks up the pages of the whole batch side by side.
         for &head in self.line.range(first..) {
-            if let Request::Disk { info, .. } = &self.jobs[usize::from(head)].request {
+            if let Some(info) = self.jobs[head].info() {
                 device.disk.image.prefetch(info.range().start);
             }
         }
-        self.start_from(first, device, executor, meter);
+        self.start_from(first, device, executor);
         Some(now)
     }
 
@@ -143,128 +140,105 @@ impl Queue {
         &mut self,
         device: &Device,
         memory: &Memory,
+        settings: &Settings,
         waiting: u16,
-        write_through: bool,
         now: Instant,
     ) -> Result<(), Broken> {
         if waiting > self.ring.state().size {
-            return Err(Broken(
-                "the driver claims more requests than the ring holds",
-            ));
+            return Err(Broken("the driver claims more requests than fit"));
         }
         let (mut rules, mut bytes) = (device.armed_rules(), 0);
         for _ in 0..waiting.min(BATCH) {
-            let head = self.ring.peek()?;
-            if self.jobs.len() <= head.into() {
-                self.jobs
-                    .resize_with(usize::from(head) + 1, || Job::new(now));
-            }
-            let job = &mut self.jobs[usize::from(head)];
-            if job.state != State::Free {
-                return Err(Broken(
-                    "the driver offers a request that is still in flight",
-                ));
-            }
-            job.request = request::parse(
-                &self.ring,
-                self.number,
-                head,
-                memory,
-                &device.limits,
-                &mut job.buffers,
-            )?;
-            self.ring.advance();
-            (job.state, job.arrived, job.write_through) = (State::Running, now, write_through);
-            (job.verdict, job.barrier) = Default::default();
-
-            if let Request::Disk { info, .. } = &job.request {
-                bytes += info.bytes;
-                if let Some(rules) = &mut rules {
-                    rules.judge(info, now, &mut job.verdict, &device.events);
-                }
-                // What this batch writes has not completed, so its flush does not cover that.
-                if info.op == Op::Flush && job.verdict.effect.is_none() {
-                    job.barrier = device.disk.begin_flush();
-                }
-            }
+            let (head, request) = self.parse_next(memory, &device.limits)?;
+            let job = &mut self.jobs[head];
+            job.begin(request, now, settings.is_write_through());
+            job.judge(device, rules.as_deref_mut());
             if job.verdict.is_held() {
                 self.due = [self.due, job.due()].into_iter().flatten().min();
                 self.held.push(head);
-            } else {
-                self.line.push_back(head);
-                if job.verdict.effect.is_some() || bytes >= BATCH_BYTES {
-                    break;
-                }
+                continue;
+            }
+            self.line.push_back(head);
+            bytes += job.info().map_or(0, |info| info.bytes);
+            if job.verdict.effect.is_some() || bytes >= BATCH_BYTES {
+                break;
             }
         }
         Ok(())
     }
 
+    /// Takes the next request off the ring, leaving its data in the job at its head.
+    fn parse_next(&mut self, memory: &Memory, limits: &Limits) -> Result<(usize, Request), Broken> {
+        let (queue, head) = (self.number, self.ring.peek()?);
+        let missing = self.jobs.len() as u16..=head;
+        self.jobs
+            .extend(missing.map(|head| Job::new(Ticket { queue, head })));
+        let Job { state, buffers, .. } = &mut self.jobs[usize::from(head)];
+        if *state != State::Free {
+            return Err(Broken("the driver offers a request still in flight"));
+        }
+        let request = request::parse(&self.ring, queue, head, memory, limits, buffers)?;
+        self.ring.advance();
+        Ok((head.into(), request))
+    }
+
     /// Starts the requests in line from `first` on, until one cuts the power.
-    fn start_from(
-        &mut self,
-        first: usize,
-        device: &Device,
-        executor: &mut Executor,
-        meter: &mut Meter,
-    ) {
+    fn start_from(&mut self, first: usize, device: &Device, executor: &mut Executor) {
         // Answering shortens the line at the front, so places are counted from the back.
-        for behind in (1..=self.line.len() - first)
-            .rev()
-            .take_while(|_| device.is_powered())
-        {
-            let head = self.line[self.line.len() - behind];
-            if self.job(head).verdict.cuts_power() {
-                // What came before the cut is answered, however the requests fell into batches.
-                self.answer(device, meter);
+        let mut left = self.line.len() - first;
+        while left > 0 && device.is_powered() {
+            let head = self.line[self.line.len() - left];
+            if self.jobs[head].verdict.cuts_power() {
+                // What finished before the cut is answered, even if it is in the same batch.
+                self.answer(device, &mut executor.meter);
             }
-            executor.start(
-                device,
-                Ticket {
-                    queue: self.number,
-                    head,
-                },
-                self.job(head),
-            );
+            executor.start(device, &mut self.jobs[head]);
+            left -= 1;
         }
     }
 
-    /// Starts the held requests that are due by `limit`, in the order of their times.
+    /// Starts the held requests that are due by `limit`, or ever, in the order of their times.
     pub(super) fn release(
         &mut self,
         limit: Option<Instant>,
         device: &Device,
         executor: &mut Executor,
-        meter: &mut Meter,
     ) {
         let (jobs, first) = (&self.jobs, self.line.len());
-        let due = |head: &u16| jobs[usize::from(*head)].due();
-        let is_due =
-            |head: &mut u16| due(head).is_some_and(|due| limit.is_none_or(|limit| due <= limit));
+        let is_soon = |due| limit.is_none_or(|limit| due <= limit);
+        let is_due = |head: &mut usize| jobs[*head].due().is_some_and(is_soon);
         self.line.extend(self.held.extract_if(.., is_due));
-        self.line.make_contiguous()[first..].sort_by_key(due);
-        self.due = self.held.iter().filter_map(due).min();
-        self.start_from(first, device, executor, meter);
+        self.line.make_contiguous()[first..].sort_by_key(|&head| jobs[head].due());
+        self.find_next_due();
+        self.start_from(first, device, executor);
     }
 
     pub(super) fn lift_holds(&mut self, rules: &[u64]) {
         for &head in &self.held {
-            self.jobs[usize::from(head)].verdict.lift(rules);
+            self.jobs[head].verdict.lift(rules);
         }
-        self.due = self
-            .held
-            .iter()
-            .filter_map(|&head| self.jobs[usize::from(head)].due())
-            .min();
+        self.find_next_due();
     }
 
-    /// Fails the requests that are held. If `all`, also those that started, which must be over.
-    pub(super) fn fail(&mut self, all: bool) {
-        let first = if all { 0 } else { self.line.len() };
-        self.line.extend(self.held.drain(..));
+    fn find_next_due(&mut self) {
+        let times = self.held.iter().filter_map(|&head| self.jobs[head].due());
+        self.due = times.min();
+    }
+
+    pub(super) fn fail_held(&mut self) {
+        for head in self.held.drain(..) {
+            self.jobs[head].state = State::Done(Status::IoError);
+            self.line.push_back(head);
+        }
         self.due = None;
-        for &head in self.line.range(first..) {
-            self.jobs[usize::from(head)].state = State::Done(Status::IoError);
+    }
+
+    /// Fails every request that is not yet answered. None may still be in the kernel's hands.
+    pub(super) fn fail_all(&mut self, meter: &mut Meter) {
+        self.interrupt(meter);
+        self.fail_held();
+        for &head in &self.line {
+            self.jobs[head].state = State::Done(Status::IoError);
         }
     }
 
@@ -278,38 +252,12 @@ impl Queue {
         let (now, before) = (Instant::now(), self.line.len());
         while let Some((head, status)) = self.finished() {
             self.line.pop_front();
-            let job = &mut self.jobs[usize::from(head)];
-            let mut written = 0;
-            match job.request {
-                Request::Disk { info, .. } => {
-                    written = if info.op == Op::Read {
-                        info.bytes as usize
-                    } else {
-                        0
-                    };
-                    meter.answered(&info, status == Status::Ok, now - job.arrived);
-                }
-                Request::GetId => {
-                    written = segment::total_len(job.buffers.data()).min(SERIAL_BYTES)
-                }
-                Request::Invalid(_) => meter.invalid += 1,
-            }
-            job.buffers.write_status(status as u8);
-            job.state = State::Free;
-            self.ring.complete(
-                head,
-                1 + if status == Status::Ok {
-                    written as u32
-                } else {
-                    0
-                },
-            );
+            let written = self.jobs[head].conclude(status, now, meter);
+            self.ring.complete(head as u16, written);
         }
         if self.ring.publish() {
-            self.owed.get_or_insert(Owed {
-                since: now,
-                answers: 0,
-            });
+            let (since, answers) = (now, 0);
+            self.owed.get_or_insert(Owed { since, answers });
         }
         if let Some(owed) = &mut self.owed {
             owed.answers += before - self.line.len();
@@ -322,16 +270,16 @@ impl Queue {
     }
 
     /// Sends the interrupt that is owed, if any.
-    pub(super) fn interrupt(&mut self, meter: &mut Meter) {
+    fn interrupt(&mut self, meter: &mut Meter) {
         if self.owed.take().is_some() {
             self.vring.interrupt();
             meter.interrupts += 1;
         }
     }
 
-    fn finished(&self) -> Option<(u16, Status)> {
+    fn finished(&self) -> Option<(usize, Status)> {
         let &head = self.line.front()?;
-        match self.jobs[usize::from(head)].state {
+        match self.jobs[head].state {
             State::Done(status) => Some((head, status)),
             _ => None,
         }
