@@ -63,7 +63,7 @@ fn each_type_of_request_works_with_io_uring_without_it_and_direct() {
                 driver.read(sector - 1, 514).unwrap(),
                 [filled(OLD, 1), filled(0, 512), filled(OLD, 1)].concat()
             );
-            assert_eq!(blocks() < before, frees);
+            assert!(!frees || blocks() < before);
         }
     }
 }

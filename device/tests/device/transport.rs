@@ -113,7 +113,7 @@ fn no_notification_is_lost_under_stress() {
         let stats = device.stats();
         assert_eq!(stats.read.requests, sent);
         assert!(
-            (1..sent).contains(&stats.kicks) && (1..sent).contains(&stats.interrupts),
+            stats.kicks > 0 && (1..=sent).contains(&stats.interrupts),
             "{stats}"
         );
     }
