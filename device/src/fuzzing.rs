@@ -149,28 +149,29 @@ mod tests {
         prop_oneof![12 => 0..small, 1 => (0..4_u64).prop_map(|n| !n), 1 => any::<u64>()]
     }
 
-    /// Sixteen descriptors, and then headers for them to point at.
+    /// A request near the end of the disk, direct or through a table, with a few bytes spoiled.
     fn guest_memory() -> impl Strategy<Value = Vec<u8>> {
-        let address = prop_oneof![(16..32_u64).prop_map(|n| 16 * n), number(9000)];
-        let len = prop_oneof![4 => select(&[1, 16, 16, 48, 512, 513, 528][..]), 1 => number(9000)];
-        let descriptor = (
-            address,
-            len,
-            select(&[1, 1, 1, 2, 2, 3, 4, 0, 7_u64][..]),
-            0..17_u64,
-        )
-            .prop_map(|(address, len, flags, next)| {
-                [address, next << 48 | flags << 32 | len & 0xffff_ffff]
-            });
-        let header =
-            (select(&[0, 1, 4, 8, 11, 13, 99][..]), number(140)).prop_map(<[u64; 2]>::from);
-        (vec(descriptor, 16), vec(header, 16)).prop_map(|(table, headers)| {
-            [table, headers]
-                .concat()
+        let kind = select(&[0, 1, 4, 8, 11, 13, 99][..]);
+        let data = (number(8000), select(&[16, 512, 512, 1024, 700][..]));
+        let spoils = vec((0..96_usize, any::<u8>()), 0..4);
+        (kind, number(4), data, spoils).prop_map(|(kind, back, (address, len), spoils)| {
+            let rest = |len: u64, flags: u64, next: u64| next << 48 | flags << 32 | len;
+            let direction = if matches!(kind, 0 | 8) { 2 } else { 0 };
+            let words = [
+                [64, rest(16, 1, 1)],
+                [address, rest(len, 1 | direction, 2)],
+                [8191, rest(1, 2, 0)],
+                [0, rest(48, 4, 0)],
+                [kind, 128_u64.wrapping_sub(back)],
+                [0, 0],
+            ];
+            let mut bytes: Vec<u8> = words
                 .concat()
                 .into_iter()
                 .flat_map(u64::to_le_bytes)
-                .collect()
+                .collect();
+            spoils.into_iter().for_each(|(at, byte)| bytes[at] = byte);
+            bytes
         })
     }
 
