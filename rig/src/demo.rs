@@ -10,12 +10,13 @@ use fs_core::{Layout, LogState};
 use crate::disk::Disk;
 use crate::guest::{End, Guest, Run};
 use crate::output::grouped;
-use crate::{Verdict, bench, qemu, scratch};
+use crate::{Verdict, bench, crash, qemu, scratch};
 
 const SET_UP: &str = "mkdir drafts final; gen drafts/thesis 9000 1; echo keep me > note";
 /// Changes two directories, so no single sector can make it happen.
 const MOVE: &str = "mv drafts/thesis final/thesis";
 const LOOK: &str = "verify final/thesis 9000 1 && echo thesis intact; cat note";
+const EXPLORED: &str = "mkdir d; gen d/a 3000 1; ln d/a b; mv d/a c; rm b";
 
 pub(crate) fn main() -> Result<Verdict> {
     qemu::find()?;
@@ -25,7 +26,9 @@ pub(crate) fn main() -> Result<Verdict> {
     let with_log = Trial::new(folder.path(), None)?.survives()?;
     say!("\n2. The same, with the log switched off (--mount nolog)");
     let without_log = Trial::new(folder.path(), Some("nolog"))?.survives()?;
-    say!("\n3. Virtqueue throughput, through libblkio");
+    say!("\n3. Power cuts anywhere in `{EXPLORED}`");
+    let explored = [explore("")?, explore("noflush")?];
+    say!("\n4. Virtqueue throughput, through libblkio");
     for (work, rate, micros) in bench::glance()? {
         say!(
             "   {work:<22} {:>9} requests/s, median {micros:.1} µs",
@@ -33,7 +36,7 @@ pub(crate) fn main() -> Result<Verdict> {
         );
     }
 
-    if [with_log, without_log] == [true, false] {
+    if [with_log, without_log] == [true, false] && explored == [true, false] {
         return Ok(Verdict::Fine);
     }
     note!("the log and the flushes should have made all the difference, and did not");
@@ -170,4 +173,26 @@ impl Trial {
         step("", run.console.lines().collect::<Vec<_>>().join(" / "));
         Ok(run.end == End::Exited(0))
     }
+}
+
+/// Says whether every crash state recovers under these mount options.
+fn explore(mount: &str) -> Result<bool> {
+    let summary = crash::summarize(EXPLORED, mount, 3000)?;
+    let states = format!(
+        "{} disk states in {:.2} s",
+        grouped(summary.states),
+        summary.seconds
+    );
+    let label = if mount.is_empty() { "default" } else { mount };
+    match &summary.first_cause {
+        None => step(label, format_args!("{states}: all recover")),
+        Some(cause) => {
+            step(
+                label,
+                format_args!("{states}: {} fail, such as", grouped(summary.failures)),
+            );
+            step("", cause);
+        }
+    }
+    Ok(summary.failures == 0)
 }
