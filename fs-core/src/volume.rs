@@ -98,7 +98,7 @@ impl Volume {
         scheduler: Arc<dyn Scheduler>,
         clock: Arc<dyn Clock>,
     ) -> Result<Self> {
-        options.read_only |= device.is_read_only() || layout.log_capacity() == 0;
+        options.read_only |= device.is_read_only() || !layout.is_writable();
         let mut disk = Disk::new(Device::Shared(device), layout.block_size);
         let journal = Journal::new(&layout, options);
         let (state, blocks) = read_log(&disk, &layout)?;

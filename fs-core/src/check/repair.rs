@@ -112,7 +112,7 @@ pub fn repair(device: Arc<dyn BlockDevice>) -> Result<Report> {
         return Ok(found);
     }
     require(
-        !device.is_read_only() && layout.log_capacity() > 0,
+        !device.is_read_only() && layout.is_writable(),
         Error::ReadOnly,
     )?;
     let disk = Disk::borrowing(&*device, layout.block_size);
@@ -292,7 +292,9 @@ fn lost_and_found(volume: &Volume) -> Result<Inode> {
     };
     match found {
         Ok(dir) if dir.metadata()?.kind == FileKind::Directory => Ok(dir),
-        Ok(_) | Err(Error::NoSpace | Error::NoInodes | Error::TooManyLinks) => Ok(root),
+        Ok(_) | Err(Error::NoSpace | Error::NoInodes | Error::TooManyLinks | Error::LogFull) => {
+            Ok(root)
+        }
         Err(error) => Err(error),
     }
 }

@@ -18,6 +18,8 @@ const MAX_DIRECTORY_BYTES: u64 = 64 << 20;
 const MAX_TARGET_BYTES: u64 = 4095;
 /// Stock kernels replay no more blocks than this, however long the log is.
 const STOCK_LOG_CAPACITY: u32 = 30;
+/// The shortest log that xv6 ever had. A shorter one might take a deletion but not its clean-up.
+const MIN_WRITABLE_LOG_BLOCKS: usize = 10;
 
 /// The geometry of a volume. Ranges count blocks.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -210,6 +212,11 @@ impl Layout {
     pub(crate) fn log_slots(&self) -> u32 {
         let listed = (self.block_size - self.spec().log_header.list_offset() as u32) / 4;
         listed.min(self.log.len().saturating_sub(1) as u32)
+    }
+
+    /// Whether the log is long enough to change the volume through.
+    pub(crate) fn is_writable(&self) -> bool {
+        self.log.len() >= MIN_WRITABLE_LOG_BLOCKS
     }
 
     pub(crate) fn is_loggable(&self, block: u32) -> bool {

@@ -197,13 +197,15 @@ fn a_log_at_the_end_that_is_marked_free_is_never_allocated() {
 }
 
 #[test]
-fn a_volume_with_no_log_is_read_only() {
-    let disk = rev8(0);
-    assert_eq!(create(&boot(&disk, ""), "/a"), Err(Error::ReadOnly));
-    assert_clean(&disk);
-    disk.poke(disk.field(1, Field::Links), &[5]);
-    assert!(!check(&*disk).unwrap().is_clean());
-    assert_eq!(fs_core::repair(disk), Err(Error::ReadOnly));
+fn a_volume_with_no_log_or_too_short_a_one_is_read_only() {
+    for log_blocks in [0, 3, 9] {
+        let disk = rev8(log_blocks);
+        assert_eq!(create(&boot(&disk, ""), "/a"), Err(Error::ReadOnly));
+        assert_clean(&disk);
+        disk.poke(disk.field(1, Field::Links), &[5]);
+        assert!(!check(&*disk).unwrap().is_clean());
+        assert_eq!(fs_core::repair(disk), Err(Error::ReadOnly));
+    }
 }
 
 #[test]
