@@ -28,6 +28,21 @@ fn stock_xv6_needs_a_disk_with_no_cache() {
         1
     );
     assert_reproduces(&dir, &report);
+
+    // An independent reader of the format finds 169 corrupt among these 459 states.
+    let states = (1..=79_u32).flat_map(|point| {
+        (point.saturating_sub(6)..point).map(move |lost| format!("at{point},lose{lost}\n"))
+    });
+    dir.write("states", states.collect::<String>());
+    let each = shell(
+        &dir,
+        &format!("xargs -n 1 faultblk crash {input} --state <states"),
+    )
+    .stdout;
+    assert_eq!(
+        ["FAILED", "is sound"].map(|verdict| each.matches(verdict).count()),
+        [169, 290]
+    );
 }
 
 #[track_caller]

@@ -34,10 +34,15 @@ fn scripts_leave_no_failure() {
     let dir = Sandbox::new();
     dir.write("xv6", SCRIPT);
     dir.write("unix", format!("{SCRIPT}{UNIX_SCRIPT}"));
+    dir.write(
+        "full",
+        "gen a 200K 1\n! gen b 260K 2\n! mkdir d\nrm a\nmkdir d\n",
+    );
     dir.write("tasks", "stress tasks=3 ops=12\n");
     for options in [
         "--script xv6 --tear byte",
         "--script unix --format ufs-log --tear garbage",
+        "--script full --size 400K",
         "--script tasks --format xv6-x86",
         "--script unix --format ufs-log --mount lazy",
     ] {

@@ -67,7 +67,11 @@ impl History {
             {
                 let mut start = 0;
                 for stop in stops(*offset, data.len(), written, block) {
-                    let part = model.write(*inode, offset + start as u64, &data[start..stop]);
+                    let part = model.write(
+                        *inode,
+                        offset.saturating_add(start as u64),
+                        &data[start..stop],
+                    );
                     part.with_context(|| impossible(calls, &step))?;
                     history.note(&model, done - 1);
                     start = stop;

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::*;
-use crate::crash::hash::Dice;
+use crate::crash::hash::{self, Dice};
 use crate::crash::source::{Source, part};
 
 const SECTOR: u64 = 64;
@@ -195,6 +195,28 @@ fn sampled_states_are_possible_and_read_hash_and_spell_right() {
             assert_eq!(last.1, expected, "from {} to {state}", last.0);
             last.0 = state;
             assert_eq!(hashes.insert(expected, hash), None, "a disk came twice");
+        }
+    }
+}
+
+#[test]
+fn a_hash_can_ignore_part_of_the_disk_and_follow_later_changes() {
+    let outside = |disk: &[u8]| {
+        hash::sum(0, &disk[..64], SECTOR).wrapping_add(hash::sum(192, &disk[192..], SECTOR))
+    };
+    for seed in 0..10 {
+        let timeline = random_timeline(seed, 40, Cache::Volatile);
+        let (hashes, base) = (
+            Hashes::new(&timeline, 64..192).unwrap(),
+            outside(&bytes_of(&*timeline.base)),
+        );
+        for Found { state, .. } in search(&timeline, &Moments::default(), Tearing::Byte, 300).0 {
+            let (mut disk, later) = (replay(&timeline, &state), 128..256);
+            disk[part(&later, 0)].fill(9);
+            let hash = hashes.of(&timeline, &state, &[later], &|offset, data| {
+                disk.read(offset, data)
+            });
+            assert_eq!(hash.unwrap(), outside(&disk).wrapping_sub(base), "{state}");
         }
     }
 }
