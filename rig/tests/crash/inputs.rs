@@ -7,7 +7,15 @@ fn wrong_inputs_are_refused() {
     let dir = Sandbox::new();
     let input = hand_made_log(&dir, 512, &["1=a", "flush", "15=b"]);
     shell(&dir, "head -c 2700 writes.log >short.log; head -c 4096 base.img >small.img; mkfifo pipe; : >empty").expect(0);
+    let mut endless = std::fs::read(dir.path("writes.log")).unwrap();
+    endless[16..24].copy_from_slice(&60_000_000_u64.to_le_bytes());
+    dir.write("endless.log", &endless[..512]);
+    shell(&dir, "truncate -s 32G endless.log").expect(0);
     for (options, message) in [
+        (
+            "--base base.img --log endless.log --check true",
+            "more than 50000000 entries",
+        ),
         ("--base base.img --log short.log --check true", "truncated"),
         (
             "--base base.img --log base.img --check true",

@@ -59,15 +59,16 @@ impl Timeline {
         let data = Arc::new(Input::open(log)?);
         let read = || {
             let reader = Reader::open(log)?;
+            ensure!(
+                reader.entries() <= MAX_ENTRIES,
+                "it has more than {MAX_ENTRIES} entries"
+            );
             let sector = reader.sector_size().into();
             let (mut entries, mut marks) = (Vec::new(), Vec::new());
             for entry in reader {
                 let entry = entry?;
                 let (number, end) = (entry.index, entry.offset.saturating_add(entry.len));
-                ensure!(
-                    number < MAX_ENTRIES,
-                    "it has more than {MAX_ENTRIES} entries"
-                );
+
                 ensure!(
                     entry.len == 0 || end <= base.size(),
                     "entry {number} writes up to byte {end}, but the base image has only {}: \
