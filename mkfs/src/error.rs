@@ -18,14 +18,6 @@ pub struct Error {
 }
 
 impl Error {
-    /// The file system's error, if that is where the failure came from.
-    pub fn file_system(&self) -> Option<fs_core::Error> {
-        match self.cause {
-            Cause::Volume(error) => Some(error),
-            _ => None,
-        }
-    }
-
     /// Whether the image is at fault, rather than the request or the host.
     pub(crate) fn is_damage(&self) -> bool {
         matches!(

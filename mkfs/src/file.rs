@@ -6,6 +6,7 @@ use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
+use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use fs_core::{BlockDevice, DeviceError};
@@ -30,7 +31,7 @@ pub enum Access {
 
 /// A [`BlockDevice`] over a locked file.
 #[derive(Debug)]
-pub struct ImageFile {
+pub(crate) struct ImageFile {
     pub(crate) file: File,
     size: u64,
     access: Access,
@@ -38,11 +39,17 @@ pub struct ImageFile {
 
 impl ImageFile {
     /// Opens and locks a regular file or block device.
-    pub fn open(path: &Path, access: Access) -> Result<Self> {
-        Self::open_and_lock(path, access).at(path.display())
+    pub(crate) fn open(path: &Path, access: Access) -> Result<Self> {
+        let deadline = Instant::now() + LOCK_PATIENCE;
+        loop {
+            match Self::try_open(path, access) {
+                Err(Cause::InUse) if Instant::now() < deadline => sleep(Duration::from_millis(10)),
+                outcome => return outcome.at(path.display()),
+            }
+        }
     }
 
-    fn open_and_lock(path: &Path, access: Access) -> Result<Self, Cause> {
+    fn try_open(path: &Path, access: Access) -> Result<Self, Cause> {
         let kind = path.metadata()?.file_type();
         if !kind.is_file() && !kind.is_block_device() {
             return Err(Cause::NotADisk);
@@ -61,26 +68,25 @@ impl ImageFile {
             .custom_flags(flags.bits() as i32)
             .open(path)?;
         lock(&file, access)?;
+        // mkfs renames a new image over the one that it has locked.
+        if FileId::at(path) != Some(FileId::of(&rustix::fs::fstat(&file)?)) {
+            return Err(Cause::InUse);
+        }
         let size = file.seek(SeekFrom::End(0))?;
         Ok(Self { file, size, access })
     }
 }
 
 fn lock(file: &File, access: Access) -> Result<(), Cause> {
-    let deadline = Instant::now() + LOCK_PATIENCE;
-    loop {
-        let attempt = match access {
-            Access::Read => file.try_lock_shared(),
-            Access::Write => file.try_lock(),
-            Access::Peek => Ok(()),
-        };
-        match attempt {
-            Ok(()) => return Ok(()),
-            Err(TryLockError::Error(error)) => return Err(error.into()),
-            Err(TryLockError::WouldBlock) if Instant::now() > deadline => return Err(Cause::InUse),
-            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),
-        }
-    }
+    let attempt = match access {
+        Access::Read => file.try_lock_shared(),
+        Access::Write => file.try_lock(),
+        Access::Peek => Ok(()),
+    };
+    attempt.map_err(|error| match error {
+        TryLockError::Error(error) => error.into(),
+        TryLockError::WouldBlock => Cause::InUse,
+    })
 }
 
 impl Drop for ImageFile {

@@ -8,8 +8,7 @@ use rustix::fs::{Dev, FileType, RawMode, major, minor};
 use rustix::thread::futex;
 
 /// A [`Scheduler`] for the host's threads, and the host's wall [`Clock`].
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Host;
+pub(crate) struct Host;
 
 impl Scheduler for Host {
     fn sleep(&self, word: &AtomicU32, seen: u32) {

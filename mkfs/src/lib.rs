@@ -1,7 +1,7 @@
 //! Makes, checks, inspects, edits and mounts xv6 images on the host.
 //!
-//! The file system itself is [`fs_core`]. This crate gives it a disk ([`ImageFile`]), threads and
-//! a clock ([`Host`]), and the `xv6fs` command line.
+//! The file system itself is [`fs_core`]. This crate runs it on a locked file, and holds the
+//! `xv6fs` command line.
 //!
 //! ```
 //! use xv6fs::{Access, Image, Recipe};
@@ -35,8 +35,7 @@ mod size;
 mod tree;
 
 pub use error::Error;
-pub use file::{Access, ImageFile};
-pub use host::Host;
+pub use file::Access;
 pub use image::{Entry, Image, check, check_unlocked};
 pub use make::{Recipe, make};
 pub use size::parse_size;

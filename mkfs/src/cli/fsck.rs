@@ -9,7 +9,7 @@ use super::args::Fsck;
 use super::console::{Console, count, set_text};
 use super::info::log_json;
 use crate::error::{At, Result};
-use crate::{Access, ImageFile};
+use crate::file::{Access, ImageFile};
 
 const CLEAN: u8 = 0;
 const REPAIRED: u8 = 1;

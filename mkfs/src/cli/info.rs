@@ -10,8 +10,10 @@ use serde_json::{Value, json};
 use super::console::{Console, count};
 use crate::error::{At, Result};
 use crate::export::Observer;
+use crate::file::{Access, ImageFile};
+use crate::host::Host;
+use crate::image::Image;
 use crate::size::Size;
-use crate::{Access, Host, Image, ImageFile};
 
 /// The width of the bar that shows how full a region is.
 const GAUGE_CELLS: u64 = 20;

@@ -170,7 +170,10 @@ mod tests {
     #[test]
     fn a_log_too_small_to_free_a_file_is_not_written_through() {
         for input in [[224, 124, 216, 77, 195, 198], [152, 96, 169, 156, 3, 103]] {
-            assert_eq!(fs_core::check(&damaged(&input)).unwrap().layout.log.len(), 3);
+            assert_eq!(
+                fs_core::check(&damaged(&input)).unwrap().layout.log.len(),
+                3
+            );
             image(&input);
         }
     }

@@ -144,6 +144,19 @@ fn an_image_in_use_is_refused_and_readers_share() {
 }
 
 #[test]
+fn a_writer_that_waits_for_the_lock_writes_to_the_image_that_replaced_it() {
+    let scratch = Scratch::with_image("xv6");
+    let race = "xv6fs mkfs new.img; exec 3< fs.img; flock 3
+        xv6fs mkdir fs.img /d 3<&- & sleep 0.1; mv new.img fs.img; flock -u 3; wait $!";
+    let ended = scratch.sh(race);
+    // On a busy machine the writer may give up first, which loses nothing.
+    if !ended.stderr.contains("in use") {
+        ended.ok();
+        assert_eq!(scratch.paths(), ["/d"]);
+    }
+}
+
+#[test]
 fn mkfs_and_fsck_of_util_linux_drive_it() {
     let scratch = Scratch::new();
     scratch

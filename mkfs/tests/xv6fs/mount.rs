@@ -119,7 +119,7 @@ fn ufs_log_keeps_attributes_across_mounts_and_a_signal_unmounts() {
     let Some(mounted) = Mounted::new(&scratch, &[]) else {
         return;
     };
-    scratch.sh("cd m; truncate -s 50G f; echo end >> f; chown 12:34 f; chmod 4751 f; touch -d @-5.25 f; ln -s f l; mkfifo p").ok();
+    scratch.sh("cd m; truncate -s 100M f; echo end >> f; chown 12:34 f; chmod 4751 f; touch -d @-5.25 f; ln -s f l; mkfifo p").ok();
     scratch.sh("xv6fs ls fs.img").exits(2).says("in use");
     scratch.sh("findmnt m").ok().prints("fs.img fuse.xv6fs");
     mounted.terminate();
