@@ -7,17 +7,21 @@ use std::fs::File;
 use std::io;
 use std::mem;
 use std::os::fd::{AsRawFd, RawFd};
+use std::time::{Duration, Instant};
 
 use super::job::{Job, Outage, State, Step, Ticket};
-use crate::Config;
 use crate::control::Meter;
 use crate::device::Device;
 use crate::disk::Disk;
 use crate::sys::{Buffers, Operation, Uring};
 use crate::virtio::request::{Invalid, Request, Status};
+use crate::{Config, Op};
 
 /// The most failed requests that a worker explains for one front end.
 const MAX_WARNINGS: u32 = 100;
+/// A sync should be brief if the last took less than this, and at most this much has changed since.
+const BRIEF_SYNC: Duration = Duration::from_millis(1);
+const BRIEF_SYNC_BYTES: u64 = 256 << 10;
 
 pub(super) struct Executor {
     /// A sync has no ticket: it serves all of `syncing`.
@@ -27,6 +31,9 @@ pub(super) struct Executor {
     /// meanwhile share the next.
     syncing: Vec<Ticket>,
     awaiting_sync: Vec<Ticket>,
+    unsynced_bytes: u64,
+    sync_began: Instant,
+    last_sync_took: Duration,
     pub(super) outage: Option<Outage>,
     pub(super) warnings: u32,
     pub(super) meter: Meter,
@@ -35,6 +42,9 @@ pub(super) struct Executor {
 /// Where the executor finds the job of a ticket.
 pub(super) trait Jobs {
     fn job(&mut self, ticket: Ticket) -> &mut Job;
+
+    /// Whether there is a single queue, with a single request in flight.
+    fn is_only_one(&self) -> bool;
 }
 
 impl Executor {
@@ -49,6 +59,9 @@ impl Executor {
             sync_file,
             syncing: Vec::new(),
             awaiting_sync: Vec::new(),
+            unsynced_bytes: 0,
+            sync_began: Instant::now(),
+            last_sync_took: Duration::MAX,
             outage: None,
             warnings: 0,
             meter: Meter::default(),
@@ -72,6 +85,10 @@ impl Executor {
                 format!("refused a request on queue {queue}: {why}")
             });
         }
+        let change = job.info().filter(|info| info.op != Op::Read);
+        self.unsynced_bytes = self
+            .unsynced_bytes
+            .saturating_add(change.map_or(0, |info| info.bytes));
         let has_room = self.uring.as_ref().is_some_and(|uring| !uring.is_full());
         let step = job.attempt(device, has_room);
         self.take_step(device, job, step);
@@ -97,11 +114,7 @@ impl Executor {
             progressed = true;
         }
         if self.syncing.is_empty() && !self.awaiting_sync.is_empty() {
-            mem::swap(&mut self.syncing, &mut self.awaiting_sync);
-            match self.uring.as_mut().filter(|uring| !uring.is_full()) {
-                Some(uring) => uring.push(Operation::Sync, None, Buffers::default()),
-                None => self.end_sync(device, jobs, self.sync_file.sync_data()),
-            }
+            self.begin_sync(device, jobs);
             progressed = true;
         }
         if let Some(uring) = &mut self.uring {
@@ -135,7 +148,23 @@ impl Executor {
         }
     }
 
+    /// Handing a sync to io_uring's thread and back can take as long as the sync. So one that
+    /// should be brief, and that nothing could overtake anyway, is done here.
+    fn begin_sync(&mut self, device: &Device, jobs: &mut impl Jobs) {
+        mem::swap(&mut self.syncing, &mut self.awaiting_sync);
+        let is_small = mem::take(&mut self.unsynced_bytes) <= BRIEF_SYNC_BYTES;
+        let is_brief = is_small && self.last_sync_took < BRIEF_SYNC && jobs.is_only_one();
+        self.sync_began = Instant::now();
+        match &mut self.uring {
+            Some(uring) if !is_brief && !uring.is_full() => {
+                uring.push(Operation::Sync, None, Buffers::default())
+            }
+            _ => self.end_sync(device, jobs, self.sync_file.sync_data()),
+        }
+    }
+
     fn end_sync(&mut self, device: &Device, jobs: &mut impl Jobs, result: io::Result<()>) {
+        self.last_sync_took = self.sync_began.elapsed();
         let result = device.disk.synced(result);
         while let Some(ticket) = self.syncing.pop() {
             let job = jobs.job(ticket);

@@ -45,6 +45,10 @@ impl Jobs for Vec<Queue> {
             .expect("a queue is drained before it is removed")
             .job(ticket.head)
     }
+
+    fn is_only_one(&self) -> bool {
+        matches!(self.as_slice(), [queue] if queue.in_flight() == 1)
+    }
 }
 
 impl Worker {
