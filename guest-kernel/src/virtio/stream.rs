@@ -14,6 +14,11 @@ use spin::mutex::SpinMutex;
 use super::queue::Queue;
 use super::{Disk, Error, Hardware, Operation, Request};
 
+/// A task that keeps this many requests in flight watches the ring this long before it sleeps.
+/// Waking takes so long that a fast device would otherwise run dry in the meantime.
+const BUSY_DEPTH: usize = 8;
+const WATCH_NS: u64 = 30_000;
+
 /// A queue as its tasks share it.
 pub(super) struct SharedQueue<M> {
     pub(super) state: SpinMutex<QueueState<M>>,
@@ -134,9 +139,11 @@ impl<'a, H: Hardware> Stream<'a, H> {
         let (hardware, limit_ms) = (&self.disk.hardware, self.disk.options.deadline_ms);
         let entered = hardware.now();
         let mut now = entered;
+        let busy = self.outstanding() >= BUSY_DEPTH && wanted < self.outstanding();
         loop {
             let seen = hardware.wakeups(self.index);
-            let turn = self.take_turn(now, wanted, done);
+            let watch = self.disk.options.poll || (busy && now - entered < WATCH_NS);
+            let turn = self.take_turn(now, wanted, watch, done);
             let turn = turn.inspect_err(|_| hardware.wake(self.index))?;
             if turn.kick {
                 hardware.kick(self.index, self.shared.doorbell);
@@ -170,6 +177,7 @@ impl<'a, H: Hardware> Stream<'a, H> {
         &mut self,
         now: u64,
         wanted: usize,
+        watch: bool,
         done: &mut Vec<Completion<H::Memory>>,
     ) -> Result<Turn, Error> {
         let mut guard = self.shared.state.lock();
@@ -217,9 +225,7 @@ impl<'a, H: Hardware> Stream<'a, H> {
         } else {
             1
         };
-        let sleep = done.is_empty()
-            && !self.disk.options.poll
-            && queue.ring.request_interrupt(count as u16);
+        let sleep = done.is_empty() && !watch && queue.ring.request_interrupt(count as u16);
         *sleepers += usize::from(sleep);
         if *sleepers == 0 {
             queue.ring.suppress_interrupts();
