@@ -22,8 +22,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 const DESCRIPTORS_PER_REQUEST: u32 = 3;
 
 /// How the client learns that requests have completed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub(super) enum Wait {
     /// Sleep until an interrupt
     #[default]

@@ -23,8 +23,7 @@ pub(super) const OURS: &str = "faultblkd";
 pub(super) const BARE: &str = "bare pread/pwrite loop";
 
 /// What stands between a back end and the host's disk.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub(super) enum Cache {
     /// The page cache, holding the whole file
     #[default]
