@@ -306,9 +306,18 @@ mod tests {
     #[test]
     fn the_report_matches_a_device_that_serves_a_batch_every_100_microseconds() {
         assert_eq!(
+            bench(&Fake::new(16), "depth=4 size=1K write=50 ms=2").unwrap(),
+            "requests=80 bytes=81920 nanos=2000000 p50_ns=99840 p99_ns=99840 p999_ns=99840 \
+             kicks=20 interrupts=20"
+        );
+    }
+
+    #[test]
+    fn a_deep_queue_is_watched_rather_than_slept_on() {
+        assert_eq!(
             bench(&Fake::new(16), "depth=8 size=1K write=50 ms=2").unwrap(),
             "requests=160 bytes=163840 nanos=2000000 p50_ns=99840 p99_ns=99840 p999_ns=99840 \
-             kicks=20 interrupts=20"
+             kicks=20 interrupts=0"
         );
     }
 
