@@ -19,6 +19,9 @@ use crate::machine::{Machine, OnCut, Stop, Watch};
 use crate::terminal::Terminal;
 use crate::{Verdict, interrupt, qemu};
 
+/// The guest's status for bad syntax, arguments or options, which are no failure of the disk's.
+const WRONG_USE: i32 = 2;
+
 /// Boot our guest's shell, a script or your own QEMU command on an image
 #[derive(Parser)]
 pub(crate) struct Args {
@@ -192,6 +195,7 @@ fn our_guest(args: &Args, script: Option<Vec<u8>>, root: &Disk, watch: Watch) ->
         Ok(())
     })?;
     drop(terminal);
+    ensure!(run.end != End::Exited(WRONG_USE), "{}", run.end);
     Ok(conclude(run.end))
 }
 

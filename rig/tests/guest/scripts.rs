@@ -29,7 +29,8 @@ fn the_status_reaches_the_host() {
             "sh: vi: no such command; try help\nsh: line 1 failed with status 127\n",
         ),
     ] {
-        let output = dir.script(IMAGE, script, &[]).expect(1);
+        let output = dir.script(IMAGE, script, &[]);
+        let output = output.expect(if status == 2 { 2 } else { 1 });
         assert_eq!(output.stdout, printed);
         assert!(
             output.stderr.contains(&format!("status {status}")),
@@ -60,7 +61,7 @@ fn a_malformed_script_runs_not_at_all() {
     ] {
         dir.write("script", script);
         let output = dir.faultblk(&["run", "--image", IMAGE, "--script", "script"]);
-        output.expect(1).says(message).says("status 2");
+        output.expect(2).says(message).says("status 2");
     }
     session(&dir, &[], "$ ls");
 }
@@ -103,7 +104,7 @@ fn leaving_early_syncs_and_leaves_a_sound_volume() {
 fn a_wrong_command_line_is_named() {
     let dir = Sandbox::new();
     dir.script(IMAGE, "", &["--append", "poll=maybe"])
-        .expect(1)
+        .expect(2)
         .says("poll=maybe: 'maybe' is");
     dir.script(IMAGE, "", &["--append", "mount=nolag"])
         .expect(1)

@@ -79,6 +79,12 @@ fn the_scripts_status_and_idle_rules_are_reported() {
 }
 
 #[test]
+fn a_mistyped_mount_option_is_wrong_use() {
+    let output = Sandbox::new().script("a.img", "ls", &["--mount", "nolgo"]);
+    output.expect(2).says("unknown mount option");
+}
+
+#[test]
 fn a_torn_install_is_mended_by_the_next_boot() {
     let dir = Sandbox::new();
     // Sector 66 starts the inode table.
