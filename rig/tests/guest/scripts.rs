@@ -107,6 +107,6 @@ fn a_wrong_command_line_is_named() {
         .expect(2)
         .says("poll=maybe: 'maybe' is");
     dir.script(IMAGE, "", &["--append", "mount=nolag"])
-        .expect(1)
+        .expect(2)
         .says("nolag");
 }
