@@ -8,6 +8,7 @@ mod bios;
 mod ctl;
 mod linux;
 mod run;
+mod stored;
 mod whole;
 
 use std::os::unix::net::UnixStream;
