@@ -62,6 +62,12 @@ enum Verdict {
     Failed,
 }
 
+impl Verdict {
+    fn fine_if(passed: bool) -> Self {
+        if passed { Self::Fine } else { Self::Failed }
+    }
+}
+
 /// Runs a command that has children or scratch files to clean up after a signal.
 fn tidily(command: impl FnOnce() -> Result<Verdict>) -> Result<Verdict> {
     interrupt::install()?;

@@ -264,11 +264,7 @@ pub(crate) fn main(args: Args) -> Result<Verdict> {
     report.cuts_while_writing = soak.device.stats()?.faults;
     report.failure = report.failure.or_else(|| leak(report.early?, report.late?));
     print(&report, args.json);
-    Ok(if report.failure.is_none() {
-        Verdict::Fine
-    } else {
-        Verdict::Failed
-    })
+    Ok(Verdict::fine_if(report.failure.is_none()))
 }
 
 fn print(report: &Report, json: bool) {

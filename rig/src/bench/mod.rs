@@ -138,11 +138,7 @@ pub(crate) fn main(args: Args) -> Result<Verdict> {
             .with_context(|| format!("cannot write {}", path.display()))?;
     }
     let all_met = report.targets.iter().all(|target| target.met);
-    Ok(if all_met {
-        Verdict::Fine
-    } else {
-        Verdict::Failed
-    })
+    Ok(Verdict::fine_if(all_met))
 }
 
 /// A glance at our device, for the demo: each load's name, requests a second and median microseconds.

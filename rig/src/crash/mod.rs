@@ -111,11 +111,7 @@ fn print(report: &Report, folder: Option<&Folder>, json: bool) -> Verdict {
             folder.page().display()
         );
     }
-    if report.failures == 0 {
-        Verdict::Fine
-    } else {
-        Verdict::Failed
-    }
+    Verdict::fine_if(report.failures == 0)
 }
 
 /// Saves, boots or checks the state that `--state` names.
@@ -148,11 +144,7 @@ fn one_state(args: &Args, name: &Name) -> Result<Verdict> {
     } else {
         say!("{}", example.with_verdict(cause.as_deref()));
     }
-    Ok(if cause.is_none() {
-        Verdict::Fine
-    } else {
-        Verdict::Failed
-    })
+    Ok(Verdict::fine_if(cause.is_none()))
 }
 
 /// The result of [`summarize`].
