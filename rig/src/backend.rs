@@ -52,7 +52,7 @@ impl Backend {
         let folder = scratch::sockets()?;
         let messages = folder.path().join("messages");
         let mut command = Command::new(&program);
-        add_arguments(&mut command, &socket_in(&folder));
+        add_arguments(&mut command, &scratch::socket_in(&folder));
         command.stdin(Stdio::null()).stdout(Stdio::null());
         command.stderr(File::create(&messages)?);
         let process = child::tie(&mut command)
@@ -80,7 +80,7 @@ impl Backend {
     }
 
     pub(crate) fn socket(&self) -> PathBuf {
-        socket_in(&self.folder)
+        scratch::socket_in(&self.folder)
     }
 
     pub(crate) fn pid(&self) -> u32 {
@@ -95,10 +95,6 @@ impl Drop for Backend {
         let _ = self.process.kill();
         let _ = self.process.wait();
     }
-}
-
-fn socket_in(folder: &TempDir) -> PathBuf {
-    folder.path().join("disk")
 }
 
 /// Asks the kernel, because the file appears before `listen` and a trial connection would count as a front end.

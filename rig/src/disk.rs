@@ -30,7 +30,7 @@ impl Disk {
         let mut config = Config::new(image);
         config.faults = faults.clone();
         let folder = scratch::sockets()?;
-        let daemon = Daemon::start(&config, folder.path().join("disk"))?;
+        let daemon = Daemon::start(&config, scratch::socket_in(&folder))?;
         Ok(Self::Device {
             handle: daemon.handle(),
             daemon,
@@ -49,7 +49,7 @@ impl Disk {
     /// The vhost-user socket, if there is one.
     pub(crate) fn socket(&self) -> Option<PathBuf> {
         match self {
-            Self::Device { folder, .. } => Some(folder.path().join("disk")),
+            Self::Device { folder, .. } => Some(scratch::socket_in(folder)),
             Self::Process(backend) => Some(backend.socket()),
             Self::Builtin(_) => None,
         }
@@ -67,7 +67,7 @@ impl Disk {
     pub(crate) fn qemu_arguments(&self, index: usize, queues: u32) -> Result<[OsString; 4]> {
         let shape = format!("num-queues={queues},queue-size=256");
         let socket = match self {
-            Self::Device { folder, .. } => folder.path().join("disk"),
+            Self::Device { folder, .. } => scratch::socket_in(folder),
             Self::Process(backend) => backend.socket(),
             Self::Builtin(image) => {
                 let drive = format!("if=none,id=disk{index},format=raw,file=");

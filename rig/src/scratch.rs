@@ -2,7 +2,7 @@
 
 use std::fs::Permissions;
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use tempfile::TempDir;
@@ -21,6 +21,11 @@ pub(crate) fn sockets() -> Result<TempDir> {
         Ok(parent) if parent.as_os_str().len() <= LONGEST_SOCKET_PARENT => within(&parent),
         _ => within(Path::new("/tmp")),
     }
+}
+
+/// Where a back end listens, in a folder from [`sockets`].
+pub(crate) fn socket_in(folder: &TempDir) -> PathBuf {
+    folder.path().join("disk")
 }
 
 /// A folder under `parent`.
