@@ -9,7 +9,7 @@ const TARGET: &str = "x86_64-unknown-linux-gnu";
 fn main() {
     let variable = |name| env::var_os(name).unwrap_or_else(|| panic!("cargo sets {name}"));
     let workspace = Path::new(&variable("CARGO_MANIFEST_DIR")).join("..");
-    for input in ["fs-core/src", "guest-kernel", "Cargo.toml"] {
+    for input in ["fs-core/src", "guest-kernel", "units/src", "Cargo.toml"] {
         println!(
             "cargo::rerun-if-changed={}",
             workspace.join(input).display()

@@ -1,0 +1,1 @@
+//! Builds and checks every disk that a power cut could leave.

@@ -1,0 +1,1 @@
+//! QEMU commands, machines, consoles and guests.
