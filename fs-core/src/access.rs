@@ -107,7 +107,7 @@ impl Credentials {
     }
 
     /// Gives a new file its owner, group and mode.
-    pub(crate) fn stamp(&self, file: &mut DiskInode, mode: u16, parent: &DiskInode) {
+    pub(crate) fn init_owner(&self, file: &mut DiskInode, mode: u16, parent: &DiskInode) {
         let inherits = parent.mode & SET_GID != 0;
         file.uid = self.uid;
         file.gid = if inherits { parent.gid } else { self.gid };
@@ -117,7 +117,7 @@ impl Credentials {
         }
     }
 
-    /// Takes the privilege from a program whose contents this user is changing.
+    /// Clears the set-id bits of a file that a user other than root is writing.
     pub(crate) fn drop_set_id(&self, file: &mut DiskInode) {
         if !self.is_root() {
             self.set_mode(file, without_set_id(file.mode));
@@ -126,9 +126,9 @@ impl Credentials {
 
     fn change_owner(&self, file: &mut DiskInode, uid: Option<u32>, gid: Option<u32>) -> Result<()> {
         let (uid, gid) = (uid.unwrap_or(file.uid), gid.unwrap_or(file.gid));
-        let modest = uid == file.uid && (gid == file.gid || self.is_in(gid));
+        let permitted = uid == file.uid && (gid == file.gid || self.is_in(gid));
         require(
-            self.is_root() || (self.owns(file) && modest),
+            self.is_root() || (self.owns(file) && permitted),
             Error::NotPermitted,
         )?;
         (file.uid, file.gid) = (uid, gid);
@@ -158,7 +158,7 @@ impl Credentials {
     }
 }
 
-/// Set-gid grants nothing unless the group may execute, and then it stays.
+/// Clears set-uid, and set-gid too if the group may execute: otherwise it grants nothing.
 fn without_set_id(mode: u16) -> u16 {
     mode & !if mode & GROUP_EXECUTE != 0 {
         SET_UID | SET_GID

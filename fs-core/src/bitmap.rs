@@ -53,7 +53,7 @@ impl Bitmap {
         Err(Error::NoSpace)
     }
 
-    /// Gives a block back, as from the end of the transaction.
+    /// Frees a block when the transaction ends.
     pub(crate) fn free(&self, tx: &mut Transaction, block: u32) -> Result<()> {
         let page = self.start + block / self.bits_per_block;
         let was_used = tx.release_bit(page, block % self.bits_per_block)?;

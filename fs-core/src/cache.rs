@@ -15,13 +15,13 @@ use core::ops::Deref;
 
 use hashbrown::HashMap;
 
-use crate::disk::Disk;
+use crate::disk::BlockIo;
 use crate::error::Result;
 use crate::sync::{Monitor, Scheduler};
-use crate::util::{Lru, Ticket};
+use crate::util::{Lru, LruKey};
 
 pub(crate) struct Cache {
-    pub(crate) disk: Disk<'static>,
+    pub(crate) disk: BlockIo<'static>,
     capacity: usize,
     state: Monitor<State>,
 }
@@ -38,7 +38,7 @@ struct Entry {
     /// `None` while a [`Buffer`] has it.
     data: Option<Box<[u8]>>,
     pins: u32,
-    ticket: Option<Ticket>,
+    lru_key: Option<LruKey>,
 }
 
 /// A locked block.
@@ -51,7 +51,11 @@ pub(crate) struct Buffer<'a> {
 }
 
 impl Cache {
-    pub(crate) fn new(disk: Disk<'static>, capacity: usize, scheduler: Arc<dyn Scheduler>) -> Self {
+    pub(crate) fn new(
+        disk: BlockIo<'static>,
+        capacity: usize,
+        scheduler: Arc<dyn Scheduler>,
+    ) -> Self {
         let state = Monitor::new(State::default(), scheduler);
         Self {
             disk,
@@ -128,7 +132,7 @@ impl Cache {
     fn lend(&self, state: &mut State, block: u32) -> Option<Buffer<'_>> {
         let entry = state.entries.get_mut(&block)?;
         let data = entry.data.take()?;
-        state.idle.remove(entry.ticket.take());
+        state.idle.remove(entry.lru_key.take());
         Some(Buffer {
             cache: self,
             block,
@@ -161,7 +165,7 @@ impl State {
         let entry = entry.expect("a block in use stays cached");
         change(entry);
         if entry.pins == 0 && entry.data.is_some() {
-            entry.ticket = Some(self.idle.push(block));
+            entry.lru_key = Some(self.idle.push(block));
         }
     }
 }

@@ -21,7 +21,7 @@ pub enum DeviceError {
     /// It reported an error.
     #[error("the device failed")]
     Failed,
-    /// It did not answer in time.
+    /// It did not complete the request in time.
     #[error("the device timed out")]
     TimedOut,
     /// The storage behind it is full.
@@ -85,14 +85,15 @@ impl<'a> Deref for Device<'a> {
 /// The contents of some blocks, by block number.
 pub(crate) type Blocks = BTreeMap<u32, Vec<u8>>;
 
-pub(crate) struct Disk<'a> {
+/// Reads and writes a device in blocks of one size.
+pub(crate) struct BlockIo<'a> {
     device: Device<'a>,
     pub(crate) block_size: usize,
     /// Blocks that are read from here and not from the device: a log replayed in memory.
     pub(crate) overlay: Blocks,
 }
 
-impl<'a> Disk<'a> {
+impl<'a> BlockIo<'a> {
     pub(crate) fn new(device: Device<'a>, block_size: u32) -> Self {
         Self {
             device,
@@ -152,7 +153,7 @@ impl<'a> Disk<'a> {
         self.write(&Vec::from_iter(first..first + count), data)
     }
 
-    /// Makes all writes durable. An error names `block` as the one that was at stake.
+    /// Makes all writes durable. `block` is only for the error message.
     pub(crate) fn flush(&self, block: u32) -> Result<()> {
         let outcome = self.device.flush();
         outcome.map_err(|cause| failure("flushing", &[block], cause))

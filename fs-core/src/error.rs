@@ -18,7 +18,7 @@ pub enum Error {
     /// A directory was needed.
     #[error("not a directory")]
     NotDirectory,
-    /// A directory will not do.
+    /// The call does not work on a directory.
     #[error("is a directory")]
     IsDirectory,
     /// The directory still has entries.
@@ -75,7 +75,7 @@ pub enum Error {
     /// Pipes and devices have no offset.
     #[error("illegal seek")]
     NotSeekable,
-    /// No driver answers for this special file.
+    /// No driver is registered for this special file.
     #[error("no such device or address")]
     NoDevice,
     /// The call changes more blocks than the volume's log holds.

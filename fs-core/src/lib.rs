@@ -1,6 +1,6 @@
 //! The xv6 file-system stack and its checker, for five image formats.
 //!
-//! There are seven layers, and each builds on the one before it.
+//! There are seven layers, listed here from the lowest.
 //!
 //! | module | gives |
 //! |---|---|
@@ -12,8 +12,13 @@
 //! | `path` | paths, symbolic links and mount points: [`Namespace`] |
 //! | `file` | open files, pipes, devices and descriptors: [`File`], [`Process`] |
 //!
-//! `format` supplies each format's layout and encodings, and [`Volume`] ties the layers together.
-//! [`mkfs`] makes a volume, [`check`] examines one and [`repair`] mends one.
+//! A layer does its work by calling the lower ones, but the imports are not strictly
+//! one way. An inode keeps its directory's index and its mount flag under its own lock, the path
+//! layer's [`Namespace`] holds the file layer's drivers, and every [`Inode`] refers to the
+//! [`Volume`], which owns the cache, the log and the table of inodes.
+//!
+//! `format` supplies each format's layout and encodings to all the layers. [`mkfs`] makes a volume,
+//! [`check`] looks for damage in one and [`repair`] repairs it.
 //!
 //! The embedder supplies a [`BlockDevice`], a [`Scheduler`] and a [`Clock`]. Nothing on the disk is
 //! trusted: damage is an [`Error::Corrupt`] that names the block.

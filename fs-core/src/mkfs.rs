@@ -3,7 +3,7 @@
 use alloc::vec;
 
 use crate::directory::DirBlock;
-use crate::disk::{BlockDevice, Disk};
+use crate::disk::{BlockDevice, BlockIo};
 use crate::error::{Error, Result, require};
 use crate::format::{DiskInode, Format, Layout, ufs, xv6};
 use crate::metadata::{FileKind, Timestamp};
@@ -130,7 +130,7 @@ pub fn mkfs(device: &dyn BlockDevice, options: &FormatOptions) -> Result<Layout>
     let layout = options.layout()?;
     let small = Error::Geometry("the device is smaller than the volume");
     require(layout.bytes() <= device.size(), small)?;
-    let disk = Disk::borrowing(device, layout.block_size);
+    let disk = BlockIo::borrowing(device, layout.block_size);
     if !options.zeroed {
         for piece in disk
             .pieces(0..layout.data.start)
@@ -154,7 +154,7 @@ pub fn mkfs(device: &dyn BlockDevice, options: &FormatOptions) -> Result<Layout>
     Ok(layout)
 }
 
-fn write_root(disk: &Disk, layout: &Layout, time: Timestamp) -> Result<()> {
+fn write_root(disk: &BlockIo, layout: &Layout, time: Timestamp) -> Result<()> {
     let mut entries = DirBlock::empty(layout);
     for name in [&b"."[..], b".."] {
         entries.insert(name, layout.root, FileKind::Directory);
@@ -175,7 +175,7 @@ fn write_root(disk: &Disk, layout: &Layout, time: Timestamp) -> Result<()> {
 }
 
 /// Marks all that is not free data: the metadata, the root's block, and a log at the end.
-fn write_bitmap(disk: &Disk, layout: &Layout) -> Result<()> {
+fn write_bitmap(disk: &BlockIo, layout: &Layout) -> Result<()> {
     let mut used = BitSet::new(layout.bitmap.len() as u32 * layout.bits_per_block());
     for block in (0..=layout.data.start).chain(layout.log.clone()) {
         used.insert(block);

@@ -144,7 +144,7 @@ impl Namespace {
 
     /// The absolute path of a directory.
     pub(crate) fn path_of(&self, dir: &Inode) -> Result<Vec<u8>> {
-        let (mut path, mut dir) = (Vec::new(), self.beneath(dir));
+        let (mut path, mut dir) = (Vec::new(), self.mount_point_or_self(dir));
         while dir != self.root {
             let parent = dir.lookup(&Credentials::ROOT, b"..")?;
             let entry = parent
@@ -153,7 +153,7 @@ impl Namespace {
                 .find(|entry| entry.inode == dir.number());
             path = [b"/", &entry.ok_or(Error::NotFound)?.name[..], &path].concat();
             require(path.len() <= MAX_PATH_BYTES, Error::NameTooLong)?;
-            dir = self.beneath(&parent);
+            dir = self.mount_point_or_self(&parent);
         }
         Ok(if path.is_empty() { b"/".to_vec() } else { path })
     }
@@ -161,7 +161,7 @@ impl Namespace {
     /// Looks up one name, crossing a mount point in either direction.
     fn step(&self, who: &Credentials, dir: &Inode, name: &[u8]) -> Result<Inode> {
         let found = match name {
-            b".." => self.beneath(dir).lookup(who, name)?,
+            b".." => self.mount_point_or_self(dir).lookup(who, name)?,
             _ => dir.lookup(who, name)?,
         };
         let mount = self.find_mount(|mount| mount.covered == found);
@@ -169,7 +169,7 @@ impl Namespace {
     }
 
     /// The directory that `dir` hides, if it is the root of a mounted volume, and otherwise `dir`.
-    fn beneath(&self, dir: &Inode) -> Inode {
+    fn mount_point_or_self(&self, dir: &Inode) -> Inode {
         let mount = self.find_mount(|mount| mount.root == *dir);
         mount.as_ref().map_or(dir, |mount| &mount.covered).clone()
     }

@@ -101,7 +101,7 @@ impl<T> SleepLock<T> {
         }
     }
 
-    /// Looks at the value of a lock that nobody else can reach.
+    /// Reads the value without sleeping. The caller ensures that no task holds the lock.
     pub(crate) fn peek<R>(&self, look: impl FnOnce(&T) -> R) -> R {
         look(&self.value.lock())
     }

@@ -87,17 +87,17 @@ pub(crate) struct Lru {
 }
 
 /// A place in an [`Lru`].
-pub(crate) struct Ticket(u64);
+pub(crate) struct LruKey(u64);
 
 impl Lru {
-    pub(crate) fn push(&mut self, number: u32) -> Ticket {
+    pub(crate) fn push(&mut self, number: u32) -> LruKey {
         self.clock += 1;
         self.queue.insert(self.clock, number);
-        Ticket(self.clock)
+        LruKey(self.clock)
     }
 
-    pub(crate) fn remove(&mut self, ticket: Option<Ticket>) {
-        if let Some(Ticket(time)) = ticket {
+    pub(crate) fn remove(&mut self, lru_key: Option<LruKey>) {
+        if let Some(LruKey(time)) = lru_key {
             self.queue.remove(&time);
         }
     }

@@ -6,10 +6,10 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::bitmap::Bitmap;
 use crate::cache::Cache;
-use crate::disk::{BlockDevice, Device, Disk};
+use crate::disk::{BlockDevice, BlockIo, Device};
 use crate::error::{Error, Result, require};
 use crate::format::Layout;
-use crate::inode::{Census, Inode, InodeTable};
+use crate::inode::{Inode, InodeScan, InodeTable};
 use crate::log::{Journal, Log, LogState, read_log};
 use crate::metadata::Clock;
 use crate::options::MountOptions;
@@ -99,18 +99,18 @@ impl Volume {
         clock: Arc<dyn Clock>,
     ) -> Result<Self> {
         options.read_only |= device.is_read_only() || !layout.is_writable();
-        let mut disk = Disk::new(Device::Shared(device), layout.block_size);
+        let mut disk = BlockIo::new(Device::Shared(device), layout.block_size);
         let journal = Journal::new(&layout, options);
         let (state, blocks) = read_log(&disk, &layout)?;
         let replayed_blocks = blocks.len() as u64;
-        let mut census = Census::default();
+        let mut scan = InodeScan::default();
         if options.read_only {
             disk.overlay = blocks;
         } else {
             if state != LogState::Empty {
                 journal.recover(&disk, &blocks)?;
             }
-            census = Census::take(&disk, &layout)?;
+            scan = InodeScan::run(&disk, &layout)?;
         }
 
         let least = 2 * layout.log_capacity() as usize + MIN_UNPINNED_BLOCKS;
@@ -121,7 +121,7 @@ impl Volume {
         let volume = Self(Arc::new(Mounted {
             log: Log::new(cache, journal, options.read_only, scheduler.clone()),
             bitmap: Bitmap::new(&layout),
-            inodes: InodeTable::new(census.numbers),
+            inodes: InodeTable::new(scan.numbers),
             renaming: SleepLock::default(),
             reclaimed_inodes: AtomicU64::new(0),
             operations: AtomicU64::new(0),
@@ -132,7 +132,7 @@ impl Volume {
             replayed_blocks,
         }));
         volume.check_root()?;
-        for number in census.unfinished {
+        for number in scan.unfinished {
             Inode::get(&volume, number).finish_interrupted()?;
         }
         volume.sync()?;
@@ -175,7 +175,7 @@ impl Volume {
             ..
         } = &*self.0;
         let free_inodes = if options.read_only {
-            Census::take(&log.cache.disk, layout)?.numbers.free()
+            InodeScan::run(&log.cache.disk, layout)?.numbers.free()
         } else {
             inodes.free()
         };
@@ -205,11 +205,11 @@ impl Volume {
     /// join the commit.
     pub(crate) fn complete(&self) -> Result<()> {
         self.0.operations.fetch_add(1, Relaxed);
-        self.settle()
+        self.sync_unless_lazy()
     }
 
     /// Waits until every change so far is durable, unless the volume is lazy.
-    pub(crate) fn settle(&self) -> Result<()> {
+    pub(crate) fn sync_unless_lazy(&self) -> Result<()> {
         if self.0.options.lazy {
             Ok(())
         } else {

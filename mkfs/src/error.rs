@@ -1,10 +1,11 @@
-//! What can go wrong, always told as a place and a cause.
+//! What can go wrong, always reported as a place and a cause.
 
 use std::fmt::{self, Display, Write};
 use std::io;
 
+use faultblk_units::RoundedSize;
+
 use crate::image::MAX_READ;
-use crate::size::Size;
 use crate::tree::MAX_DEPTH;
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
@@ -41,11 +42,11 @@ pub(crate) enum Cause {
     #[error("neither a regular file nor a block device")]
     NotADisk,
     #[error("{0}; give --force to overwrite it")]
-    Foreign(fs_core::Error),
+    NotAnImage(fs_core::Error),
     #[error("{0}; give a larger {1}")]
-    Outgrown(fs_core::Error, &'static str),
+    TooSmall(fs_core::Error, &'static str),
     #[error("the device is smaller than the {0} asked for")]
-    SmallDevice(Size),
+    SmallDevice(RoundedSize),
     #[error("an earlier file takes the same name in the image")]
     SameName,
     #[error("this is the image itself")]
@@ -54,7 +55,10 @@ pub(crate) enum Cause {
     NotAFile,
     #[error("has no name of its own, so it cannot be replaced or removed")]
     Nameless,
-    #[error("larger than {}, the most that is read into memory", Size(MAX_READ))]
+    #[error(
+        "larger than {}, the most that is read into memory",
+        RoundedSize(MAX_READ)
+    )]
     TooLargeToRead,
     #[error("more than {MAX_DEPTH} directories deep")]
     TooDeep,
@@ -94,7 +98,7 @@ impl<T, E: Into<Cause>> At<T> for Result<T, E> {
     }
 }
 
-/// Shows a name from an image on one line, with nothing in it that a terminal would obey.
+/// Shows a name from an image on one line, with control characters escaped.
 pub(crate) struct Printable<'a>(pub(crate) &'a [u8]);
 
 impl Display for Printable<'_> {

@@ -21,7 +21,7 @@ use crate::host::system_time;
 use crate::image::Image;
 use crate::tree::{CHUNK, Node, Walk, split};
 
-/// Hears of what a copy passes over.
+/// Is told of each file that a copy leaves out.
 pub(crate) trait Observer {
     /// A file that should have been copied was not.
     fn failed(&mut self, error: Error);
@@ -112,7 +112,7 @@ impl Folder {
         })
     }
 
-    fn draft_link(&self, existing: &Path) -> Result<Draft<'_>, Errno> {
+    fn draft_link(&self, existing: &Path) -> Result<TempName<'_>, Errno> {
         let link =
             |name: &OsStr| sys::linkat(sys::CWD, existing, &self.handle, name, AtFlags::empty());
         self.draft(link).map(|(draft, ())| draft)
@@ -122,10 +122,10 @@ impl Folder {
     fn draft<T>(
         &self,
         create: impl Fn(&OsStr) -> Result<T, Errno>,
-    ) -> Result<(Draft<'_>, T), Errno> {
+    ) -> Result<(TempName<'_>, T), Errno> {
         let mut attempts = (0..100).map(|attempt| {
             let name = format!(".xv6fs-{}-{attempt}", std::process::id());
-            create(name.as_ref()).map(|made| (Draft { folder: self, name }, made))
+            create(name.as_ref()).map(|made| (TempName { folder: self, name }, made))
         });
         attempts
             .find(|outcome| !matches!(outcome, Err(Errno::EXIST)))
@@ -133,24 +133,24 @@ impl Folder {
     }
 }
 
-/// An image does not get to hand out set-id bits on the host.
+/// Drops the set-id bits, since the image is untrusted.
 fn permissions(mode: u16) -> Mode {
     Mode::from_raw_mode((mode & 0o777).into())
 }
 
 /// A file under a temporary name, which is removed unless it is published.
-struct Draft<'a> {
+struct TempName<'a> {
     folder: &'a Folder,
     name: String,
 }
 
-impl Draft<'_> {
+impl TempName<'_> {
     fn publish(self, name: &OsStr) -> Result<(), Errno> {
         sys::renameat(&self.folder.handle, &self.name, &self.folder.handle, name)
     }
 }
 
-impl Drop for Draft<'_> {
+impl Drop for TempName<'_> {
     fn drop(&mut self) {
         let _ = sys::unlinkat(&self.folder.handle, &self.name, AtFlags::empty());
     }
@@ -163,7 +163,7 @@ struct Export<'a> {
     /// Where each inode with several names was first put. Its directories are ones entered here,
     /// and no rename can put a link in a directory's place.
     linked: HashMap<u32, PathBuf>,
-    /// Bytes still to be believed: a sound volume holds no more data than its size.
+    /// How many more bytes may be copied: a sound volume holds no more data than its size.
     budget: u64,
 }
 
@@ -188,7 +188,7 @@ impl Export<'_> {
             FileKind::Directory => {
                 let subfolder = folder.subfolder(name, node.metadata.mode).at(&host)?;
                 self.contents(node, &subfolder)?;
-                stamp(node, &subfolder.handle).at(host)
+                copy_mtime(node, &subfolder.handle).at(host)
             }
             FileKind::File => self.file(node, folder, name),
             FileKind::Symlink => {
@@ -220,7 +220,7 @@ impl Export<'_> {
             .draft(|draft| folder.open(draft, flags, node.metadata.mode))
             .at(&host)?;
         fill(node, &file, &host, budget)?;
-        stamp(node, &file).at(&host)?;
+        copy_mtime(node, &file).at(&host)?;
         draft.publish(name).at(host)?;
         if node.metadata.links > 1 {
             self.linked
@@ -255,7 +255,7 @@ fn fill(node: &Node<'_>, file: &File, host: &str, budget: &mut u64) -> Result<()
     Ok(())
 }
 
-fn stamp(node: &Node<'_>, copy: &File) -> std::io::Result<()> {
+fn copy_mtime(node: &Node<'_>, copy: &File) -> std::io::Result<()> {
     match node.inode.volume().layout().format.has_permissions() {
         true => copy.set_modified(system_time(node.metadata.mtime)),
         false => Ok(()),

@@ -15,7 +15,7 @@ use rustix::fs::{OFlags, Stat};
 use crate::error::{At, Cause, Result};
 
 /// How long a lock is waited for: umount(8) returns just before `xv6fs mount` lets go of it.
-const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What an image is opened for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,7 +40,7 @@ pub(crate) struct ImageFile {
 impl ImageFile {
     /// Opens and locks a regular file or block device.
     pub(crate) fn open(path: &Path, access: Access) -> Result<Self> {
-        let deadline = Instant::now() + LOCK_PATIENCE;
+        let deadline = Instant::now() + LOCK_TIMEOUT;
         loop {
             match Self::try_open(path, access) {
                 Err(Cause::InUse) if Instant::now() < deadline => sleep(Duration::from_millis(10)),
@@ -91,7 +91,7 @@ fn lock(file: &File, access: Access) -> Result<(), Cause> {
 
 impl Drop for ImageFile {
     fn drop(&mut self) {
-        // Closing would not do: a child that another thread has just forked shares the lock.
+        // Closing is not enough: a child that another thread has just forked shares the lock.
         let _ = self.file.unlock();
     }
 }
@@ -125,7 +125,7 @@ fn device_error(error: io::Error) -> DeviceError {
     }
 }
 
-/// What tells one host file from another, whatever its name.
+/// Identifies a host file by its device and inode numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct FileId(u64, u64);
 

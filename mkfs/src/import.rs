@@ -17,9 +17,9 @@ use crate::file::FileId;
 use crate::host::leaf_node;
 use crate::tree::{CHUNK, Node, Place, ROOT};
 
-/// One command's copying.
+/// The state of one command that copies files in.
 pub(crate) struct Import {
-    /// The image's own files on the host, which a tree that holds them is copied without.
+    /// The image's own files on the host. They are skipped when a tree contains them.
     images: Vec<FileId>,
     keep_times: bool,
     /// The copies made of host files that have several names.
@@ -95,7 +95,7 @@ impl Import {
             return Err(fs_core::Error::NotDirectory).at(&directory.place);
         }
         self.contents(source, &directory)?;
-        self.stamp(&directory.inode, stat).at(&directory.place)
+        self.copy_mtime(&directory.inode, stat).at(&directory.place)
     }
 
     fn leaf(
@@ -120,7 +120,7 @@ impl Import {
             if has_data {
                 fill(source, stat, &copy, place)?;
             }
-            self.stamp(&copy, stat).at(place)?;
+            self.copy_mtime(&copy, stat).at(place)?;
             Ok(copy)
         })?;
         if stat.st_nlink > 1 {
@@ -129,7 +129,7 @@ impl Import {
         Ok(())
     }
 
-    fn stamp(&self, copy: &Inode, stat: &Stat) -> Result<(), fs_core::Error> {
+    fn copy_mtime(&self, copy: &Inode, stat: &Stat) -> Result<(), fs_core::Error> {
         if !self.keep_times || !copy.volume().layout().format.has_permissions() {
             return Ok(());
         }

@@ -31,11 +31,14 @@ mod host;
 mod image;
 mod import;
 mod make;
-mod size;
 mod tree;
 
 pub use error::Error;
 pub use file::Access;
 pub use image::{Entry, Image, check, check_unlocked};
 pub use make::{Recipe, make};
-pub use size::parse_size;
+
+/// Reads a number of bytes such as `4096`, `64K`, `10MiB` or `1.5 GB`.
+pub fn parse_size(text: &str) -> Result<u64, String> {
+    faultblk_units::parse_size(text).map_err(|error| error.to_string())
+}

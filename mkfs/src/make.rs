@@ -10,13 +10,13 @@ use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use faultblk_units::RoundedSize;
 use fs_core::{BlockDevice, Format, FormatOptions, Layout, Timestamp};
 
 use crate::error::{At, Cause, Result};
 use crate::file::{Access, ImageFile};
 use crate::image::Image;
 use crate::import::{Import, is_zero, next_data};
-use crate::size::Size;
 use crate::tree::{CHUNK, split};
 
 /// What to make. Whatever is left unset is as the format's own mkfs has it.
@@ -76,7 +76,7 @@ pub fn make(path: &Path, recipe: &Recipe) -> Result<Layout> {
     let blank = metadata.is_file() && is_blank(&old).at(path.display())?;
     if !blank && !recipe.force {
         Layout::read(&old)
-            .map_err(Cause::Foreign)
+            .map_err(Cause::NotAnImage)
             .at(path.display())?;
     }
     if (blank || !metadata.is_file()) && old.size() > 0 {
@@ -87,7 +87,7 @@ pub fn make(path: &Path, recipe: &Recipe) -> Result<Layout> {
     }
     let bytes = options.layout().at(path.display())?.bytes();
     if bytes > old.size() {
-        return Err(Cause::SmallDevice(Size(bytes)).at(path.display()));
+        return Err(Cause::SmallDevice(RoundedSize(bytes)).at(path.display()));
     }
     build(path, old, &options, recipe, Import::new(&[path], false))
 }
@@ -170,7 +170,7 @@ fn populate(image: &Image, recipe: &Recipe, mut import: Import) -> Result<()> {
     for source in &recipe.files {
         let named = split(source.as_os_str().as_bytes());
         let (_, name) = named.ok_or(Cause::NotAFile).at(source.display())?;
-        // xv6's Makefile builds `_cat`, lest the host run it in place of its own cat.
+        // xv6's Makefile builds `_cat`, so that the host does not run it in place of its own cat.
         let name = name
             .strip_prefix(b"_")
             .filter(|rest| !rest.is_empty())

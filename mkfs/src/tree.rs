@@ -165,7 +165,7 @@ impl<'a> Node<'a> {
     }
 }
 
-/// One recursive command's memory of the directories that it has entered.
+/// The directories that one recursive command has entered.
 #[derive(Default)]
 pub(crate) struct Walk(HashSet<u32>);
 

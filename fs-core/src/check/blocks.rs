@@ -8,13 +8,13 @@ use alloc::vec::Vec;
 use super::repair::{Fix, Pointer};
 use super::tree::File;
 use super::{At, Findings, MAX_PROBLEMS, ProblemKind};
-use crate::disk::Disk;
+use crate::disk::BlockIo;
 use crate::error::Result;
 use crate::format::{DiskInode, InodeSlot, Layout, Tree};
 use crate::metadata::FileKind;
 use crate::util::{BitSet, words};
 
-pub(super) struct Survey {
+pub(super) struct BlockScan {
     /// The inodes in use, in order.
     pub(super) files: Vec<File>,
     /// The blocks that ought to be marked.
@@ -22,19 +22,19 @@ pub(super) struct Survey {
     pub(super) used_blocks: u32,
 }
 
-struct Surveyor<'a> {
-    disk: &'a Disk<'a>,
+struct BlockChecker<'a> {
+    disk: &'a BlockIo<'a>,
     layout: &'a Layout,
     findings: &'a mut Findings,
     marked: BitSet,
-    survey: Survey,
+    scan: BlockScan,
     /// The blocks that were found to be held twice.
     shared: BTreeSet<u32>,
 }
 
 /// What one inode was found to hold.
 #[derive(Default)]
-struct Holdings {
+struct FileBlocks {
     inode: u32,
     count: u32,
     /// How many blocks the file must have for none of these to be past its end.
@@ -43,48 +43,48 @@ struct Holdings {
     data: Option<Vec<(u64, u32)>>,
 }
 
-impl Survey {
-    pub(super) fn take(disk: &Disk, layout: &Layout, findings: &mut Findings) -> Result<Self> {
+impl BlockScan {
+    pub(super) fn run(disk: &BlockIo, layout: &Layout, findings: &mut Findings) -> Result<Self> {
         let before = findings.clone();
-        let Surveyor { survey, shared, .. } =
-            Surveyor::run(disk, layout, findings, BTreeSet::new())?;
+        let BlockChecker { scan, shared, .. } =
+            BlockChecker::run(disk, layout, findings, BTreeSet::new())?;
         if !shared.is_empty() && findings.is_listing() {
-            // A shared block's first holder looked innocent at the time. Start again to name it.
+            // Sharing shows only at a block's second holder. Scan again to report the first too.
             *findings = before;
-            Surveyor::run(disk, layout, findings, shared)?;
+            BlockChecker::run(disk, layout, findings, shared)?;
         }
-        Ok(survey)
+        Ok(scan)
     }
 }
 
-impl<'a> Surveyor<'a> {
+impl<'a> BlockChecker<'a> {
     fn run(
-        disk: &'a Disk,
+        disk: &'a BlockIo,
         layout: &'a Layout,
         findings: &'a mut Findings,
         shared: BTreeSet<u32>,
     ) -> Result<Self> {
         let marked = BitSet(disk.read_range(layout.bitmap.clone())?);
         let used = BitSet::new(marked.0.len() as u32 * 8);
-        let survey = Survey {
+        let scan = BlockScan {
             files: Vec::new(),
             used,
             used_blocks: 0,
         };
-        let mut surveyor = Self {
+        let mut checker = Self {
             disk,
             layout,
             findings,
             marked,
-            survey,
+            scan,
             shared,
         };
-        layout.scan_inodes(disk, |number, slot| surveyor.check_inode(number, slot))?;
-        if !surveyor.findings.has_enough() {
-            surveyor.check_metadata_marks();
-            surveyor.check_leaks();
+        layout.scan_inodes(disk, |number, slot| checker.check_inode(number, slot))?;
+        if !checker.findings.has_enough() {
+            checker.check_metadata_marks();
+            checker.check_leaks();
         }
-        Ok(surveyor)
+        Ok(checker)
     }
 
     fn check_inode(&mut self, number: u32, slot: InodeSlot) -> Result<()> {
@@ -96,38 +96,35 @@ impl<'a> Surveyor<'a> {
             return Ok(());
         };
         let data = inode.is_directory().then(Vec::new);
-        let mut holdings = Holdings {
+        let mut blocks = FileBlocks {
             inode: number,
             data,
-            ..Holdings::default()
+            ..FileBlocks::default()
         };
         let limit = self.layout.blocks_for(self.layout.max_size(inode.kind));
         for (slot, tree) in self.layout.trees().enumerate() {
             if inode.addresses[slot] != 0 {
                 let pointer = Pointer::Inode { number, slot };
-                self.claim(&mut holdings, pointer, inode.addresses[slot], tree, limit)?;
+                self.claim(&mut blocks, pointer, inode.addresses[slot], tree, limit)?;
             }
         }
-        self.check_size(&inode, &holdings);
-        if self.layout.spec().permissions && inode.blocks != holdings.count {
-            let detail = format_args!(
-                "counts {} blocks but holds {}",
-                inode.blocks, holdings.count
-            );
-            let fix = Fix::SetBlockCount(number, holdings.count);
+        self.check_size(&inode, &blocks);
+        if self.layout.spec().permissions && inode.blocks != blocks.count {
+            let detail = format_args!("counts {} blocks but holds {}", inode.blocks, blocks.count);
+            let fix = Fix::SetBlockCount(number, blocks.count);
             self.findings
                 .add(ProblemKind::BadBlockCount, at, detail, fix);
         }
-        self.survey
+        self.scan
             .files
-            .push(File::new(number, &inode, holdings.data.unwrap_or_default()));
+            .push(File::new(number, &inode, blocks.data.unwrap_or_default()));
         Ok(())
     }
 
-    /// Records that a file holds `block` and all below it. No file of its kind has `limit` blocks.
+    /// Records that a file holds `block` and all below it. Its kind allows `limit` blocks.
     fn claim(
         &mut self,
-        holdings: &mut Holdings,
+        blocks: &mut FileBlocks,
         pointer: Pointer,
         block: u32,
         tree: Tree,
@@ -136,7 +133,7 @@ impl<'a> Surveyor<'a> {
         if self.findings.has_enough() {
             return Ok(());
         }
-        let at = At::file(holdings.inode, block);
+        let at = At::file(blocks.inode, block);
         if !self.layout.data.contains(&block) {
             let detail = "the address is outside the data blocks";
             self.findings
@@ -149,13 +146,13 @@ impl<'a> Surveyor<'a> {
                 .add(ProblemKind::BadSize, at, detail, Fix::Cut(pointer));
             return Ok(());
         }
-        holdings.count = holdings.count.saturating_add(1);
-        holdings.extent = holdings.extent.max(tree.first + 1);
+        blocks.count = blocks.count.saturating_add(1);
+        blocks.extent = blocks.extent.max(tree.first + 1);
         if !self.take(at, block, pointer) {
             return Ok(());
         }
         if tree.depth == 0 {
-            holdings
+            blocks
                 .data
                 .iter_mut()
                 .for_each(|data| data.push((tree.first, block)));
@@ -164,14 +161,14 @@ impl<'a> Surveyor<'a> {
         let table = self.disk.read_block(block)?;
         for (entry, child) in words(&table).enumerate().filter(|&(_, child)| child != 0) {
             let pointer = Pointer::Indirect { block, entry };
-            self.claim(holdings, pointer, child, tree.child(entry), limit)?;
+            self.claim(blocks, pointer, child, tree.child(entry), limit)?;
         }
         Ok(())
     }
 
     /// Counts a block as used. Returns whether this is the first claim to it.
     fn take(&mut self, at: At, block: u32, pointer: Pointer) -> bool {
-        if self.survey.used.contains(block) {
+        if self.scan.used.contains(block) {
             if self.shared.len() < MAX_PROBLEMS {
                 self.shared.insert(block);
             }
@@ -188,13 +185,13 @@ impl<'a> Surveyor<'a> {
             self.findings
                 .note(ProblemKind::SharedBlock, at, "the block is held again");
         }
-        self.survey.used_blocks += 1;
+        self.scan.used_blocks += 1;
         self.require_marked(at, block);
         true
     }
 
     fn require_marked(&mut self, at: At, block: u32) {
-        self.survey.used.insert(block);
+        self.scan.used.insert(block);
         if !self.marked.contains(block) {
             let detail = "the block is in use but marked free";
             self.findings
@@ -202,11 +199,11 @@ impl<'a> Surveyor<'a> {
         }
     }
 
-    fn check_size(&mut self, inode: &DiskInode, holdings: &Holdings) {
-        let (layout, number, size) = (self.layout, holdings.inode, inode.size);
+    fn check_size(&mut self, inode: &DiskInode, blocks: &FileBlocks) {
+        let (layout, number, size) = (self.layout, blocks.inode, inode.size);
         let at = At::inode(layout, number);
         let most = layout.max_size(inode.kind);
-        let held = most.min(holdings.extent * u64::from(layout.block_size));
+        let held = most.min(blocks.extent * u64::from(layout.block_size));
         let unit = if inode.is_directory() {
             layout.directory_unit()
         } else {
@@ -220,12 +217,12 @@ impl<'a> Surveyor<'a> {
                 "ends inside an entry",
                 Fix::SetSize(number, size.next_multiple_of(unit)),
             )
-        } else if holdings.extent > layout.blocks_for(size) && !being_freed {
+        } else if blocks.extent > layout.blocks_for(size) && !being_freed {
             (
                 "ends before the file's last block",
                 Fix::SetSize(number, held),
             )
-        } else if inode.kind == FileKind::Symlink && holdings.count == 0 && !being_freed {
+        } else if inode.kind == FileKind::Symlink && blocks.count == 0 && !being_freed {
             (
                 "is that of a symbolic link with no target",
                 Fix::FreeInode(number),
@@ -253,7 +250,7 @@ impl<'a> Surveyor<'a> {
             self.require_marked(At::block(block), block);
         }
         for block in self.layout.data.end..self.layout.blocks {
-            self.survey.used.insert(block);
+            self.scan.used.insert(block);
         }
     }
 
@@ -263,14 +260,14 @@ impl<'a> Surveyor<'a> {
             .marked
             .0
             .chunks(STRIDE)
-            .zip(self.survey.used.0.chunks(STRIDE));
+            .zip(self.scan.used.0.chunks(STRIDE));
         for (index, _) in pieces
             .enumerate()
             .filter(|(_, (marked, used))| marked != used)
         {
             let first = (index * STRIDE * 8) as u32;
             for block in first..self.layout.data.end.min(first + STRIDE as u32 * 8) {
-                if self.marked.contains(block) && !self.survey.used.contains(block) {
+                if self.marked.contains(block) && !self.scan.used.contains(block) {
                     let (at, fix) = (At::block(block), Fix::RewriteBitmap);
                     let detail = "the block is marked in use but nothing holds it";
                     self.findings.add(ProblemKind::LeakedBlock, at, detail, fix);

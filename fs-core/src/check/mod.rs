@@ -13,13 +13,13 @@ use alloc::string::ToString;
 use alloc::vec::Vec;
 use core::fmt::Display;
 
-use crate::disk::{BlockDevice, Disk};
+use crate::disk::{BlockDevice, BlockIo};
 use crate::error::{Error, Result};
 use crate::format::Layout;
 use crate::log::{LogState, read_log};
 use crate::util::BitSet;
 
-use blocks::Survey;
+use blocks::BlockScan;
 use repair::Fix;
 pub use repair::repair;
 pub use report::{MAX_PROBLEMS, Problem, ProblemKind, Report};
@@ -30,21 +30,21 @@ const MAX_FIXES: usize = 1 << 18;
 /// Checks the volume on `device`. Damage is in the report; an error means that the device failed
 /// or that there is no usable superblock.
 pub fn check(device: &dyn BlockDevice) -> Result<Report> {
-    Ok(examine(device, &Layout::read(device)?)?.report)
+    Ok(run_pass(device, &Layout::read(device)?)?.report)
 }
 
 /// How many problems the inodes and the bitmap have, if the volume is read by this layout. The
 /// count may stop once it is past `enough`.
-pub(crate) fn count_misfits(disk: &Disk, layout: &Layout, enough: u64) -> Result<u64> {
+pub(crate) fn count_misfits(disk: &BlockIo, layout: &Layout, enough: u64) -> Result<u64> {
     let mut findings = Findings {
         enough: Some(enough),
         ..Findings::default()
     };
-    Survey::take(disk, layout, &mut findings)?;
+    BlockScan::run(disk, layout, &mut findings)?;
     Ok(findings.count)
 }
 
-struct Examination {
+struct Pass {
     report: Report,
     /// The fixes that must come before all others.
     fixes: Vec<Fix>,
@@ -52,8 +52,8 @@ struct Examination {
     used: BitSet,
 }
 
-fn examine(device: &dyn BlockDevice, layout: &Layout) -> Result<Examination> {
-    let mut disk = Disk::borrowing(device, layout.block_size);
+fn run_pass(device: &dyn BlockDevice, layout: &Layout) -> Result<Pass> {
+    let mut disk = BlockIo::borrowing(device, layout.block_size);
     let mut findings = Findings::default();
     let log = match read_log(&disk, layout) {
         Ok((state, blocks)) => {
@@ -66,25 +66,21 @@ fn examine(device: &dyn BlockDevice, layout: &Layout) -> Result<Examination> {
         }
         Err(error) => return Err(error),
     };
-    let mut survey = Survey::take(&disk, layout, &mut findings)?;
-    tree::check(&disk, layout, &mut survey.files, &mut findings)?;
+    let mut scan = BlockScan::run(&disk, layout, &mut findings)?;
+    tree::check(&disk, layout, &mut scan.files, &mut findings)?;
     let report = Report {
         layout: layout.clone(),
         log,
         omitted: findings.count - findings.problems.len() as u64,
         problems: findings.problems,
-        used_inodes: survey.files.len() as u32,
-        directories: survey
-            .files
-            .iter()
-            .filter(|file| file.is_directory())
-            .count() as u32,
-        used_blocks: survey.used_blocks,
+        used_inodes: scan.files.len() as u32,
+        directories: scan.files.iter().filter(|file| file.is_directory()).count() as u32,
+        used_blocks: scan.used_blocks,
     };
-    Ok(Examination {
+    Ok(Pass {
         report,
         fixes: findings.fixes,
-        used: survey.used,
+        used: scan.used,
     })
 }
 
@@ -157,7 +153,7 @@ impl Findings {
         }
     }
 
-    /// Records a problem that another's fix will cure.
+    /// Records a problem that needs no fix of its own.
     fn note(&mut self, kind: ProblemKind, at: At, detail: impl Display) {
         self.count += 1;
         if self.is_listing() && self.problems.len() < MAX_PROBLEMS {

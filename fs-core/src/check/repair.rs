@@ -7,10 +7,10 @@ use alloc::format;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
-use super::{Examination, Report, examine};
+use super::{Pass, Report, run_pass};
 use crate::access::Credentials;
 use crate::directory::{DirBlock, NewNode};
-use crate::disk::{BlockDevice, Blocks, Disk};
+use crate::disk::{BlockDevice, BlockIo, Blocks};
 use crate::error::{Error, Result, require};
 use crate::format::{DiskInode, InodeSlot, Layout};
 use crate::inode::{Inode, Locked};
@@ -21,7 +21,7 @@ use crate::sync::Unthreaded;
 use crate::util::{BitSet, first_clear_bit, put_words};
 use crate::volume::Volume;
 
-/// A repair that needs more passes than this is going round in circles.
+/// A repair that needs more passes than this is not converging.
 const MAX_PASSES: usize = 200;
 /// Copying shared blocks leaves this many free, for `lost+found`.
 const SPARE_BLOCKS: u32 = 16;
@@ -40,7 +40,7 @@ pub(super) struct EntryAt {
     pub(super) offset: usize,
 }
 
-/// The cure for a problem. A bare number first is an inode's.
+/// The repair for a problem. A `u32` in the first field is an inode number.
 #[derive(Clone, Copy)]
 pub(super) enum Fix {
     EmptyLog,
@@ -65,7 +65,7 @@ pub(super) enum Fix {
     },
     /// Name a file in `lost+found`.
     Adopt(u32),
-    /// Mounting is all that it takes.
+    /// Mount the volume, which frees orphans and finishes truncations.
     Mount,
 }
 
@@ -103,11 +103,11 @@ impl Fix {
     }
 }
 
-/// Replays the log and mends the volume on `device`, keeping files that no path leads to in
+/// Replays the log and repairs the volume on `device`, keeping files that no path leads to in
 /// `/lost+found`. Returns what was wrong; on success the volume checks clean.
 pub fn repair(device: Arc<dyn BlockDevice>) -> Result<Report> {
     let layout = Layout::read(&*device)?;
-    let found = examine(&*device, &layout)?.report;
+    let found = run_pass(&*device, &layout)?.report;
     if found.is_clean() && found.log == LogState::Empty {
         return Ok(found);
     }
@@ -115,20 +115,20 @@ pub fn repair(device: Arc<dyn BlockDevice>) -> Result<Report> {
         !device.is_read_only() && layout.is_writable(),
         Error::ReadOnly,
     )?;
-    let disk = Disk::borrowing(&*device, layout.block_size);
+    let disk = BlockIo::borrowing(&*device, layout.block_size);
     let journal = Journal::new(&layout, MountOptions::default());
     if found.log != LogState::Empty {
         journal.recover(&disk, &read_log(&disk, &layout)?.1)?;
     }
 
     for _ in 0..MAX_PASSES {
-        let Examination {
+        let Pass {
             report,
             fixes,
             used,
-        } = examine(&*device, &layout)?;
+        } = run_pass(&*device, &layout)?;
         let free = layout.data.len() as u32 - report.used_blocks;
-        let mut mender = Mender {
+        let mut fixer = BlockFixer {
             disk: &disk,
             layout: &layout,
             used,
@@ -138,9 +138,9 @@ pub fn repair(device: Arc<dyn BlockDevice>) -> Result<Report> {
         match fixes.first().map(Fix::stage) {
             None => return Ok(found),
             Some(Stage::Log) => journal.recover(&disk, &Blocks::new())?,
-            Some(Stage::Bitmap) => disk.write_from(layout.bitmap.start, &mender.used.0)?,
-            Some(Stage::Dots | Stage::Names) => mend_mounted(device.clone(), &layout, &fixes)?,
-            Some(_) => fixes.iter().try_for_each(|&fix| mender.apply(fix))?,
+            Some(Stage::Bitmap) => disk.write_from(layout.bitmap.start, &fixer.used.0)?,
+            Some(Stage::Dots | Stage::Names) => fix_mounted(device.clone(), &layout, &fixes)?,
+            Some(_) => fixes.iter().try_for_each(|&fix| fixer.apply(fix))?,
         }
         disk.flush(layout.bitmap.start)?;
     }
@@ -148,8 +148,8 @@ pub fn repair(device: Arc<dyn BlockDevice>) -> Result<Report> {
 }
 
 /// Makes the fixes that change one block each.
-struct Mender<'a> {
-    disk: &'a Disk<'a>,
+struct BlockFixer<'a> {
+    disk: &'a BlockIo<'a>,
     layout: &'a Layout,
     used: BitSet,
     free: u32,
@@ -157,7 +157,7 @@ struct Mender<'a> {
     next: u32,
 }
 
-impl Mender<'_> {
+impl BlockFixer<'_> {
     fn apply(&mut self, fix: Fix) -> Result<()> {
         match fix {
             Fix::FreeInode(number) => self.edit_slot(number, |slot| *slot = None),
@@ -247,9 +247,9 @@ impl Mender<'_> {
     }
 }
 
-/// Makes the fixes that add names, and so may allocate. A later pass mends the link counts and the
+/// Makes the fixes that add names, and so may allocate. A later pass corrects the link counts and the
 /// `..` of what is adopted.
-fn mend_mounted(device: Arc<dyn BlockDevice>, layout: &Layout, fixes: &[Fix]) -> Result<()> {
+fn fix_mounted(device: Arc<dyn BlockDevice>, layout: &Layout, fixes: &[Fix]) -> Result<()> {
     let options = MountOptions {
         lazy: true,
         ..MountOptions::default()
@@ -283,7 +283,7 @@ fn mend_mounted(device: Arc<dyn BlockDevice>, layout: &Layout, fixes: &[Fix]) ->
     volume.unmount()
 }
 
-/// Finds or makes `/lost+found`. If that cannot be done, the root has to serve.
+/// Finds or makes `/lost+found`. If that cannot be done, returns the root.
 fn lost_and_found(volume: &Volume) -> Result<Inode> {
     let (root, who, name) = (volume.root(), &Credentials::ROOT, b"lost+found");
     let found = match root.lookup(who, name) {

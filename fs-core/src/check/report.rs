@@ -76,7 +76,7 @@ impl fmt::Display for Problem {
     }
 }
 
-/// Shows bytes from the disk so that they cannot steer a terminal.
+/// Shows bytes from the disk with control characters escaped.
 pub(super) struct Escaped<'a>(pub(super) &'a [u8]);
 
 impl fmt::Display for Escaped<'_> {

@@ -12,13 +12,13 @@ use hashbrown::HashSet;
 use super::repair::{EntryAt, Fix};
 use super::report::Escaped;
 use super::{At, Findings, ProblemKind};
-use crate::directory::{DirBlock, is_dot, is_spellable};
-use crate::disk::Disk;
+use crate::directory::{DirBlock, is_dot, is_valid_name};
+use crate::disk::BlockIo;
 use crate::error::Result;
 use crate::format::{DiskInode, Entry, Layout};
 use crate::metadata::FileKind;
 
-/// The longest path that a report spells out.
+/// The longest path that a report gives.
 const MAX_REPORTED_PATH: usize = 4096;
 
 /// An inode in use, and what the directories say of it.
@@ -63,8 +63,8 @@ impl File {
     }
 }
 
-struct Walker<'a> {
-    disk: &'a Disk<'a>,
+struct TreeChecker<'a> {
+    disk: &'a BlockIo<'a>,
     layout: &'a Layout,
     files: &'a mut [File],
     findings: &'a mut Findings,
@@ -73,40 +73,40 @@ struct Walker<'a> {
 }
 
 pub(super) fn check(
-    disk: &Disk,
+    disk: &BlockIo,
     layout: &Layout,
     files: &mut [File],
     findings: &mut Findings,
 ) -> Result<()> {
-    let mut walker = Walker {
+    let mut checker = TreeChecker {
         disk,
         layout,
         files,
         findings,
         pending: Vec::new(),
     };
-    match walker
+    match checker
         .find(layout.root)
-        .filter(|&root| walker.files[root].is_directory())
+        .filter(|&root| checker.files[root].is_directory())
     {
-        Some(root) => walker.walk_from(root)?,
+        Some(root) => checker.walk_from(root)?,
         None => {
             let (at, detail) = (
                 At::inode(layout, layout.root),
                 "the root is not a directory",
             );
-            walker
+            checker
                 .findings
                 .add(ProblemKind::BadRoot, at, detail, Fix::NewRoot);
         }
     }
-    walker.walk_lost()?;
-    walker.check_link_counts();
-    walker.name_problems();
+    checker.walk_lost()?;
+    checker.check_link_counts();
+    checker.name_problems();
     Ok(())
 }
 
-impl Walker<'_> {
+impl TreeChecker<'_> {
     fn find(&self, number: u32) -> Option<usize> {
         self.files
             .binary_search_by_key(&number, |file| file.number)
@@ -224,7 +224,7 @@ impl Walker<'_> {
         Ok(())
     }
 
-    /// What `.` or `..` should be. Nobody knows for the `..` of a lost directory.
+    /// What `.` or `..` should be. The `..` of a lost directory is unknown.
     fn dot_target(&self, dir: usize, name: &[u8]) -> Option<u32> {
         let File {
             number,
@@ -243,11 +243,11 @@ impl Walker<'_> {
             if entry.inode != expected {
                 let fix = Fix::Retarget(place, expected, FileKind::Directory);
                 let detail = format_args!("names inode {}, not {expected}", entry.inode);
-                self.complain(ProblemKind::BadDots, dir, place, entry, detail, fix);
+                self.report_entry(ProblemKind::BadDots, dir, place, entry, detail, fix);
             }
             return self.check_type(dir, place, entry, FileKind::Directory, expected);
         }
-        if !is_spellable(entry.name) {
+        if !is_valid_name(entry.name) {
             return self.reject(
                 ProblemKind::BadEntry,
                 dir,
@@ -293,7 +293,7 @@ impl Walker<'_> {
     fn check_type(&mut self, dir: usize, at: EntryAt, entry: &Entry, kind: FileKind, inode: u32) {
         if self.layout.spec().fixed_entry.is_none() && entry.kind != Some(kind) {
             let fix = Fix::Retarget(at, inode, kind);
-            self.complain(
+            self.report_entry(
                 ProblemKind::BadEntry,
                 dir,
                 at,
@@ -313,10 +313,10 @@ impl Walker<'_> {
         entry: &Entry,
         detail: impl Display,
     ) {
-        self.complain(kind, dir, place, entry, detail, Fix::RemoveEntry(place));
+        self.report_entry(kind, dir, place, entry, detail, Fix::RemoveEntry(place));
     }
 
-    fn complain(
+    fn report_entry(
         &mut self,
         kind: ProblemKind,
         dir: usize,

@@ -61,8 +61,8 @@ pub(crate) fn is_dot(name: &[u8]) -> bool {
     matches!(name, b"." | b"..")
 }
 
-/// Whether a path could spell `name`.
-pub(crate) fn is_spellable(name: &[u8]) -> bool {
+/// Whether `name` can be a component of a path.
+pub(crate) fn is_valid_name(name: &[u8]) -> bool {
     !name.is_empty() && !name.contains(&b'/') && !name.contains(&0)
 }
 
@@ -117,11 +117,13 @@ impl Locked<'_> {
             return Ok(None);
         };
         if !self.layout().inode_numbers().contains(&inode) {
-            return Err(self.blame(name, "a directory entry's inode number is out of range"));
+            return Err(
+                self.corrupt_entry(name, "a directory entry's inode number is out of range")
+            );
         }
-        // Its caller would lock this directory a second time.
+        // Returning the directory itself would make the caller lock it twice.
         if inode == self.number() && !is_dot(name) {
-            return Err(self.blame(name, "a directory holds itself"));
+            return Err(self.corrupt_entry(name, "a directory holds itself"));
         }
         Ok(Some(Inode::get(self.inode.volume(), inode)))
     }
@@ -213,7 +215,7 @@ impl Locked<'_> {
         self.write_piece(tx, start, &block.bytes()[..length as usize])?;
         self.store_modified(tx)?;
 
-        tx.mirror(self.index_mut().stale.clone());
+        tx.invalidate_on_undo(self.index_mut().stale.clone());
         self.index_mut().room.remove(&(room, index));
         self.index_mut().note_room(&block, index);
         Ok(offset)
@@ -269,8 +271,8 @@ impl Locked<'_> {
         self.state.index.get_or_insert_default()
     }
 
-    /// Blames the block that holds the entry for `name`.
-    fn blame(&mut self, name: &[u8], what: &'static str) -> Error {
+    /// An error that names the block that holds the entry for `name`.
+    fn corrupt_entry(&mut self, name: &[u8], what: &'static str) -> Error {
         let found = self
             .index()
             .ok()

@@ -1,6 +1,6 @@
 //! The calls that find, make and remove a name in a directory. Each change is one transaction.
 
-use super::{is_dot, is_spellable};
+use super::{is_dot, is_valid_name};
 use crate::access::{Access, Credentials};
 use crate::error::{Error, Result, require};
 use crate::format::DiskInode;
@@ -53,14 +53,14 @@ impl Inode {
         if let Some(file) = self.lookup_if_sound(who, name)? {
             return Ok(file);
         }
-        // It may merely have been moved between the two looks.
+        // A concurrent rename also makes `..` disagree, so look again with renames excluded.
         let fs = &self.volume().0;
         let _no_renames = fs.renaming.lock(&*fs.scheduler);
         match self.lookup_if_sound(who, name)? {
             Some(file) => Ok(file),
             None => Err(self
                 .lock()?
-                .blame(name, "a directory has two parents, or is in a cycle")),
+                .corrupt_entry(name, "a directory has two parents, or is in a cycle")),
         }
     }
 
@@ -86,13 +86,13 @@ impl Inode {
         mode: u16,
     ) -> Result<Inode> {
         let mut dir = self.lock_to_add(who, name)?;
-        let disk = dir.design(who, node, mode)?;
+        let disk = dir.new_inode(who, node, mode)?;
         let inode = Inode::allocate(self.volume())?;
         let mut file = inode.lock_new(disk);
         dir.transact(|dir, tx| {
             match node {
                 NewNode::Directory => {
-                    dir.gain_link()?;
+                    dir.add_link()?;
                     file.add_entry(tx, b".", inode.number(), disk.kind)?;
                     file.add_entry(tx, b"..", dir.number(), disk.kind)?;
                 }
@@ -102,7 +102,7 @@ impl Inode {
             file.store(tx)?;
             dir.add_entry(tx, name, inode.number(), disk.kind)
         })?;
-        file.note_links();
+        file.update_orphaned();
         drop((dir, file));
         self.volume().complete().map(|()| inode)
     }
@@ -116,7 +116,7 @@ impl Inode {
         require(!is_directory, Error::NotPermitted)?;
         let mut file = file.lock()?;
         require(file.disk.links > 0, Error::NotFound)?;
-        file.gain_link()?;
+        file.add_link()?;
         dir.transact(|dir, tx| {
             file.store_changed(tx)?;
             dir.add_entry(tx, name, file.number(), file.disk.kind)
@@ -147,10 +147,10 @@ impl Inode {
         dir.permit_removal(who, &file.disk)?;
         file.require_removable(as_directory)?;
         dir.transact(|dir, tx| {
-            file.lose_name(tx, dir)?;
+            file.drop_link(tx, dir)?;
             dir.remove_entry(tx, name)
         })?;
-        file.note_links();
+        file.update_orphaned();
         drop((dir, file));
         let closed = inode.close();
         self.volume().complete().and(closed)
@@ -185,11 +185,11 @@ impl Locked<'_> {
             name.len() <= self.layout().spec().max_name,
             Error::NameTooLong,
         )?;
-        require(is_spellable(name), Error::Invalid)
+        require(is_valid_name(name), Error::Invalid)
     }
 
     /// The inode for a new file in this directory, if `who` may make such a file here.
-    fn design(&self, who: &Credentials, node: NewNode, mut mode: u16) -> Result<DiskInode> {
+    fn new_inode(&self, who: &Credentials, node: NewNode, mut mode: u16) -> Result<DiskInode> {
         let (layout, spec) = (self.layout(), self.layout().spec());
         require(spec.kinds.contains(&node.kind()), Error::Unsupported)?;
         let mut disk = DiskInode::new(node.kind(), self.fs.clock.now());
@@ -211,11 +211,11 @@ impl Locked<'_> {
             }
             _ => {}
         }
-        who.stamp(&mut disk, mode, &self.disk);
+        who.init_owner(&mut disk, mode, &self.disk);
         Ok(disk)
     }
 
-    pub(super) fn gain_link(&mut self) -> Result<()> {
+    pub(super) fn add_link(&mut self) -> Result<()> {
         require(
             self.disk.links < self.layout().spec().max_links,
             Error::TooManyLinks,
@@ -225,7 +225,7 @@ impl Locked<'_> {
     }
 
     /// Counts one subdirectory fewer.
-    pub(super) fn lose_subdirectory(&mut self) -> Result<()> {
+    pub(super) fn drop_subdirectory_link(&mut self) -> Result<()> {
         let counted = self.disk.links > self.layout().spec().directory_links;
         require(counted, self.corrupt("a directory's link count is too low"))?;
         self.disk.links -= 1;
@@ -249,13 +249,13 @@ impl Locked<'_> {
     }
 
     /// Counts the loss of this file's name in `dir`. The caller changes the entry and stores `dir`.
-    pub(super) fn lose_name(&mut self, tx: &mut Transaction, dir: &mut Locked) -> Result<()> {
+    pub(super) fn drop_link(&mut self, tx: &mut Transaction, dir: &mut Locked) -> Result<()> {
         require(
             self.disk.links > 0,
             self.corrupt("a file with a name has no links"),
         )?;
         if self.disk.is_directory() {
-            dir.lose_subdirectory()?;
+            dir.drop_subdirectory_link()?;
             self.disk.links = 0;
         } else {
             self.disk.links -= 1;

@@ -75,7 +75,7 @@ impl Inode {
             require(dir.disk.is_directory(), Error::NotDirectory)?;
             let parent = dir.parent()?;
             if !numbers.insert(parent) {
-                return Err(dir.blame(b"..", "a directory is in a cycle"));
+                return Err(dir.corrupt_entry(b"..", "a directory is in a cycle"));
             }
             let parent = Inode::get(self.volume(), parent);
             drop(dir);
@@ -131,7 +131,7 @@ impl<'a> Parents<'a> {
         let above_source = target.is_some_and(|target| self.above_from.contains(&target.number()));
         require(!above_source, Error::NotEmpty)?;
 
-        // A directory and a file must not be locked out of order, so each is first judged alone.
+        // A directory and a file must not be locked out of order, so check the source alone first.
         let moved = source.lock()?.disk;
         self.from.permit_removal(who, &moved)?;
         self.to().permit(who, Access::WRITE)?;
@@ -149,7 +149,7 @@ impl<'a> Parents<'a> {
         fs.log.transact(CALL_BLOCKS, |tx| {
             self.relink(tx, names, &mut source, target.as_mut())
         })?;
-        target.iter().for_each(Locked::note_links);
+        target.iter().for_each(Locked::update_orphaned);
         Ok(())
     }
 
@@ -161,11 +161,11 @@ impl<'a> Parents<'a> {
         mut target: Option<&mut Locked>,
     ) -> Result<()> {
         if let Some(target) = &mut target {
-            target.lose_name(tx, self.to())?;
+            target.drop_link(tx, self.to())?;
         }
         if let Some(to) = self.other.as_mut().filter(|_| source.disk.is_directory()) {
-            self.from.lose_subdirectory()?;
-            to.gain_link()?;
+            self.from.drop_subdirectory_link()?;
+            to.add_link()?;
             let modified = source.disk.mtime;
             source.retarget_entry(tx, b"..", to.number(), FileKind::Directory)?;
             source.disk.mtime = modified;

@@ -14,7 +14,7 @@ const ATOMIC_BYTES: usize = 4096;
 #[derive(Default)]
 struct Pipe {
     queue: VecDeque<u8>,
-    /// Whether an end has been closed. Only the other end is left to ask.
+    /// Whether either end has been closed.
     broken: bool,
 }
 

@@ -192,7 +192,7 @@ impl Process {
             require(!place.wants_directory, Error::IsDirectory)?;
             require(!flags.contains(OpenFlags::DIRECTORY), Error::Invalid)?;
             match self.create(&place, NewNode::File, mode) {
-                // Another task made it first. Unless that is a link to nowhere, open it.
+                // Another task made it first. Unless that is a dangling link, open it.
                 Err(Error::Exists) if self.locate(path.as_ref(), follow)?.1.is_some() => {}
                 outcome => return outcome.map(|inode| File::stored(flags, inode)),
             }

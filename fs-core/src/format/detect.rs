@@ -2,7 +2,7 @@
 
 use super::{Format, Layout, ufs, xv6};
 use crate::check::count_misfits;
-use crate::disk::{BlockDevice, Disk};
+use crate::disk::{BlockDevice, BlockIo};
 use crate::error::{Error, Result, require};
 use crate::log::read_log;
 
@@ -59,7 +59,7 @@ fn find_superblock(device: &dyn BlockDevice) -> Result<Option<Layout>> {
 /// `xv6` and `xv6-big` share a superblock. Picks the one under which the inodes agree better with
 /// their sizes and with the bitmap.
 fn better_reading(device: &dyn BlockDevice, plain: Layout) -> Result<Layout> {
-    let mut disk = Disk::borrowing(device, plain.block_size);
+    let mut disk = BlockIo::borrowing(device, plain.block_size);
     match read_log(&disk, &plain) {
         Ok((_, blocks)) => disk.overlay = blocks,
         // Whoever uses the layout will read the log again, and report this.

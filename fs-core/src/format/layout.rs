@@ -4,7 +4,7 @@ use core::fmt;
 use core::ops::Range;
 
 use super::{Format, InodeSlot, LogHeader, Spec};
-use crate::disk::Disk;
+use crate::disk::BlockIo;
 use crate::error::Result;
 use crate::metadata::FileKind;
 
@@ -252,7 +252,7 @@ impl Layout {
     /// Shows `visit` every inode that is not free, reading the table in large pieces.
     pub(crate) fn scan_inodes(
         &self,
-        disk: &Disk,
+        disk: &BlockIo,
         mut visit: impl FnMut(u32, InodeSlot) -> Result<()>,
     ) -> Result<()> {
         let (spec, numbers) = (self.spec(), self.inode_numbers());

@@ -28,7 +28,7 @@ impl Inode {
             file.disk.atime = file.fs.clock.now();
             file.transact(Locked::store)?;
             drop(file);
-            self.volume.settle()?;
+            self.volume.sync_unless_lazy()?;
         }
         Ok(count)
     }
@@ -78,7 +78,7 @@ impl Inode {
         let layout = file.layout();
         require(size <= layout.max_file_size(), Error::FileTooLarge)?;
         file.prepare_to_grow(size)?;
-        // The size changes at once. After a crash, the mark has the next mount free the blocks.
+        // The size changes at once. After a crash, the flag tells the next mount to free the blocks.
         file.disk.truncating = layout.blocks_for(size) < layout.blocks_for(file.disk.size);
         file.disk.size = size;
         who.drop_set_id(&mut file.disk);
@@ -152,7 +152,7 @@ impl Locked<'_> {
                 Mapping::HoleUntil(_) => piece.fill(0),
                 Mapping::Block(block) => {
                     if !self.state.read_ahead_failed && !self.fs.log.cache.contains(block) {
-                        // A failure may concern a block that nobody wants. Reading singly tells.
+                        // The bad block may be one that the caller never reads, so ignore the error.
                         self.state.read_ahead_failed = self.read_ahead(index, horizon).is_err();
                     }
                     piece.copy_from_slice(&self.fs.log.cache.read(block)?[within..][..count]);
@@ -194,7 +194,7 @@ impl Locked<'_> {
     ) -> Result<()> {
         let (index, within, _) = self.piece(offset, data.len());
         let block = self.map_or_allocate(tx, index)?;
-        // Only in a regular file is this the last step that can fail.
+        // `replace` cannot be undone. That is safe in a regular file, where nothing later can fail.
         if self.disk.kind == FileKind::File && data.len() == self.layout().block_size as usize {
             tx.replace(block, data)?;
         } else {

@@ -1,6 +1,6 @@
 //! From a file's blocks to the disk's: finding, allocating and freeing through indirect blocks.
 //!
-//! Every address is checked as it is read, and an error blames the block that held it.
+//! Every address is checked as it is read, and an error names the block that held it.
 
 use alloc::vec::Vec;
 
@@ -13,7 +13,7 @@ use crate::util::{u32_at, words};
 /// Where a block of a file is.
 pub(crate) enum Mapping {
     Block(u32),
-    /// Nowhere, and nor is any block before this index.
+    /// It is in a hole, which lasts at least until this block index.
     HoleUntil(u64),
 }
 

@@ -1,6 +1,6 @@
 //! Layer 4: inodes.
 //!
-//! An [`Inode`] is a counted reference to a file. It keeps the file in being, even without a name.
+//! An [`Inode`] is a counted reference to a file. It keeps the file allocated, even without a name.
 //! [`Inode::lock`] gives a [`Locked`] guard, through which the file is read and changed: `map`
 //! finds and frees its blocks, and `data` moves its bytes.
 //!
@@ -24,7 +24,7 @@ use crate::sync::{SleepGuard, SleepLock};
 use crate::volume::{Mounted, Volume};
 
 pub(crate) use map::Mapping;
-pub(crate) use table::{Census, InodeTable};
+pub(crate) use table::{InodeScan, InodeTable};
 
 /// The size of the largest inode of any format.
 const MAX_INODE_BYTES: usize = 128;
@@ -43,7 +43,7 @@ struct Shared {
     number: u32,
     state: SleepLock<State>,
     /// The file has no name, so its last reference must free it.
-    doomed: AtomicBool,
+    orphaned: AtomicBool,
     /// The inode is free on the disk, so its number can be used again after the last reference.
     freed: AtomicBool,
 }
@@ -99,10 +99,10 @@ impl Inode {
         }
     }
 
-    /// Takes a free inode number. It goes back unless the caller gives it a name.
+    /// Takes a free inode number, which is freed again unless the caller links the inode.
     pub(crate) fn allocate(volume: &Volume) -> Result<Self> {
         let inode = Self::get(volume, volume.0.inodes.take_number()?);
-        inode.shared.doomed.store(true, SeqCst);
+        inode.shared.orphaned.store(true, SeqCst);
         Ok(inode)
     }
 
@@ -137,7 +137,7 @@ impl Inode {
         }
     }
 
-    /// Drops this reference, and says whether freeing the file failed, as a plain drop cannot.
+    /// Drops this reference, and returns any error from freeing the file, which `drop` cannot.
     pub(crate) fn close(self) -> Result<()> {
         if self.volume.0.inodes.must_reclaim(&self.shared) {
             self.reclaim()?;
@@ -159,7 +159,7 @@ impl Inode {
     /// Frees a file that has no name. This must be the only reference.
     fn reclaim(&self) -> Result<()> {
         // One try: if it fails the file stays an orphan, and the next mount frees it.
-        self.shared.doomed.store(false, SeqCst);
+        self.shared.orphaned.store(false, SeqCst);
         if self.load()?.is_some() {
             let mut file = self.lock()?;
             file.disk.size = 0;
@@ -201,14 +201,17 @@ impl<'a> Locked<'a> {
         self.inode.number()
     }
 
-    /// Blames the block that holds this inode.
+    /// An error that names the block that holds this inode.
     pub(crate) fn corrupt(&self, what: &'static str) -> Error {
         self.inode.corrupt(what)
     }
 
-    /// Follows a transaction that gave the file its first name or took one away.
-    pub(crate) fn note_links(&self) {
-        self.inode.shared.doomed.store(self.disk.links == 0, SeqCst);
+    /// Records whether the file has any links. Call it after a transaction that changed them.
+    pub(crate) fn update_orphaned(&self) {
+        self.inode
+            .shared
+            .orphaned
+            .store(self.disk.links == 0, SeqCst);
     }
 
     /// Runs a transaction of ordinary size.
@@ -271,7 +274,7 @@ impl Clone for Inode {
 impl Drop for Inode {
     fn drop(&mut self) {
         while !self.volume.0.inodes.release(&self.shared) {
-            let _ = self.reclaim().and_then(|()| self.volume.settle());
+            let _ = self.reclaim().and_then(|()| self.volume.sync_unless_lazy());
         }
     }
 }

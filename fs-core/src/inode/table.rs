@@ -9,31 +9,31 @@ use hashbrown::HashMap;
 
 use super::Shared;
 use crate::directory::Index;
-use crate::disk::Disk;
+use crate::disk::BlockIo;
 use crate::error::{Error, Result};
 use crate::format::{InodeSlot, Layout};
 use crate::sync::SpinMutex;
-use crate::util::{BitSet, Lru, Ticket, first_clear_bit};
+use crate::util::{BitSet, Lru, LruKey, first_clear_bit};
 
 /// Directories stay cached with no reference, for the sake of their indexes, up to this many names.
 const MAX_IDLE_NAMES: usize = 1 << 18;
-/// What an idle directory counts for beyond its names.
+/// The fixed cost of caching an idle directory, counted in names.
 const NAMES_PER_DIRECTORY: usize = 64;
 
 /// What one pass over the inode table finds.
 #[derive(Default)]
-pub(crate) struct Census {
-    pub(crate) numbers: Numbers,
+pub(crate) struct InodeScan {
+    pub(crate) numbers: InodeAllocator,
     /// The inodes whose deletion or truncation was interrupted.
     pub(crate) unfinished: Vec<u32>,
 }
 
-impl Census {
-    pub(crate) fn take(disk: &Disk, layout: &Layout) -> Result<Self> {
+impl InodeScan {
+    pub(crate) fn run(disk: &BlockIo, layout: &Layout) -> Result<Self> {
         let untried = layout.inode_numbers();
         let (used, free) = (BitSet::new(untried.end), untried.len() as u32);
-        let mut census = Self {
-            numbers: Numbers {
+        let mut scan = Self {
+            numbers: InodeAllocator {
                 used,
                 untried,
                 free,
@@ -41,27 +41,27 @@ impl Census {
             unfinished: Vec::new(),
         };
         layout.scan_inodes(disk, |number, slot| {
-            census.numbers.used.insert(number);
-            census.numbers.free -= 1;
+            scan.numbers.used.insert(number);
+            scan.numbers.free -= 1;
             if matches!(slot, InodeSlot::Used(inode) if inode.links == 0 || inode.truncating) {
-                census.unfinished.push(number);
+                scan.unfinished.push(number);
             }
             Ok(())
         })?;
-        Ok(census)
+        Ok(scan)
     }
 }
 
 /// Hands out the lowest free inode number.
 #[derive(Default)]
-pub(crate) struct Numbers {
+pub(crate) struct InodeAllocator {
     used: BitSet,
     /// Every free number is in this range.
     untried: Range<u32>,
     free: u32,
 }
 
-impl Numbers {
+impl InodeAllocator {
     pub(crate) fn free(&self) -> u32 {
         self.free
     }
@@ -87,19 +87,19 @@ struct Table {
     entries: HashMap<u32, Entry>,
     idle: Lru,
     idle_names: usize,
-    numbers: Numbers,
+    numbers: InodeAllocator,
 }
 
 struct Entry {
     shared: Arc<Shared>,
     references: usize,
-    ticket: Option<Ticket>,
+    lru_key: Option<LruKey>,
     /// What it adds to `idle_names`.
     weight: usize,
 }
 
 impl InodeTable {
-    pub(crate) fn new(numbers: Numbers) -> Self {
+    pub(crate) fn new(numbers: InodeAllocator) -> Self {
         Self(SpinMutex::new(Table {
             entries: HashMap::new(),
             idle: Lru::default(),
@@ -134,11 +134,11 @@ impl InodeTable {
                 ..Shared::default()
             }),
             references: 0,
-            ticket: None,
+            lru_key: None,
             weight: 0,
         });
         entry.references += 1;
-        table.idle.remove(entry.ticket.take());
+        table.idle.remove(entry.lru_key.take());
         table.idle_names -= core::mem::take(&mut entry.weight);
         entry.shared.clone()
     }
@@ -167,8 +167,8 @@ impl InodeTable {
             .state
             .peek(|state| state.index.as_ref().map(Index::names))
         {
-            entry.ticket = Some(table.idle.push(shared.number));
-            // However large it is, a directory leaves room for those on the way to it.
+            entry.lru_key = Some(table.idle.push(shared.number));
+            // The weight is capped, so that one huge directory does not evict its ancestors.
             entry.weight = NAMES_PER_DIRECTORY + names.min(MAX_IDLE_NAMES / 2);
             table.idle_names += entry.weight;
             table.evict();
@@ -191,6 +191,6 @@ impl Table {
 
 impl Entry {
     fn must_reclaim(&self) -> bool {
-        self.references == 1 && self.shared.doomed.load(SeqCst)
+        self.references == 1 && self.shared.orphaned.load(SeqCst)
     }
 }

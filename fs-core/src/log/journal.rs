@@ -9,7 +9,7 @@ use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::disk::{BlockDevice, Blocks, Disk};
+use crate::disk::{BlockDevice, BlockIo, Blocks};
 use crate::error::{Error, Result, require};
 use crate::format::{Layout, LogHeader};
 use crate::options::MountOptions;
@@ -33,12 +33,12 @@ pub enum LogState {
 impl LogState {
     /// Reads the log of the volume that `layout` describes.
     pub fn read(device: &dyn BlockDevice, layout: &Layout) -> Result<Self> {
-        Ok(read_log(&Disk::borrowing(device, layout.block_size), layout)?.0)
+        Ok(read_log(&BlockIo::borrowing(device, layout.block_size), layout)?.0)
     }
 }
 
 /// Returns the log's state, and the blocks that replaying it would write.
-pub(crate) fn read_log(disk: &Disk, layout: &Layout) -> Result<(LogState, Blocks)> {
+pub(crate) fn read_log(disk: &BlockIo, layout: &Layout) -> Result<(LogState, Blocks)> {
     let nothing = |state| Ok((state, Blocks::new()));
     if layout.log.is_empty() {
         return nothing(LogState::Empty);
@@ -109,7 +109,7 @@ impl Journal {
     }
 
     /// Makes a group durable and installs it. `image` is a blank header and then the blocks.
-    pub(super) fn commit(&self, disk: &Disk, homes: &[u32], image: &mut [u8]) -> Result<()> {
+    pub(super) fn commit(&self, disk: &BlockIo, homes: &[u32], image: &mut [u8]) -> Result<()> {
         self.flush_inherited(disk)?;
         if self.options.no_log {
             return self.install(disk, homes, &image[disk.block_size..]);
@@ -123,7 +123,7 @@ impl Journal {
 
     /// The stock format. One byte of the header decides the commit, and nothing else changes while
     /// that byte does, so every mix of old and new bytes recovers.
-    fn commit_by_count(&self, disk: &Disk, homes: &[u32], image: &mut [u8]) -> Result<()> {
+    fn commit_by_count(&self, disk: &BlockIo, homes: &[u32], image: &mut [u8]) -> Result<()> {
         disk.write_from(self.start, image)?;
         self.flush(disk)?;
         let (header, blocks) = image.split_at_mut(disk.block_size);
@@ -133,8 +133,8 @@ impl Journal {
     }
 
     /// The checksum decides the commit. Clearing the header needs no flush: replaying the last
-    /// group again is harmless, and overwriting any of it spoils its checksum.
-    fn commit_by_checksum(&self, disk: &Disk, homes: &[u32], image: &mut [u8]) -> Result<()> {
+    /// group again is harmless, and overwriting any of it invalidates its checksum.
+    fn commit_by_checksum(&self, disk: &BlockIo, homes: &[u32], image: &mut [u8]) -> Result<()> {
         put_words(image, self.style.count_offset(), &[homes.len() as u32]);
         let checksum = xxh3_64(&image[CHECKSUM_BYTES..]);
         put(image, 0, &checksum.to_le_bytes());
@@ -146,7 +146,7 @@ impl Journal {
     }
 
     /// Installs what [`read_log`] found, and empties the log. A crash here leaves it to be redone.
-    pub(crate) fn recover(&self, disk: &Disk, blocks: &Blocks) -> Result<()> {
+    pub(crate) fn recover(&self, disk: &BlockIo, blocks: &Blocks) -> Result<()> {
         self.flush_inherited(disk)?;
         if !blocks.is_empty() {
             let homes = Vec::from_iter(blocks.keys().copied());
@@ -161,34 +161,34 @@ impl Journal {
     }
 
     /// Leaves the log durably empty, at unmount.
-    pub(super) fn finish(&self, disk: &Disk) -> Result<()> {
+    pub(super) fn finish(&self, disk: &BlockIo) -> Result<()> {
         if self.unfinished.load(SeqCst) {
             self.flush(disk)?;
         }
         Ok(())
     }
 
-    fn install(&self, disk: &Disk, homes: &[u32], blocks: &[u8]) -> Result<()> {
+    fn install(&self, disk: &BlockIo, homes: &[u32], blocks: &[u8]) -> Result<()> {
         disk.write(homes, blocks)?;
         self.flush(disk)
     }
 
-    fn write_count(&self, disk: &Disk, header: &mut [u8], count: usize) -> Result<()> {
+    fn write_count(&self, disk: &BlockIo, header: &mut [u8], count: usize) -> Result<()> {
         put_words(header, self.style.count_offset(), &[count as u32]);
         disk.write_from(self.start, header)?;
         self.flush(disk)
     }
 
-    /// An earlier mount may have died with its last header still in the device's cache. Nothing may
-    /// be written on the strength of that header until it is durable.
-    fn flush_inherited(&self, disk: &Disk) -> Result<()> {
+    /// Flushes before this mount's first write. An earlier mount may have died with its last header
+    /// still in the device's cache, and our writes are safe only once that header is durable.
+    fn flush_inherited(&self, disk: &BlockIo) -> Result<()> {
         if !self.flushed.swap(true, SeqCst) {
             self.flush(disk)?;
         }
         Ok(())
     }
 
-    fn flush(&self, disk: &Disk) -> Result<()> {
+    fn flush(&self, disk: &BlockIo) -> Result<()> {
         self.unfinished.store(false, SeqCst);
         if self.options.no_flush {
             Ok(())

@@ -9,7 +9,7 @@
 //! A transaction never waits for an inode lock: callers take their locks first. A commit therefore
 //! waits for nothing but the disk, and may be started with locks held.
 //!
-//! After a failed commit nobody knows what the disk holds, so the log refuses all further changes.
+//! After a failed commit the state of the disk is unknown, so the log refuses all further changes.
 
 mod journal;
 mod transaction;
@@ -118,7 +118,7 @@ impl Log {
         (state.durable, state.logged_blocks)
     }
 
-    /// Admits transactions in turn, or one that needs the whole log could wait for ever.
+    /// Admits transactions in order of arrival, so that one that needs the whole log cannot starve.
     fn begin(&self, blocks: usize) -> Result<Transaction<'_>> {
         let mut state = self.state.lock();
         let turn = state.arrivals;
@@ -216,7 +216,7 @@ impl Log {
 }
 
 impl Drop for Log {
-    /// Saves what a lazy volume still holds. To hear of a failure, unmount first.
+    /// Commits a lazy volume's remaining changes. Only an explicit unmount reports a failure.
     fn drop(&mut self) {
         let _ = self.sync();
     }

@@ -38,7 +38,7 @@ enum Change {
         block: u32,
         bit: u32,
     },
-    Mirrored {
+    Cached {
         stale: Arc<AtomicBool>,
     },
 }
@@ -108,8 +108,8 @@ impl<'a> Transaction<'a> {
         Ok(())
     }
 
-    /// Clears a bit when the transaction ends, so that nobody can take what it stands for while an
-    /// undo may still want it back. Returns whether the bit was set and not yet released.
+    /// Clears a bitmap bit when the transaction ends, so that its block cannot be allocated again
+    /// while an undo is possible. Returns whether the bit was set and not yet released.
     pub(crate) fn release_bit(&mut self, block: u32, bit: u32) -> Result<bool> {
         require(self.releases.len() < MAX_RELEASES, Error::LogFull)?;
         let buffer = self.log.cache.read(block)?;
@@ -122,9 +122,9 @@ impl<'a> Transaction<'a> {
         Ok(released)
     }
 
-    /// Notes that something in memory now mirrors the changes so far. Undoing them sets `stale`.
-    pub(crate) fn mirror(&mut self, stale: Arc<AtomicBool>) {
-        self.changes.push(Change::Mirrored { stale });
+    /// Sets `stale` if the changes so far are undone, so that data derived from them is rebuilt.
+    pub(crate) fn invalidate_on_undo(&mut self, stale: Arc<AtomicBool>) {
+        self.changes.push(Change::Cached { stale });
     }
 
     /// Makes a block part of the open group. One that already is costs nothing.
@@ -154,7 +154,7 @@ impl<'a> Transaction<'a> {
             Change::Released { block, bit } => {
                 self.releases.remove(&(block, bit));
             }
-            Change::Mirrored { stale } => stale.store(true, SeqCst),
+            Change::Cached { stale } => stale.store(true, SeqCst),
         }
     }
 }

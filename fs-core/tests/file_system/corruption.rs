@@ -6,12 +6,12 @@ use fs_core::{Error, FileKind, Format, Layout, ProblemKind, Report, check, repai
 
 use crate::model::Call;
 use crate::support::{
-    Dice, Field, ROOT, RamDisk, Request, assert_clean, boot, contents, create, geometry, noise,
+    Field, ROOT, RamDisk, Random, Request, assert_clean, boot, contents, create, geometry, noise,
     put, snapshot, try_mount, volume,
 };
 
 /// A small tree to damage: `/dir/sub/deep`, `/dir/big`, which has an indirect block, and `/file`.
-struct Patient {
+struct Fixture {
     disk: Arc<RamDisk>,
     layout: Layout,
     dir: u32,
@@ -20,7 +20,7 @@ struct Patient {
     file: u32,
 }
 
-impl Patient {
+impl Fixture {
     fn new(format: Format) -> Self {
         let disk = RamDisk::with(&geometry(format, 200, 32));
         let (process, layout) = (boot(&disk, "lazy"), disk.layout());
@@ -80,7 +80,7 @@ impl Patient {
     }
 
     /// Checks, which must write nothing, and repairs, which must end clean.
-    fn cure(&self) -> Report {
+    fn check_and_repair(&self) -> Report {
         let (report, requests) = self.disk.record(|| check(&*self.disk).unwrap());
         assert!(
             requests
@@ -98,7 +98,7 @@ impl Patient {
 }
 
 #[track_caller]
-fn assert_blames<T: std::fmt::Debug>(outcome: fs_core::Result<T>, expected: u32) {
+fn assert_corrupt<T: std::fmt::Debug>(outcome: fs_core::Result<T>, expected: u32) {
     let blamed = matches!(outcome, Err(Error::Corrupt { block, .. }) if block == expected);
     assert!(
         blamed,
@@ -109,7 +109,7 @@ fn assert_blames<T: std::fmt::Debug>(outcome: fs_core::Result<T>, expected: u32)
 #[test]
 fn the_checker_names_each_kind_of_damage_and_repair_mends_it() {
     use ProblemKind::*;
-    type Damage = fn(&Patient);
+    type Damage = fn(&Fixture);
     let cases: [(ProblemKind, Option<&str>, Damage); 19] = [
         (BadRoot, Some("/"), |p| {
             p.set(p.layout.root, Field::Type, &[0, 0])
@@ -161,9 +161,9 @@ fn the_checker_names_each_kind_of_damage_and_repair_mends_it() {
     ];
     for &format in Format::ALL {
         for (kind, path, damage) in cases {
-            let patient = Patient::new(format);
-            damage(&patient);
-            let report = patient.cure();
+            let fixture = Fixture::new(format);
+            damage(&fixture);
+            let report = fixture.check_and_repair();
             let found = report.problems.iter().find(|problem| problem.kind == kind);
             let found = found.unwrap_or_else(|| panic!("{format}: no {kind:?} in {report:#?}"));
             assert_eq!(
@@ -173,7 +173,7 @@ fn the_checker_names_each_kind_of_damage_and_repair_mends_it() {
             );
             assert!(found.block.is_some() && !report.is_consistent());
             // None of this damage is a reason to lose what the deepest file holds.
-            let tree = snapshot(&try_mount(&patient.disk, "ro").unwrap()).unwrap();
+            let tree = snapshot(&try_mount(&fixture.disk, "ro").unwrap()).unwrap();
             assert!(
                 tree.values().any(|seen| seen.data == b"deep down"),
                 "{format}: {found}"
@@ -185,13 +185,13 @@ fn the_checker_names_each_kind_of_damage_and_repair_mends_it() {
 #[test]
 fn a_shared_block_names_both_files_and_each_keeps_a_copy() {
     for &format in Format::ALL {
-        let patient = Patient::new(format);
+        let fixture = Fixture::new(format);
         let (big, block) = (
-            patient.read("/dir/big"),
-            patient.disk.address(patient.big, 0),
+            fixture.read("/dir/big"),
+            fixture.disk.address(fixture.big, 0),
         );
-        patient.set(patient.file, Field::Addresses, &block.to_le_bytes());
-        let problems = patient.cure().problems;
+        fixture.set(fixture.file, Field::Addresses, &block.to_le_bytes());
+        let problems = fixture.check_and_repair().problems;
         let shared = problems
             .iter()
             .filter(|problem| problem.kind == ProblemKind::SharedBlock);
@@ -200,16 +200,16 @@ fn a_shared_block_names_both_files_and_each_keeps_a_copy() {
             [
                 format!(
                     "/dir/big: inode {}, block {block}: the block is held again",
-                    patient.big
+                    fixture.big
                 ),
                 format!(
                     "/file: inode {}, block {block}: the block is already held",
-                    patient.file
+                    fixture.file
                 ),
             ]
         );
         assert_eq!(
-            (patient.read("/file"), patient.read("/dir/big")),
+            (fixture.read("/file"), fixture.read("/dir/big")),
             (big[..9].to_vec(), big)
         );
     }
@@ -218,23 +218,23 @@ fn a_shared_block_names_both_files_and_each_keeps_a_copy() {
 #[test]
 fn a_lost_subtree_is_one_problem_and_is_kept_whole() {
     for &format in Format::ALL {
-        let patient = Patient::new(format);
-        patient.point(patient.layout.root, "dir", 0);
-        patient.point(patient.layout.root, "file", 0);
-        let problems = patient.cure().problems;
+        let fixture = Fixture::new(format);
+        fixture.point(fixture.layout.root, "dir", 0);
+        fixture.point(fixture.layout.root, "file", 0);
+        let problems = fixture.check_and_repair().problems;
         let lost = problems
             .iter()
             .filter(|problem| problem.kind == ProblemKind::Unreachable);
         assert!(
             lost.map(|problem| problem.inode)
-                .eq([Some(patient.dir), Some(patient.file)])
+                .eq([Some(fixture.dir), Some(fixture.file)])
         );
         assert_eq!(
-            patient.read(&format!("/lost+found/#{}/sub/deep", patient.dir)),
+            fixture.read(&format!("/lost+found/#{}/sub/deep", fixture.dir)),
             b"deep down"
         );
         assert_eq!(
-            patient.read(&format!("/lost+found/#{}", patient.file)),
+            fixture.read(&format!("/lost+found/#{}", fixture.file)),
             b"some text"
         );
     }
@@ -242,18 +242,18 @@ fn a_lost_subtree_is_one_problem_and_is_kept_whole() {
 
 #[test]
 fn with_no_inode_for_lost_and_found_the_root_takes_what_is_lost() {
-    let patient = Patient::new(Format::Xv6);
-    let process = boot(&patient.disk, "");
+    let fixture = Fixture::new(Format::Xv6);
+    let process = boot(&fixture.disk, "");
     assert!((0..).any(|name| create(&process, &format!("/dir/{name}")).is_err()));
-    patient.point(1, "file", 0);
-    patient.cure();
-    assert_eq!(patient.read(&format!("/#{}", patient.file)), b"some text");
+    fixture.point(1, "file", 0);
+    fixture.check_and_repair();
+    assert_eq!(fixture.read(&format!("/#{}", fixture.file)), b"some text");
 }
 
 #[test]
 fn with_no_block_for_lost_and_found_to_grow_the_root_takes_what_is_lost() {
-    let patient = Patient::new(Format::Xv6);
-    let process = boot(&patient.disk, "");
+    let fixture = Fixture::new(Format::Xv6);
+    let process = boot(&fixture.disk, "");
     process.mkdir("/lost+found", 0o700).unwrap();
     (2..64).for_each(|name| {
         process
@@ -265,28 +265,28 @@ fn with_no_block_for_lost_and_found_to_grow_the_root_takes_what_is_lost() {
         filler.write_all_at(ROOT, 0, &noise(200_000)),
         Err(Error::NoSpace)
     );
-    patient.point(1, "file", 0);
-    patient.cure();
-    assert_eq!(patient.read(&format!("/#{}", patient.file)), b"some text");
+    fixture.point(1, "file", 0);
+    fixture.check_and_repair();
+    assert_eq!(fixture.read(&format!("/#{}", fixture.file)), b"some text");
 }
 
 #[test]
 fn ufs_log_checks_entry_lengths_entry_types_and_block_counts() {
-    let patient = Patient::new(Format::UfsLog);
-    patient
+    let fixture = Fixture::new(Format::UfsLog);
+    fixture
         .disk
-        .poke(patient.name(patient.sub, "deep") - 4, &[0, 0]);
-    patient
+        .poke(fixture.name(fixture.sub, "deep") - 4, &[0, 0]);
+    fixture
         .disk
-        .poke(patient.name(patient.dir, "big") - 2, &[4]);
-    patient
+        .poke(fixture.name(fixture.dir, "big") - 2, &[4]);
+    fixture
         .disk
-        .poke(patient.disk.field(patient.file, Field::Type) + 120, &[7]);
-    let block = patient.disk.address(patient.sub, 0);
-    assert_blames(boot(&patient.disk, "").read_dir("/dir/sub"), block);
+        .poke(fixture.disk.field(fixture.file, Field::Type) + 120, &[7]);
+    let block = fixture.disk.address(fixture.sub, 0);
+    assert_corrupt(boot(&fixture.disk, "").read_dir("/dir/sub"), block);
     let kinds = Vec::from_iter(
-        patient
-            .cure()
+        fixture
+            .check_and_repair()
             .problems
             .iter()
             .map(|problem| problem.kind.name()),
@@ -300,11 +300,11 @@ fn ufs_log_checks_entry_lengths_entry_types_and_block_counts() {
 #[test]
 fn a_corrupt_superblock_is_refused() {
     for &format in Format::ALL {
-        let patient = Patient::new(format);
-        let start = patient.disk.block(1);
+        let fixture = Fixture::new(format);
+        let start = fixture.disk.block(1);
         let words = [8, 8, 7, 4, 14][Format::ALL.iter().position(|&f| f == format).unwrap()];
         for word in 0..words {
-            let disk = patient.disk.copy();
+            let disk = fixture.disk.copy();
             disk.poke(start + 4 * word, &0xffff_fff0_u32.to_le_bytes());
             let Err(error) = try_mount(&disk, "") else {
                 panic!("{format}: word {word} went unnoticed");
@@ -315,9 +315,9 @@ fn a_corrupt_superblock_is_refused() {
             );
             assert_eq!(check(&*disk), Err(error));
         }
-        let short = RamDisk::new(patient.layout.bytes() - 512);
-        short.poke(0, &patient.disk.peek(0, 16_384));
-        assert_blames(try_mount(&short, ""), 1);
+        let short = RamDisk::new(fixture.layout.bytes() - 512);
+        short.poke(0, &fixture.disk.peek(0, 16_384));
+        assert_corrupt(try_mount(&short, ""), 1);
     }
     assert_eq!(Layout::read(&*RamDisk::new(0)), Err(Error::UnknownFormat));
 }
@@ -331,19 +331,22 @@ fn a_corrupt_log_header_is_refused_or_if_checksummed_ignored() {
             [1, 1, 1, 1],
             [1, 9999, 1, 9999],
         ] {
-            let patient = Patient::new(format);
-            let header = patient.layout.log.start;
-            patient.disk.poke(
-                patient.disk.block(header),
+            let fixture = Fixture::new(format);
+            let header = fixture.layout.log.start;
+            fixture.disk.poke(
+                fixture.disk.block(header),
                 &words.map(u32::to_le_bytes).concat(),
             );
             if format == Format::UfsLog {
-                assert_clean(&patient.disk);
+                assert_clean(&fixture.disk);
             } else {
-                assert_blames(try_mount(&patient.disk, ""), header);
-                assert_eq!(patient.cure().problems[0].kind, ProblemKind::BadLog);
+                assert_corrupt(try_mount(&fixture.disk, ""), header);
+                assert_eq!(
+                    fixture.check_and_repair().problems[0].kind,
+                    ProblemKind::BadLog
+                );
             }
-            assert_eq!(patient.read("/file"), b"some text");
+            assert_eq!(fixture.read("/file"), b"some text");
         }
     }
 }
@@ -354,99 +357,99 @@ fn a_corrupt_inode_or_indirect_block_is_blamed() {
         for (field, value) in [(Field::Type, 2), (Field::Size, 8), (Field::Addresses, 4)]
             .map(|(f, n)| (f, vec![0xff; n]))
         {
-            let patient = Patient::new(format);
-            patient.set(patient.file, field, &value);
-            let block = patient.disk.field(patient.file, field) / patient.disk.block(1);
-            let file = boot(&patient.disk, "").resolve("/file");
-            assert_blames(file.and_then(|file| contents(&file)), block as u32);
+            let fixture = Fixture::new(format);
+            fixture.set(fixture.file, field, &value);
+            let block = fixture.disk.field(fixture.file, field) / fixture.disk.block(1);
+            let file = boot(&fixture.disk, "").resolve("/file");
+            assert_corrupt(file.and_then(|file| contents(&file)), block as u32);
         }
-        let patient = Patient::new(format);
+        let fixture = Fixture::new(format);
         let slot = if format == Format::Xv6Big { 11 } else { 12 };
-        let indirect = patient.disk.address(patient.big, slot);
-        patient
+        let indirect = fixture.disk.address(fixture.big, slot);
+        fixture
             .disk
-            .poke(patient.disk.block(indirect), &[1, 0, 0, 0]);
-        let process = boot(&patient.disk, "");
-        assert_blames(contents(&process.resolve("/dir/big").unwrap()), indirect);
-        assert_blames(process.truncate("/dir/big", 0), indirect);
+            .poke(fixture.disk.block(indirect), &[1, 0, 0, 0]);
+        let process = boot(&fixture.disk, "");
+        assert_corrupt(contents(&process.resolve("/dir/big").unwrap()), indirect);
+        assert_corrupt(process.truncate("/dir/big", 0), indirect);
     }
 }
 
 #[test]
 fn a_directory_cycle_is_blamed() {
     for &format in Format::ALL {
-        let patient = Patient::new(format);
-        let block = patient.disk.address(patient.sub, 0);
-        for ancestor in [patient.layout.root, patient.dir, patient.sub] {
-            patient.point(patient.sub, "deep", ancestor);
-            let process = boot(&patient.disk, "");
-            assert_blames(snapshot(&volume(&process)), block);
+        let fixture = Fixture::new(format);
+        let block = fixture.disk.address(fixture.sub, 0);
+        for ancestor in [fixture.layout.root, fixture.dir, fixture.sub] {
+            fixture.point(fixture.sub, "deep", ancestor);
+            let process = boot(&fixture.disk, "");
+            assert_corrupt(snapshot(&volume(&process)), block);
             assert!(process.rmdir("/dir/sub/deep").is_err());
             assert!(process.rename("/file", "/dir/sub/deep").is_err());
         }
 
-        let patient = Patient::new(format);
-        patient.point(patient.sub, "..", patient.sub);
-        assert_blames(boot(&patient.disk, "").rename("/file", "/dir/sub/file"), {
-            patient.disk.address(patient.dir, 0)
+        let fixture = Fixture::new(format);
+        fixture.point(fixture.sub, "..", fixture.sub);
+        assert_corrupt(boot(&fixture.disk, "").rename("/file", "/dir/sub/file"), {
+            fixture.disk.address(fixture.dir, 0)
         });
     }
 }
 
 #[test]
 fn indirect_blocks_that_list_themselves_end_in_an_error() {
-    let patient = Patient::new(Format::UfsLog);
-    let (disk, block) = (&patient.disk, patient.disk.address(patient.file, 0));
+    let fixture = Fixture::new(Format::UfsLog);
+    let (disk, block) = (&fixture.disk, fixture.disk.address(fixture.file, 0));
     disk.poke(disk.block(block), &block.to_le_bytes().repeat(1024));
-    patient.set(
-        patient.file,
+    fixture.set(
+        fixture.file,
         Field::Addresses,
         &block.to_le_bytes().repeat(15),
     );
-    patient.set(
-        patient.file,
+    fixture.set(
+        fixture.file,
         Field::Size,
-        &patient.layout.max_file_size().to_le_bytes(),
+        &fixture.layout.max_file_size().to_le_bytes(),
     );
     let file = boot(&disk.copy(), "").resolve("/file").unwrap();
     assert!(matches!(file.next_hole(0), Err(Error::Corrupt { .. })));
-    assert_blames(file.truncate(ROOT, 0), block);
-    patient.cure();
-    assert_eq!(patient.read("/dir/sub/deep"), b"deep down");
+    assert_corrupt(file.truncate(ROOT, 0), block);
+    fixture.check_and_repair();
+    assert_eq!(fixture.read("/dir/sub/deep"), b"deep down");
 }
 
 #[test]
 fn a_name_cannot_steer_the_terminal() {
-    let patient = Patient::new(Format::Xv6);
-    patient.point(1, "file", 30);
-    patient.disk.poke(patient.name(1, "file"), b"\x1b[\n\xff");
-    let line = check(&*patient.disk).unwrap().problems[0].to_string();
+    let fixture = Fixture::new(Format::Xv6);
+    fixture.point(1, "file", 30);
+    fixture.disk.poke(fixture.name(1, "file"), b"\x1b[\n\xff");
+    let line = check(&*fixture.disk).unwrap().problems[0].to_string();
     assert!(line.starts_with(r"/\u{1b}[\n\xff: inode 1"), "{line}");
 }
 
 /// Overwrites a few places that are in use, mostly with small numbers.
-fn scribble(patient: &Patient, disk: &RamDisk, dice: &mut Dice) {
+fn corrupt_randomly(fixture: &Fixture, disk: &RamDisk, random: &mut Random) {
     let Layout {
         inode_table,
         bitmap,
         data,
         ..
-    } = &patient.layout;
-    for _ in 0..=dice.below(6) {
-        let (block, reach) = match dice.below(8) {
+    } = &fixture.layout;
+    for _ in 0..=random.below(6) {
+        let (block, reach) = match random.below(8) {
             0..4 => (
                 inode_table.start,
                 (disk.field(9, Field::Type) - disk.field(0, Field::Type)),
             ),
             4 => (bitmap.start, 25),
-            _ => (data.start + dice.pick(&[0, 1, 2, 14, 15]), 80),
+            _ => (data.start + random.pick(&[0, 1, 2, 14, 15]), 80),
         };
-        let offset = disk.block(block) + (dice.below(reach as usize) as u64 & !1);
-        let value = match dice.below(4) {
-            0 => dice.bytes(2),
-            1 => dice.bytes(64),
-            2 => vec![dice.below(10) as u8, 0],
-            _ => vec![(data.start as usize + dice.below(24)) as u8, 0],
+        let offset = disk.block(block) + (random.below(reach as usize) as u64 & !1);
+        let value = match random.below(4) {
+            0 => random.bytes(2),
+            1 => random.bytes(64),
+            2 => vec![random.below(10) as u8, 0],
+            _ => vec![(data.start as usize + random.below(24)) as u8, 0],
         };
         disk.poke(offset, &value);
     }
@@ -467,10 +470,10 @@ fn random_damage_never_panics_and_is_always_repaired() {
     ];
     let rounds = std::env::var("FS_DAMAGE_ROUNDS").map_or(600, |text| text.parse().unwrap());
     for &format in Format::ALL {
-        let patient = Patient::new(format);
+        let fixture = Fixture::new(format);
         for seed in 0..rounds {
-            let disk = patient.disk.copy();
-            scribble(&patient, &disk, &mut Dice::new(seed));
+            let disk = fixture.disk.copy();
+            corrupt_randomly(&fixture, &disk, &mut Random::new(seed));
             let used = disk.copy();
             if let Ok(volume) = try_mount(&used, "lazy") {
                 let process = fs_core::Process::new(fs_core::Namespace::new(volume));

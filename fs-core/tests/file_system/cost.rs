@@ -20,7 +20,7 @@ fn bytes_read(requests: &[Request]) -> usize {
 }
 
 /// A process whose cache is as small as can be, so that any rescan shows as reads.
-fn boot_forgetful(disk: &Arc<RamDisk>) -> Process {
+fn boot_with_small_cache(disk: &Arc<RamDisk>) -> Process {
     let mut options = MountOptions::default();
     (options.lazy, options.cache_blocks) = (true, Some(0));
     Process::new(Namespace::new(mount_with(disk, options).unwrap()))
@@ -109,7 +109,7 @@ fn small_sequential_reads_are_fetched_ahead_and_random_ones_are_not() {
 fn the_cache_keeps_what_was_used_most_recently() {
     let disk = RamDisk::formatted(Format::Xv6);
     put(&boot(&disk, ""), "/a", &noise(256 << 10));
-    let file = boot_forgetful(&disk).resolve("/a").unwrap();
+    let file = boot_with_small_cache(&disk).resolve("/a").unwrap();
     let misses = |index: u64| {
         disk.record(|| file.read_at(index * 1024 + 5, &mut [0]))
             .1
@@ -130,7 +130,7 @@ fn ten_times_the_files_cost_about_ten_times_as_much() {
             let mut options = geometry(format, 40_000, 30_000);
             options.log_blocks = Some(24);
             let disk = RamDisk::with(&options);
-            let process = boot_forgetful(&disk);
+            let process = boot_with_small_cache(&disk);
             let names = || (0..files).map(|name| format!("/file-{name:05}"));
             let ((), requests) = disk.record(|| {
                 names().for_each(|name| _ = create(&process, &name).unwrap());
@@ -149,7 +149,7 @@ fn ten_times_the_files_cost_about_ten_times_as_much() {
 #[test]
 fn a_call_that_fails_for_want_of_space_does_not_make_the_next_rescan() {
     let disk = RamDisk::with(&geometry(Format::Xv6, 300, 16));
-    let process = boot_forgetful(&disk);
+    let process = boot_with_small_cache(&disk);
     let file = put(&process, "/file", b"");
     (3..100 * 64).for_each(|name| process.link("/file", format!("/{name}")).unwrap());
     assert_eq!(
@@ -166,7 +166,7 @@ fn ten_times_the_image_costs_about_ten_times_as_much() {
     let cost = |blocks: u64| {
         let disk = RamDisk::with(&geometry(Format::Xv6Big, blocks, blocks as u32 / 32));
         let ((), requests) = disk.record(|| {
-            let (process, data) = (boot_forgetful(&disk), noise(200 << 10));
+            let (process, data) = (boot_with_small_cache(&disk), noise(200 << 10));
             (0..blocks / 220).for_each(|name| _ = put(&process, &format!("/{name}"), &data));
             volume(&process).unmount().unwrap();
             assert!(check(&*disk).unwrap().is_clean());

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use fs_core::{Error, FileKind, Format, OpenFlags, Process, Result, SeekFrom};
 
 use crate::support::{
-    Dice, RamDisk, Seen, Snapshot, assert_clean, boot, create, geometry, snapshot, volume,
+    FileState, RamDisk, Random, Snapshot, assert_clean, boot, create, geometry, snapshot, volume,
 };
 
 #[derive(Clone, Debug)]
@@ -28,32 +28,32 @@ const FILES: &[&str] = &["/x", "/fourteen-bytes"];
 const DIRECTORIES: &[&str] = &["/a", "/b", "/c"];
 
 /// A path that usually ends in one of `names`, and sometimes in a name of the other sort.
-fn random_path(dice: &mut Dice, names: &[&str]) -> String {
-    let depth = dice.pick(&[0, 0, 1, 1, 2]);
-    let above = String::from_iter((0..depth).map(|_| dice.pick(DIRECTORIES)));
-    let names = if dice.below(12) == 0 {
-        dice.pick(&[FILES, DIRECTORIES])
+fn random_path(random: &mut Random, names: &[&str]) -> String {
+    let depth = random.pick(&[0, 0, 1, 1, 2]);
+    let above = String::from_iter((0..depth).map(|_| random.pick(DIRECTORIES)));
+    let names = if random.below(12) == 0 {
+        random.pick(&[FILES, DIRECTORIES])
     } else {
         names
     };
-    above + dice.pick(names)
+    above + random.pick(names)
 }
 
 fn payload(offset: usize, length: usize) -> Vec<u8> {
-    Dice::new((offset + length) as u64).bytes(length)
+    Random::new((offset + length) as u64).bytes(length)
 }
 
 impl Call {
     /// A call among few names, so that they collide, with sizes up to `reach`.
-    pub(crate) fn random(dice: &mut Dice, reach: usize) -> Self {
-        let (file, other_file) = (random_path(dice, FILES), random_path(dice, FILES));
+    pub(crate) fn random(random: &mut Random, reach: usize) -> Self {
+        let (file, other_file) = (random_path(random, FILES), random_path(random, FILES));
         let (dir, other_dir) = (
-            random_path(dice, DIRECTORIES),
-            random_path(dice, DIRECTORIES),
+            random_path(random, DIRECTORIES),
+            random_path(random, DIRECTORIES),
         );
-        let mut size = || dice.below(reach) >> dice.pick(&[0, 3, 6]);
+        let mut size = || random.below(reach) >> random.pick(&[0, 3, 6]);
         let (offset, length) = (size(), size() / 4);
-        match dice.below(22) {
+        match random.below(22) {
             0..4 => Self::Create(file),
             4..7 => Self::Mkdir(dir),
             7 => Self::Symlink(file),
@@ -217,7 +217,7 @@ impl Model {
             let (kind, data) = self.files[file].clone();
             (
                 path.clone(),
-                Seen {
+                FileState {
                     kind,
                     links: self.links(path) as u32,
                     data,
@@ -241,11 +241,11 @@ fn random_calls_agree_with_the_model() {
             paths: BTreeMap::new(),
             files: Vec::new(),
         };
-        let mut dice = Dice::new(seed);
+        let mut random = Random::new(seed);
         for _ in 0..10 {
-            let process = boot(&disk, dice.pick(&["", "lazy", "nolog"]));
+            let process = boot(&disk, random.pick(&["", "lazy", "nolog"]));
             for _ in 0..80 {
-                let call = Call::random(&mut dice, reach);
+                let call = Call::random(&mut random, reach);
                 assert_eq!(
                     call.run(&process),
                     model.run(&call),

@@ -6,7 +6,7 @@ use fs_core::{Format, LogState, ProblemKind, Process, Region, check};
 
 use crate::model::Call;
 use crate::support::{
-    Dice, ROOT, RamDisk, Request, SECTOR, Snapshot, assert_clean, boot, geometry, noise, put,
+    ROOT, RamDisk, Random, Request, SECTOR, Snapshot, assert_clean, boot, geometry, noise, put,
     snapshot, try_mount, volume,
 };
 
@@ -15,8 +15,8 @@ use crate::support::{
 fn cut_everywhere(
     base: &RamDisk,
     requests: &[Request],
-    dice: &mut Dice,
-    visit: &mut dyn FnMut(Arc<RamDisk>, &mut Dice),
+    random: &mut Random,
+    visit: &mut dyn FnMut(Arc<RamDisk>, &mut Random),
 ) {
     let garbage = base.layout().format == Format::UfsLog;
     let (mut durable, latest, mut pending) = (base.copy(), base.copy(), Vec::new());
@@ -27,29 +27,29 @@ fn cut_everywhere(
             Request::Write(offset, data) => {
                 latest.poke(*offset, data);
                 pending.push((*offset, data));
-                visit(latest.copy(), dice);
+                visit(latest.copy(), random);
                 let torn = durable.copy();
                 for &(offset, data) in &pending {
-                    tear(&torn, offset, data, garbage, dice);
+                    tear(&torn, offset, data, garbage, random);
                 }
-                visit(torn, dice);
+                visit(torn, random);
             }
         }
     }
 }
 
-fn tear(disk: &RamDisk, offset: u64, data: &[u8], garbage: bool, dice: &mut Dice) {
+fn tear(disk: &RamDisk, offset: u64, data: &[u8], garbage: bool, random: &mut Random) {
     let mut result = disk.peek(offset, data.len());
-    let unit = dice.pick(&[data.len(), data.len(), SECTOR, 1]);
-    let choices = dice.bytes(data.len());
+    let unit = random.pick(&[data.len(), data.len(), SECTOR, 1]);
+    let choices = random.bytes(data.len());
     for ((old, new), choice) in result.chunks_mut(unit).zip(data.chunks(unit)).zip(choices) {
         if choice % 2 == 0 {
             old.copy_from_slice(new);
         }
     }
-    if garbage && dice.below(3) == 0 {
-        let sector = dice.pick(&[0, 1]) * dice.below(data.len() / SECTOR);
-        result[sector * SECTOR..][..SECTOR].copy_from_slice(&dice.bytes(SECTOR));
+    if garbage && random.below(3) == 0 {
+        let sector = random.pick(&[0, 1]) * random.below(data.len() / SECTOR);
+        result[sector * SECTOR..][..SECTOR].copy_from_slice(&random.bytes(SECTOR));
     }
     disk.poke(offset, &result);
 }
@@ -78,7 +78,7 @@ fn is_partly_written(call: &Call, before: &Snapshot, tree: &Snapshot, after: &Sn
     is_prefix && others_whole && tree.len() == after.len()
 }
 
-fn mixed_workload(format: Format, dice: &mut Dice) -> Vec<Call> {
+fn mixed_workload(format: Format, random: &mut Random) -> Vec<Call> {
     let name = String::from;
     let long = if format == Format::UfsLog {
         300_000
@@ -102,7 +102,7 @@ fn mixed_workload(format: Format, dice: &mut Dice) -> Vec<Call> {
         Call::Unlink(name("/b/a/b")),
         Call::Rmdir(name("/b/a")),
     ];
-    calls.extend((0..60).map(|_| Call::random(dice, 50_000)));
+    calls.extend((0..60).map(|_| Call::random(random, 50_000)));
     calls
 }
 
@@ -110,14 +110,14 @@ fn mixed_workload(format: Format, dice: &mut Dice) -> Vec<Call> {
 fn explore(format: Format, options: &str) -> (usize, Vec<String>) {
     let disk = RamDisk::formatted(format);
     let process = boot(&disk, options);
-    let (mut dice, mut states, mut failures) = (Dice::new(1), 0, Vec::new());
+    let (mut random, mut states, mut failures) = (Random::new(1), 0, Vec::new());
     // A call's last write may be unflushed, so each exploration starts from the last flush.
     let (durable, mut requests) = (disk.copy(), Vec::new());
-    for call in mixed_workload(format, &mut dice) {
+    for call in mixed_workload(format, &mut random) {
         let before = snapshot(&volume(&process)).unwrap();
         requests.extend(disk.record(|| call.run(&process)).1);
         let after = snapshot(&volume(&process)).unwrap();
-        cut_everywhere(&durable, &requests, &mut dice, &mut |crashed, dice| {
+        cut_everywhere(&durable, &requests, &mut random, &mut |crashed, random| {
             states += 1;
             let untouched = crashed.copy();
             let (tree, recovery) = crashed.record(|| recover(&crashed));
@@ -127,7 +127,7 @@ fn explore(format: Format, options: &str) -> (usize, Vec<String>) {
             if !tree.as_ref().is_some_and(allowed) {
                 return failures.push(format!("{format}: {call:?} left {tree:?}"));
             }
-            cut_everywhere(&untouched, &recovery, dice, &mut |again, _| {
+            cut_everywhere(&untouched, &recovery, random, &mut |again, _| {
                 states += 1;
                 if recover(&again) != tree {
                     failures.push(format!("{format}: a cut in recovery from {call:?} showed"));
@@ -188,7 +188,7 @@ fn a_mount_does_not_build_on_what_the_last_left_unflushed() {
             cut_everywhere(
                 &base,
                 &requests,
-                &mut Dice::new(end as u64),
+                &mut Random::new(end as u64),
                 &mut |crashed, _| {
                     assert!(
                         recover(&crashed).is_some(),
@@ -250,7 +250,7 @@ fn freeing_a_huge_file_is_safe_at_every_step() {
             let (outcome, requests) = disk.record(|| shrink(&process));
             assert_eq!(outcome, Ok(()));
             assert!(volume(&process).counters().commits >= commits + 4);
-            cut_everywhere(&base, &requests, &mut Dice::new(2), &mut |crashed, _| {
+            cut_everywhere(&base, &requests, &mut Random::new(2), &mut |crashed, _| {
                 assert!(check(&*crashed).unwrap().is_consistent());
                 let size = boot(&crashed, "").stat("/huge").ok().map(|file| file.size);
                 assert!(

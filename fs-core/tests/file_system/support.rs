@@ -223,9 +223,9 @@ impl Scheduler for Threads {
 
 /// A clock that advances by a second each time it is read.
 #[derive(Default)]
-struct Ticking(AtomicU32);
+struct TickingClock(AtomicU32);
 
-impl fs_core::Clock for Ticking {
+impl fs_core::Clock for TickingClock {
     fn now(&self) -> Timestamp {
         Timestamp {
             seconds: i64::from(self.0.fetch_add(1, SeqCst)) + 1,
@@ -244,7 +244,10 @@ pub(crate) fn geometry(format: Format, blocks: u64, inodes: u32) -> FormatOption
 }
 
 pub(crate) fn mount_with(disk: &Arc<RamDisk>, options: fs_core::MountOptions) -> Result<Volume> {
-    let (threads, clock) = (Arc::new(Threads::default()), Arc::new(Ticking::default()));
+    let (threads, clock) = (
+        Arc::new(Threads::default()),
+        Arc::new(TickingClock::default()),
+    );
     Volume::mount(disk.clone(), options, threads, clock)
 }
 
@@ -292,20 +295,20 @@ pub(crate) fn assert_clean(disk: &RamDisk) {
 
 /// What a path names.
 #[derive(Clone, PartialEq)]
-pub(crate) struct Seen {
+pub(crate) struct FileState {
     pub(crate) kind: FileKind,
     pub(crate) links: u32,
     pub(crate) data: Vec<u8>,
 }
 
-impl std::fmt::Debug for Seen {
+impl std::fmt::Debug for FileState {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let (Self { kind, links, data }, sum) = (self, xxhash_rust::xxh3::xxh3_64(&self.data));
         write!(f, "{kind:?}, {links} links, {} bytes, {sum:x}", data.len())
     }
 }
 
-pub(crate) type Snapshot = BTreeMap<String, Seen>;
+pub(crate) type Snapshot = BTreeMap<String, FileState>;
 
 /// Everything below the root, by path.
 pub(crate) fn snapshot(volume: &Volume) -> Result<Snapshot> {
@@ -321,16 +324,16 @@ pub(crate) fn snapshot(volume: &Volume) -> Result<Snapshot> {
                 _ => Vec::new(),
             };
             pending.extend((kind == FileKind::Directory).then(|| (path.clone(), file)));
-            tree.insert(path, Seen { kind, links, data });
+            tree.insert(path, FileState { kind, links, data });
         }
     }
     Ok(tree)
 }
 
 /// Seeded random choices.
-pub(crate) struct Dice(ChaCha8Rng);
+pub(crate) struct Random(ChaCha8Rng);
 
-impl Dice {
+impl Random {
     pub(crate) fn new(seed: u64) -> Self {
         Self(ChaCha8Rng::seed_from_u64(seed))
     }
@@ -351,5 +354,5 @@ impl Dice {
 }
 
 pub(crate) fn noise(length: usize) -> Vec<u8> {
-    Dice::new(length as u64).bytes(length)
+    Random::new(length as u64).bytes(length)
 }

@@ -8,7 +8,7 @@ use fs_core::{Error, Format, MountOptions, Namespace, OpenFlags, Process, check}
 
 use crate::model::Call;
 use crate::support::{
-    Dice, RamDisk, Request, assert_clean, boot, contents, geometry, mount_with, noise, put,
+    RamDisk, Random, Request, assert_clean, boot, contents, geometry, mount_with, noise, put,
     snapshot, try_mount, volume,
 };
 
@@ -63,9 +63,9 @@ fn racing_calls_neither_deadlock_nor_corrupt() {
             false
         });
         race(6, |index| {
-            let mut dice = Dice::new(index as u64);
+            let mut random = Random::new(index as u64);
             for step in 0..1500 {
-                let outcome = Call::random(&mut dice, 60_000).run(&process);
+                let outcome = Call::random(&mut random, 60_000).run(&process);
                 assert!(
                     !matches!(outcome, Err(Error::Corrupt { .. } | Error::LogFull)),
                     "{outcome:?}"

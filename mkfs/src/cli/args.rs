@@ -7,7 +7,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 use fs_core::Format;
 
-use crate::size::parse_size;
+use crate::parse_size;
 
 /// Make, check, inspect, edit and mount xv6 images.
 ///

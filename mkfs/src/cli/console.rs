@@ -1,4 +1,4 @@
-//! Where a command's words go: results to stdout, the rest to stderr. Neither panics when closed.
+//! A command's output: results to stdout, the rest to stderr. Neither panics when closed.
 
 use std::fmt::Display;
 use std::io::{self, BufWriter, ErrorKind, Stdout, Write};
@@ -52,7 +52,7 @@ impl Console {
 
 impl Observer for Console {
     fn failed(&mut self, error: Error) {
-        // A reader that has seen enough is no failure.
+        // A reader that closed the pipe early, as head(1) does, is no failure.
         if !matches!(&error.cause, Cause::Host(cause) if cause.kind() == ErrorKind::BrokenPipe) {
             self.status = self.status.max(if error.is_damage() {
                 DAMAGED

@@ -19,7 +19,7 @@ pub(super) const WRONG_USE: u8 = 16;
 
 pub(super) fn run(request: &Fsck, mut console: Console) -> u8 {
     let mut status = CLEAN;
-    let outcome = examine(request).and_then(|report| {
+    let outcome = check_or_repair(request).and_then(|report| {
         if !report.is_clean() {
             status = if request.repair {
                 REPAIRED
@@ -39,7 +39,7 @@ pub(super) fn run(request: &Fsck, mut console: Console) -> u8 {
     }
 }
 
-fn examine(request: &Fsck) -> Result<Report> {
+fn check_or_repair(request: &Fsck) -> Result<Report> {
     let path = &request.image;
     match request.repair {
         true => fs_core::repair(Arc::new(ImageFile::open(path, Access::Write)?)).at(path.display()),

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
+use faultblk_units::RoundedSize;
 use fs_core::{Layout, LogState, Region, Usage};
 use serde_json::{Value, json};
 
@@ -13,7 +14,6 @@ use crate::export::Observer;
 use crate::file::{Access, ImageFile};
 use crate::host::Host;
 use crate::image::Image;
-use crate::size::Size;
 
 /// The width of the bar that shows how full a region is.
 const GAUGE_CELLS: u64 = 20;
@@ -64,9 +64,9 @@ impl Info<'_> {
             },
             layout.blocks,
             layout.block_size,
-            Size(layout.bytes()),
+            RoundedSize(layout.bytes()),
             layout.format.max_name(),
-            Size(layout.max_file_size()),
+            RoundedSize(layout.max_file_size()),
         )
     }
 
@@ -129,7 +129,7 @@ impl Info<'_> {
             } else {
                 edge(blocks.start, '├', '┤')
             });
-            let size = Size(blocks.len() as u64 * u64::from(self.layout.block_size));
+            let size = RoundedSize(blocks.len() as u64 * u64::from(self.layout.block_size));
             let gauge = self.fullness(name).map(gauge).unwrap_or_default();
             lines.push(format!("{:width$} │ {name:<11}{size:>11} │{gauge}", ""));
         }

@@ -2,11 +2,12 @@
 
 use std::io;
 
+use faultblk_units::RoundedSize;
+
 use super::args::Mkfs;
 use super::console::{Console, count};
 use crate::error::{At, Cause, Error, Result};
 use crate::make::{Recipe, make};
-use crate::size::Size;
 
 const EPOCH_VARIABLE: &str = "SOURCE_DATE_EPOCH";
 
@@ -46,7 +47,7 @@ pub(super) fn run(request: Mkfs, by_alias: bool, console: &mut Console) -> Resul
     console.line(format_args!(
         "{}: {format}, {}, {} of {} bytes, {}",
         image.display(),
-        Size(layout.bytes()),
+        RoundedSize(layout.bytes()),
         count(layout.blocks.into(), "block"),
         layout.block_size,
         count(layout.inodes.into(), "inode"),
@@ -57,9 +58,9 @@ pub(super) fn run(request: Mkfs, by_alias: bool, console: &mut Console) -> Resul
 fn advise(mut error: Error) -> Error {
     use fs_core::Error::{FileTooLarge, NoInodes, NoSpace};
     error.cause = match error.cause {
-        Cause::Volume(full @ NoSpace) => Cause::Outgrown(full, "--size"),
-        Cause::Volume(full @ NoInodes) => Cause::Outgrown(full, "--inodes"),
-        Cause::Volume(full @ FileTooLarge) => Cause::Outgrown(full, "--format, such as xv6-big"),
+        Cause::Volume(full @ NoSpace) => Cause::TooSmall(full, "--size"),
+        Cause::Volume(full @ NoInodes) => Cause::TooSmall(full, "--inodes"),
+        Cause::Volume(full @ FileTooLarge) => Cause::TooSmall(full, "--format, such as xv6-big"),
         other => other,
     };
     error

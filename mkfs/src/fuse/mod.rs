@@ -81,7 +81,7 @@ async fn session(
     ));
 
     let mut failure = None;
-    let mut farewell = Some(format!(
+    let mut busy_note = Some(format!(
         "waiting for programs to leave {place}; Ctrl-C cuts them off"
     ));
     loop {
@@ -91,7 +91,7 @@ async fn session(
                 break;
             }
             () = tokio::time::sleep(COMMIT_INTERVAL) => {
-                if let Some(text) = farewell.take_if(|_| unmounter.is_none()) {
+                if let Some(text) = busy_note.take_if(|_| unmounter.is_none()) {
                     note(text);
                 }
                 if failure.is_none() && let Err(error) = image.volume.sync().at(image.path.display()) {

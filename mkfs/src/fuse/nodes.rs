@@ -22,10 +22,10 @@ const SET_GID: u16 = 0o2000;
 
 pub(super) struct Nodes {
     pub(super) volume: Volume,
-    known: Mutex<HashMap<INodeNo, Known>>,
+    known: Mutex<HashMap<INodeNo, HeldInode>>,
 }
 
-struct Known {
+struct HeldInode {
     inode: Inode,
     lookups: u64,
 }
@@ -38,7 +38,7 @@ impl Nodes {
         }
     }
 
-    fn known(&self) -> MutexGuard<'_, HashMap<INodeNo, Known>> {
+    fn known(&self) -> MutexGuard<'_, HashMap<INodeNo, HeldInode>> {
         self.known.lock().expect("a panic ends the session")
     }
 
@@ -46,7 +46,7 @@ impl Nodes {
         self.volume.layout().format.has_permissions()
     }
 
-    /// FUSE calls the root 1, so that number and the root's change places.
+    /// FUSE calls the root 1, so that number and the root's are swapped.
     fn number(&self, inode: u32) -> INodeNo {
         let root = self.volume.layout().root;
         match inode {
@@ -71,7 +71,7 @@ impl Nodes {
         let attributes = self.attributes(&inode)?;
         self.known()
             .entry(attributes.ino)
-            .or_insert(Known { inode, lookups: 0 })
+            .or_insert(HeldInode { inode, lookups: 0 })
             .lookups += 1;
         Ok(attributes)
     }

@@ -16,13 +16,13 @@ use super::nodes::{Nodes, Result, permissions};
 use crate::host::{leaf_node, timestamp};
 use crate::tree::ROOT;
 
-/// How long the kernel may keep an answer. Nobody else changes the volume.
+/// How long the kernel may cache a reply. Nothing else changes the volume.
 const FRESH: Duration = Duration::from_secs(60);
 
 const SEEK_DATA: i32 = 3;
 
-/// Answers with the error, or hands the value to the closure that answers.
-macro_rules! answer {
+/// Replies with the error, or passes the value to the closure that replies.
+macro_rules! respond {
     ($reply:ident, $outcome:expr, |$value:pat_param| $success:expr) => {
         match $outcome {
             Ok($value) => $success,
@@ -32,7 +32,7 @@ macro_rules! answer {
 }
 
 fn entry(reply: ReplyEntry, outcome: Result<FileAttr>) {
-    answer!(reply, outcome, |attributes| reply.entry(
+    respond!(reply, outcome, |attributes| reply.entry(
         &FRESH,
         &attributes,
         Generation(0)
@@ -40,7 +40,7 @@ fn entry(reply: ReplyEntry, outcome: Result<FileAttr>) {
 }
 
 fn done(reply: ReplyEmpty, outcome: Result<()>) {
-    answer!(reply, outcome, |()| reply.ok());
+    respond!(reply, outcome, |()| reply.ok());
 }
 
 fn set_time(time: TimeOrNow) -> SetTime {
@@ -68,7 +68,7 @@ impl Filesystem for Nodes {
 
     fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let outcome = self.get(node).and_then(|inode| self.attributes(&inode));
-        answer!(reply, outcome, |attributes| reply.attr(&FRESH, &attributes));
+        respond!(reply, outcome, |attributes| reply.attr(&FRESH, &attributes));
     }
 
     fn setattr(
@@ -98,11 +98,11 @@ impl Filesystem for Nodes {
             self.change(&inode, &wanted)?;
             self.attributes(&inode)
         });
-        answer!(reply, outcome, |attributes| reply.attr(&FRESH, &attributes));
+        respond!(reply, outcome, |attributes| reply.attr(&FRESH, &attributes));
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
-        answer!(
+        respond!(
             reply,
             self.get(node).and_then(|link| link.read_link()),
             |path| reply.data(&path)
@@ -168,7 +168,7 @@ impl Filesystem for Nodes {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        answer!(
+        respond!(
             reply,
             self.make(parent, name, NewNode::File, mode, owner),
             |attributes| {
@@ -244,7 +244,7 @@ impl Filesystem for Nodes {
         let outcome = self
             .get(node)
             .and_then(|file| file.read_at(offset, &mut data));
-        answer!(reply, outcome, |length| reply.data(&data[..length]));
+        respond!(reply, outcome, |length| reply.data(&data[..length]));
     }
 
     fn write(
@@ -262,7 +262,7 @@ impl Filesystem for Nodes {
         let outcome = self
             .get(node)
             .and_then(|file| file.write_at(&ROOT, offset, data));
-        answer!(reply, outcome, |length| reply.written(length as u32));
+        respond!(reply, outcome, |length| reply.written(length as u32));
     }
 
     /// The kernel asks only for SEEK_DATA and SEEK_HOLE. A negative offset is past any end.
@@ -279,7 +279,7 @@ impl Filesystem for Nodes {
             SEEK_DATA => file.next_data(offset as u64),
             _ => file.next_hole(offset as u64),
         });
-        answer!(reply, outcome, |found| match found {
+        respond!(reply, outcome, |found| match found {
             Some(offset) => reply.offset(offset as i64),
             None => reply.error(Errno::ENXIO),
         });
@@ -293,7 +293,7 @@ impl Filesystem for Nodes {
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
-        answer!(reply, self.list(node, offset, &mut reply), |()| reply.ok());
+        respond!(reply, self.list(node, offset, &mut reply), |()| reply.ok());
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -309,7 +309,7 @@ impl Filesystem for Nodes {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        answer!(reply, self.volume.usage(), |usage| {
+        respond!(reply, self.volume.usage(), |usage| {
             let [blocks, free, inodes, free_inodes] = [
                 usage.blocks,
                 usage.free_blocks,

@@ -3,7 +3,7 @@
 //! Whatever the damage, nothing panics or runs without end, and reading never writes. An image
 //! that fsck passes can be read and written, and passes again. So does one that it has repaired.
 
-mod specimen;
+mod seeds;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use fs_core::{Error, FileKind, Inode, MountOptions, NewNode, Timestamp, Unthread
 
 use crate::error::{At, Result};
 use crate::tree::{Node, Place, ROOT, Walk};
-use specimen::{MemoryDisk, damaged};
+use seeds::{MemoryDisk, damaged};
 
 /// The first byte picks a format and whether it crashed; every five after it are one edit.
 pub fn image(bytes: &[u8]) {

@@ -4,7 +4,5 @@ mod files;
 mod fsck;
 mod hostile;
 mod mkfs;
-mod mount;
 mod raw;
-mod real_images;
 mod support;

@@ -1,9 +1,13 @@
 //! `xv6fs mkfs` and `mkfs.xv6`.
 
+use std::fs::File;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::inotify;
 use xv6fs::{Access, Image};
 
 use crate::raw::{BLOCK, Raw};
-use crate::support::{FORMATS, Scratch, noise};
+use crate::support::{FORMATS, Output, Scratch, noise};
 
 #[test]
 fn it_takes_the_arguments_of_xv6s_makefile_and_makes_its_superblock() {
@@ -143,17 +147,37 @@ fn an_image_in_use_is_refused_and_readers_share() {
     );
 }
 
+/// Replaces `fs.img` while `xv6fs mkdir` waits for its lock. Returns how that command ended.
+fn mkdir_while_the_image_is_replaced(scratch: &Scratch) -> Output {
+    scratch.sh("xv6fs mkfs new.img").ok();
+    let old = File::open(scratch.path("fs.img")).unwrap();
+    old.lock().unwrap();
+    let events = inotify::init(inotify::CreateFlags::CLOEXEC).unwrap();
+    // The writer closes the image each time that it finds it locked.
+    let closed = inotify::WatchFlags::CLOSE_WRITE;
+    inotify::add_watch(&events, scratch.path("fs.img"), closed).unwrap();
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| scratch.sh("xv6fs mkdir fs.img /d"));
+        let limit = Timespec {
+            tv_sec: 120,
+            tv_nsec: 0,
+        };
+        let ready = poll(&mut [PollFd::new(&events, PollFlags::IN)], Some(&limit));
+        assert_eq!(ready, Ok(1), "the writer never opened the image");
+        std::fs::rename(scratch.path("new.img"), scratch.path("fs.img")).unwrap();
+        old.unlock().unwrap();
+        writer.join().unwrap()
+    })
+}
+
 #[test]
 fn a_writer_that_waits_for_the_lock_writes_to_the_image_that_replaced_it() {
     let scratch = Scratch::with_image("xv6");
-    let race = "xv6fs mkfs new.img; exec 3< fs.img; flock 3
-        xv6fs mkdir fs.img /d 3<&- & sleep 0.1; mv new.img fs.img; flock -u 3; wait $!";
-    let ended = scratch.sh(race);
-    // On a busy machine the writer may give up first, which loses nothing.
-    if !ended.stderr.contains("in use") {
-        ended.ok();
-        assert_eq!(scratch.paths(), ["/d"]);
-    }
+    // The writer waits for a second. On a busy machine it may give up, which proves nothing.
+    let mut attempts = (0..20).map(|_| mkdir_while_the_image_is_replaced(&scratch));
+    let finished = attempts.find(|output| !output.stderr.contains("in use"));
+    finished.expect("the writer gave up every time").ok();
+    assert_eq!(scratch.paths(), ["/d"]);
 }
 
 #[test]

@@ -1,7 +1,6 @@
 //! A scratch folder to run the program in, and assertions about how it ended.
 
 use std::fs;
-use std::io::Write;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
@@ -18,13 +17,6 @@ pub(crate) fn noise(length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     ChaCha8Rng::seed_from_u64(length as u64).fill_bytes(&mut bytes);
     bytes
-}
-
-/// Says that a test could not run here, past the test runner's capture of output.
-pub(crate) fn not_run(why: &str) {
-    std::io::stderr()
-        .write_all(format!("NOT RUN: {why}\n").as_bytes())
-        .unwrap();
 }
 
 pub(crate) struct Scratch(TempDir);
@@ -57,7 +49,7 @@ impl Scratch {
     }
 
     /// Runs a shell script with the program on its path, in bounded time and memory.
-    pub(crate) fn sh(&self, script: &str) -> Ended {
+    pub(crate) fn sh(&self, script: &str) -> Output {
         let programs = std::path::Path::new(PROGRAM).parent().unwrap().display();
         let output = Command::new("timeout")
             .args(["--kill-after=5", "120", "bash", "-euo", "pipefail", "-c"])
@@ -77,7 +69,7 @@ impl Scratch {
             .unwrap();
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         let (stdout, stderr) = (text(&output.stdout), text(&output.stderr));
-        Ended {
+        Output {
             script: script.to_owned(),
             status: output.status.code(),
             stdout,
@@ -99,14 +91,14 @@ impl Scratch {
 }
 
 #[derive(Debug)]
-pub(crate) struct Ended {
+pub(crate) struct Output {
     script: String,
     status: Option<i32>,
     pub(crate) stdout: String,
     pub(crate) stderr: String,
 }
 
-impl Ended {
+impl Output {
     #[track_caller]
     pub(crate) fn exits(self, status: i32) -> Self {
         let Self {

@@ -5,12 +5,13 @@
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::Read;
+use std::path::PathBuf;
 
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 use xv6fs::{Access, Image};
 
-use crate::support::{Scratch, noise, not_run};
+use crate::support::{Scratch, noise};
 
 fn listing(scratch: &Scratch) -> BTreeSet<String> {
     let entries = scratch.sh("xv6fs ls -R --json fs.img").ok().json();
@@ -32,18 +33,21 @@ fn listing(scratch: &Scratch) -> BTreeSet<String> {
     entries.as_array().unwrap().iter().map(row).collect()
 }
 
-#[test]
-fn each_matches_its_listing_and_checks_clean_before_and_after_writing() {
-    let Some(folder) = std::env::var_os("XV6_IMAGES") else {
-        return not_run("XV6_IMAGES is unset, so no image from a real xv6 was read");
-    };
+fn folder() -> Option<PathBuf> {
+    std::env::var_os("XV6_IMAGES").map(PathBuf::from)
+}
+
+pub(crate) fn available() -> Result<(), String> {
+    folder().map(drop).ok_or("XV6_IMAGES is unset".to_owned())
+}
+
+pub(crate) fn each_matches_its_listing_and_takes_writes() {
     let mut listed = 0;
-    for entry in fs::read_dir(folder).unwrap() {
+    for entry in fs::read_dir(folder().unwrap()).unwrap() {
         let path = entry.unwrap().path();
         let Some(stem) = path.to_str().unwrap().strip_suffix(".img.gz") else {
             continue;
         };
-        println!("{stem}");
         let mut original = Vec::new();
         flate2::read::GzDecoder::new(File::open(&path).unwrap())
             .read_to_end(&mut original)
@@ -53,7 +57,11 @@ fn each_matches_its_listing_and_checks_clean_before_and_after_writing() {
 
         let found = listing(&scratch);
         if let Ok(expected) = fs::read_to_string(format!("{stem}.tsv")) {
-            assert_eq!(found, expected.lines().map(str::to_owned).collect());
+            assert_eq!(
+                found,
+                expected.lines().map(str::to_owned).collect(),
+                "{stem}"
+            );
             listed += 1;
         }
         scratch.assert_clean();

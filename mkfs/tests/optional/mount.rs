@@ -1,5 +1,4 @@
-//! `xv6fs mount`, through the kernel. Where FUSE is not to be had, the tests say so and check
-//! the refusal instead.
+//! `xv6fs mount`, through the kernel.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader};
@@ -7,7 +6,7 @@ use std::process::{Child, Command, Stdio};
 
 use rustix::process::{Pid, Signal, geteuid, kill_process};
 
-use crate::support::{FORMATS, PROGRAM, Scratch, noise, not_run};
+use crate::support::{FORMATS, PROGRAM, Scratch, noise};
 
 /// `fs.img`, mounted on `m`.
 struct Mounted<'a> {
@@ -17,7 +16,8 @@ struct Mounted<'a> {
 }
 
 impl<'a> Mounted<'a> {
-    fn new(scratch: &'a Scratch, options: &[&str]) -> Option<Self> {
+    /// Fails only if this machine does not allow FUSE mounts.
+    fn new(scratch: &'a Scratch, options: &[&str]) -> Result<Self, String> {
         scratch.sh("mkdir -p m").ok();
         let server = Command::new("timeout")
             .args([
@@ -42,7 +42,7 @@ impl<'a> Mounted<'a> {
             .read_line(&mut line)
             .unwrap();
         if line.contains("is mounted") {
-            return Some(mounted);
+            return Ok(mounted);
         }
         let no_device = File::options()
             .read(true)
@@ -55,8 +55,7 @@ impl<'a> Mounted<'a> {
         );
         assert!(line.contains("FUSE needs /dev/fuse"), "{line}");
         assert_eq!(mounted.server.wait().unwrap().code(), Some(2));
-        not_run(&format!("this machine has no FUSE: {line}"));
-        None
+        Err(line.trim().to_owned())
     }
 
     fn unmount(mut self) {
@@ -78,14 +77,23 @@ impl Drop for Mounted<'_> {
     }
 }
 
-#[test]
-fn ordinary_programs_work_on_every_format() {
+pub(crate) fn fuse() -> Result<(), String> {
+    Mounted::new(&Scratch::with_image("xv6"), &[]).map(Mounted::unmount)
+}
+
+pub(crate) fn fuse_as_root() -> Result<(), String> {
+    if geteuid().is_root() {
+        fuse()
+    } else {
+        Err("only root can act as another user on a mount".to_owned())
+    }
+}
+
+pub(crate) fn ordinary_programs_work_on_every_format() {
     for format in FORMATS {
         let scratch = Scratch::with_image(format);
         scratch.write("noise", noise(60_000));
-        let Some(mounted) = Mounted::new(&scratch, &[]) else {
-            return;
-        };
+        let mounted = Mounted::new(&scratch, &[]).unwrap();
         scratch
             .sh(
                 "cd m; mkdir -p a/b gone; cp -p ../noise a/f; ln a/f twin; mv a/f a/b/g; rmdir gone
@@ -113,12 +121,9 @@ fn ordinary_programs_work_on_every_format() {
     }
 }
 
-#[test]
-fn ufs_log_keeps_attributes_across_mounts_and_a_signal_unmounts() {
+pub(crate) fn ufs_log_keeps_attributes_across_mounts_and_a_signal_unmounts() {
     let scratch = Scratch::with_image("ufs-log");
-    let Some(mounted) = Mounted::new(&scratch, &[]) else {
-        return;
-    };
+    let mounted = Mounted::new(&scratch, &[]).unwrap();
     scratch.sh("cd m; truncate -s 100M f; echo end >> f; chown 12:34 f; chmod 4751 f; touch -d @-5.25 f; ln -s f l; mkfifo p").ok();
     scratch.sh("xv6fs ls fs.img").exits(2).says("in use");
     scratch.sh("findmnt m").ok().prints("fs.img fuse.xv6fs");
@@ -135,12 +140,9 @@ fn ufs_log_keeps_attributes_across_mounts_and_a_signal_unmounts() {
     assert!(scratch.read("fs.img") == before);
 }
 
-#[test]
-fn fsync_makes_a_write_durable_and_a_full_volume_says_so() {
+pub(crate) fn fsync_makes_a_write_durable_and_a_full_volume_says_so() {
     let scratch = Scratch::with_image("ufs-log");
-    let Some(mounted) = Mounted::new(&scratch, &[]) else {
-        return;
-    };
+    let mounted = Mounted::new(&scratch, &[]).unwrap();
     scratch
         .sh("echo kept > m/f; sync m/f; cp fs.img now.img; xv6fs cat now.img /f")
         .ok()
@@ -153,15 +155,9 @@ fn fsync_makes_a_write_durable_and_a_full_volume_says_so() {
     scratch.assert_clean();
 }
 
-#[test]
-fn other_users_are_held_to_the_permissions() {
-    if !geteuid().is_root() {
-        return not_run("only root can act as another user on a mount");
-    }
+pub(crate) fn other_users_are_held_to_the_permissions() {
     let scratch = Scratch::with_image("ufs-log");
-    let Some(mounted) = Mounted::new(&scratch, &["--allow-other"]) else {
-        return;
-    };
+    let mounted = Mounted::new(&scratch, &["--allow-other"]).unwrap();
     scratch
         .sh("chmod 755 .; mkdir m/team; chown :77 m/team; chmod 2770 m/team")
         .ok();

@@ -83,13 +83,13 @@ impl BlockDevice for MemoryDisk {
     }
 }
 
-struct Specimen {
+struct SeedImage {
     bytes: Vec<u8>,
     /// The offsets of the lines that hold metadata, and of those just after them.
     lines: Vec<usize>,
 }
 
-impl Specimen {
+impl SeedImage {
     fn new(disk: &MemoryDisk) -> Self {
         let bytes = disk.state().bytes.clone();
         let offsets = (LINE..bytes.len()).step_by(LINE);
@@ -100,10 +100,10 @@ impl Specimen {
     }
 }
 
-static SPECIMENS: LazyLock<Vec<Specimen>> = LazyLock::new(|| {
+static SEED_IMAGES: LazyLock<Vec<SeedImage>> = LazyLock::new(|| {
     let pair = |format| {
         let clean = populated(format).unwrap();
-        [Specimen::new(&clean), Specimen::new(&crashed(&clean))]
+        [SeedImage::new(&clean), SeedImage::new(&crashed(&clean))]
     };
     Format::ALL.iter().copied().flat_map(pair).collect()
 });
@@ -111,7 +111,7 @@ static SPECIMENS: LazyLock<Vec<Specimen>> = LazyLock::new(|| {
 /// The image that a fuzzer's input stands for.
 pub(super) fn damaged(input: &[u8]) -> MemoryDisk {
     let (choice, edits) = input.split_first().unwrap_or((&0, &[]));
-    let Specimen { bytes, lines } = &SPECIMENS[usize::from(*choice) % SPECIMENS.len()];
+    let SeedImage { bytes, lines } = &SEED_IMAGES[usize::from(*choice) % SEED_IMAGES.len()];
     let mut bytes = bytes.clone();
     for &[how, line_low, line_high, low, high] in edits.as_chunks().0 {
         let line = usize::from(u16::from_le_bytes([line_low, line_high]));
@@ -137,13 +137,13 @@ pub(super) fn damaged(input: &[u8]) -> MemoryDisk {
         }
     }
     if *choice < 0xe0 {
-        reseal(&mut bytes);
+        fix_checksums(&mut bytes);
     }
     MemoryDisk::new(bytes)
 }
 
 /// Recomputes the checksums of a `ufs-log` superblock and log header, in blocks 1 and 2.
-fn reseal(bytes: &mut [u8]) {
+fn fix_checksums(bytes: &mut [u8]) {
     let (superblock, log) = bytes[UFS_BLOCK..].split_at_mut(UFS_BLOCK);
     if !superblock.starts_with(b"ufs-log") {
         return;
@@ -233,12 +233,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn resealing_takes_damage_past_both_checksums() {
-        let mut bytes = SPECIMENS.last().unwrap().bytes.clone();
+    fn fixed_checksums_take_damage_past_both_checksums() {
+        let mut bytes = SEED_IMAGES.last().unwrap().bytes.clone();
         bytes[UFS_BLOCK + 20] -= 1;
         bytes[3 * UFS_BLOCK + 500] ^= 1;
         assert!(fs_core::check(&MemoryDisk::new(bytes.clone())).is_err());
-        reseal(&mut bytes);
+        fix_checksums(&mut bytes);
         let report = fs_core::check(&MemoryDisk::new(bytes)).unwrap();
         assert!(matches!(report.log, LogState::Committed(_)));
     }
