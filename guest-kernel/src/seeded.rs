@@ -13,7 +13,7 @@ impl Random {
     }
 
     /// The next number.
-    pub fn draw(&mut self) -> u64 {
+    pub fn next_u64(&mut self) -> u64 {
         self.0 = self.0.wrapping_add(INCREMENT);
         let mixed = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
         let mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
@@ -22,7 +22,7 @@ impl Random {
 
     /// The next number, scaled to be less than `bound`.
     pub fn below(&mut self, bound: u64) -> u64 {
-        ((u128::from(self.draw()) * u128::from(bound)) >> 64) as u64
+        ((u128::from(self.next_u64()) * u128::from(bound)) >> 64) as u64
     }
 }
 
@@ -32,9 +32,9 @@ pub fn fill(seed: u64, offset: u64, bytes: &mut [u8]) {
     let mut random = Random(seed.wrapping_add(INCREMENT.wrapping_mul(offset / 8)));
     let (words, tail) = bytes.as_chunks_mut::<8>();
     for word in words {
-        *word = random.draw().to_le_bytes();
+        *word = random.next_u64().to_le_bytes();
     }
-    tail.copy_from_slice(&random.draw().to_le_bytes()[..tail.len()]);
+    tail.copy_from_slice(&random.next_u64().to_le_bytes()[..tail.len()]);
 }
 
 #[cfg(test)]
@@ -45,7 +45,7 @@ mod tests {
     fn the_sequence_is_splitmix64() {
         let mut random = Random::new(0);
         assert_eq!(
-            [random.draw(), random.draw()],
+            [random.next_u64(), random.next_u64()],
             [0xe220_a839_7b1d_cdaf, 0x6e78_9e6a_a1b9_65f4]
         );
     }
@@ -56,6 +56,6 @@ mod tests {
         fill(7, 0, &mut whole);
         fill(7, 48, &mut piece);
         assert_eq!(piece, whole[48..69]);
-        assert_eq!(whole[..8], Random::new(7).draw().to_le_bytes());
+        assert_eq!(whole[..8], Random::new(7).next_u64().to_le_bytes());
     }
 }

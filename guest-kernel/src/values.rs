@@ -2,10 +2,12 @@
 //! them. An error is a message that quotes the word and says what was expected.
 
 use alloc::format;
-use alloc::string::String;
+use alloc::string::{String, ToString};
 use core::fmt::Display;
 use core::ops::RangeInclusive;
 use core::str::FromStr;
+
+use faultblk_units::{parse_duration, parse_size};
 
 /// A decimal number within `range`.
 pub fn number<T>(word: &str, range: RangeInclusive<T>) -> Result<T, String>
@@ -22,35 +24,20 @@ where
     })
 }
 
-/// A count of bytes, such as `512`, `4K` or `10MiB`. Every unit is a power of 1,024.
+/// A count of bytes, such as `512`, `4K` or `1.5MiB`.
 pub fn size(word: &str) -> Result<u64, String> {
-    let scale = |unit: &str| match unit {
-        "" | "b" => Some(1),
-        "k" | "kib" => Some(1 << 10),
-        "m" | "mib" => Some(1 << 20),
-        "g" | "gib" => Some(1 << 30),
-        _ => None,
-    };
-    scaled(word, scale).ok_or_else(|| format!("'{word}' is not a size such as 512, 4K or 10M"))
+    parse_size(word).map_err(|error| error.to_string())
 }
 
 /// A time such as `50us`, `10ms` or `2s`, in nanoseconds. A bare number is seconds.
 pub fn nanoseconds(word: &str) -> Result<u64, String> {
-    let scale = |unit: &str| match unit {
-        "us" => Some(1_000),
-        "ms" => Some(1_000_000),
-        "" | "s" => Some(1_000_000_000),
-        _ => None,
+    let time = if word.ends_with(|last: char| last.is_ascii_digit()) {
+        parse_duration(&format!("{word}s"))
+    } else {
+        parse_duration(word)
     };
-    scaled(word, scale).ok_or_else(|| format!("'{word}' is not a time such as 50us, 10ms or 2s"))
-}
-
-fn scaled(word: &str, scale: impl Fn(&str) -> Option<u64>) -> Option<u64> {
-    let (digits, unit) = word.split_at(word.bytes().take_while(u8::is_ascii_digit).count());
-    digits
-        .parse::<u64>()
-        .ok()?
-        .checked_mul(scale(&unit.to_ascii_lowercase())?)
+    time.map(|time| time.as_nanos() as u64)
+        .map_err(|error| error.to_string())
 }
 
 /// `on` or `off`.
@@ -75,18 +62,18 @@ mod tests {
     #[test]
     fn sizes_and_times_take_units() {
         assert_eq!(
-            ["0", "512", "4k", "3MiB"].map(size),
-            [0, 512, 4096, 3 << 20].map(Ok)
+            ["0", "512", "4k", "3MiB", "1.5M"].map(size),
+            [0, 512, 4096, 3 << 20, 3 << 19].map(Ok)
         );
         assert_eq!(
-            ["50us", "2"].map(nanoseconds),
-            [50_000, 2_000_000_000].map(Ok)
+            ["50us", "2", "0.5", "1m"].map(nanoseconds),
+            [50_000, 2_000_000_000, 500_000_000, 60_000_000_000].map(Ok)
         );
     }
 
     #[test]
     fn nonsense_and_overflow_are_refused() {
-        for word in ["", "K", "-1", "1.5M", "4X", "99999999999999G", "١"] {
+        for word in ["", "K", "-1", "4X", "99999999999999G", "١"] {
             assert!(size(word).unwrap_err().contains("is not a size"), "{word}");
         }
         assert_eq!(

@@ -13,7 +13,7 @@ use core::ops::Range;
 
 use crate::seeded::{self, Random};
 use crate::values;
-use crate::virtio::{self, Counters, Disk, Hardware, Memory, Operation, Request, Stream};
+use crate::virtio::{self, Counters, Driver, Hardware, Memory, Operation, Request, Stream};
 use histogram::Histogram;
 
 /// The most data in flight, over all queues.
@@ -59,21 +59,21 @@ impl<'a> Plan<'a> {
         Ok(plan)
     }
 
-    fn check<H: Hardware>(&self, disk: &Disk<H>) -> Result<(), String> {
-        let (block, most) = (u64::from(disk.block_bytes()), MAX_BYTES_IN_FLIGHT);
-        if !(block..=disk.bytes()).contains(&self.size) || !self.size.is_multiple_of(block) {
+    fn check<H: Hardware>(&self, driver: &Driver<H>) -> Result<(), String> {
+        let (block, most) = (u64::from(driver.block_bytes()), MAX_BYTES_IN_FLIGHT);
+        if !(block..=driver.bytes()).contains(&self.size) || !self.size.is_multiple_of(block) {
             Err(format!(
                 "size must be a multiple of {block} that fits on the disk"
             ))
-        } else if self.queues > disk.queues() {
+        } else if self.queues > driver.queues() {
             Err(format!(
                 "queues is at most {}: each needs a CPU and a device queue",
-                disk.queues()
+                driver.queues()
             ))
-        } else if self.depth > disk.depth() {
+        } else if self.depth > driver.depth() {
             Err(format!(
                 "depth is at most {}, which fills the ring",
-                disk.depth()
+                driver.depth()
             ))
         } else if self.size.saturating_mul((self.depth * self.queues) as u64) > most {
             Err(format!(
@@ -89,23 +89,23 @@ impl<'a> Plan<'a> {
 /// Measures `disk`, and returns the line to print. `execute` must call [`Worker::run`] on all the
 /// workers at once, the first on CPU 0 and so on, and give them back.
 pub fn measure<'d, H: Hardware>(
-    disk: &'d Disk<H>,
+    driver: &'d Driver<H>,
     plan: &Plan,
     execute: impl FnOnce(Vec<Worker<'d, H>>) -> Result<Vec<Worker<'d, H>>, String>,
 ) -> Result<String, String> {
-    plan.check(disk)?;
+    plan.check(driver)?;
     // The pattern differs from run to run, so that an earlier run's blocks do not pass for ours.
-    let mut random = Random::new(disk.hardware.now());
+    let mut random = Random::new(driver.hardware.now());
     let mut pattern = vec![0; plan.size as usize];
-    seeded::fill(random.draw(), 0, &mut pattern);
-    let workers = (0..plan.queues).map(|_| Worker::new(disk, plan, &pattern, random.draw()));
+    seeded::fill(random.next_u64(), 0, &mut pattern);
+    let workers = (0..plan.queues).map(|_| Worker::new(driver, plan, &pattern, random.next_u64()));
     let workers = workers
         .collect::<Result<_, _>>()
         .map_err(|error| error.to_string())?;
 
-    let before = disk.counters();
+    let before = driver.counters();
     let workers = execute(workers)?;
-    let after = disk.counters();
+    let after = driver.counters();
 
     for worker in &workers {
         worker.verify(&mut pattern)?;
@@ -146,7 +146,7 @@ fn report<H: Hardware>(
 
 /// Keeps one queue full.
 pub struct Worker<'d, H: Hardware> {
-    disk: &'d Disk<H>,
+    driver: &'d Driver<H>,
     size: u64,
     depth: usize,
     write_percent: u64,
@@ -166,14 +166,14 @@ const USED: usize = 1;
 
 impl<'d, H: Hardware> Worker<'d, H> {
     fn new(
-        disk: &'d Disk<H>,
+        driver: &'d Driver<H>,
         plan: &Plan,
         pattern: &[u8],
         seed: u64,
     ) -> Result<Self, virtio::Error> {
         let requests = |operation, needed: bool| {
             let one = |_| {
-                let mut data = disk.allocate(pattern.len())?;
+                let mut data = driver.allocate(pattern.len())?;
                 data.write(0, pattern);
                 Ok(Request {
                     operation,
@@ -187,7 +187,7 @@ impl<'d, H: Hardware> Worker<'d, H> {
                 .collect::<Result<_, _>>()
         };
         Ok(Self {
-            disk,
+            driver,
             size: plan.size,
             depth: plan.depth,
             write_percent: plan.write_percent,
@@ -209,8 +209,8 @@ impl<'d, H: Hardware> Worker<'d, H> {
     }
 
     fn keep_queue_full(&mut self) -> Result<(), virtio::Error> {
-        let (mut stream, mut done) = (Stream::new(self.disk), Vec::with_capacity(self.depth));
-        let start = self.disk.hardware.now();
+        let (mut stream, mut done) = (Stream::new(self.driver), Vec::with_capacity(self.depth));
+        let start = self.driver.hardware.now();
         self.span = start..start;
         let mut outcome = Ok(());
         loop {
@@ -222,7 +222,7 @@ impl<'d, H: Hardware> Worker<'d, H> {
                 return outcome;
             }
             stream.wait(1, &mut done)?;
-            self.span.end = self.disk.hardware.now();
+            self.span.end = self.driver.hardware.now();
             for completion in done.drain(..) {
                 outcome = outcome.and(completion.result);
                 self.latencies
@@ -240,7 +240,7 @@ impl<'d, H: Hardware> Worker<'d, H> {
             &mut self.reads
         };
         let mut request = idle.pop().expect("there are `depth` of each kind in use");
-        request.offset = self.random.below(self.disk.bytes() / self.size) * self.size;
+        request.offset = self.random.below(self.driver.bytes() / self.size) * self.size;
         request.tag = USED;
         if write {
             request.data.write(0, &request.offset.to_le_bytes());
@@ -266,7 +266,7 @@ impl<'d, H: Hardware> Worker<'d, H> {
         let writes = self.written.iter().map(|&offset| (offset, None));
         let reads = self.reads.iter().filter(|read| read.tag == USED);
         for (offset, read) in writes.chain(reads.map(|read| (read.offset, Some(&read.data)))) {
-            self.disk
+            self.driver
                 .read(&mut [(offset, &mut stored)])
                 .map_err(|error| error.to_string())?;
             pattern[..8].copy_from_slice(&offset.to_le_bytes());
@@ -292,7 +292,7 @@ impl<'d, H: Hardware> Worker<'d, H> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::virtio::fake::{Answer, Fake};
+    use crate::virtio::fake::{Fake, Response};
 
     fn bench(fake: &Fake, arguments: &str) -> Result<String, String> {
         seeded::fill(1, 0, &mut fake.device().data);
@@ -325,7 +325,7 @@ mod tests {
     fn a_device_that_only_pretends_is_caught() {
         for (write, complaint) in [(0, "disagree"), (100, "does not hold what was written")] {
             let fake = Fake::new(16);
-            fake.device().answers.extend([Answer::Pretend; 10]);
+            fake.device().responses.extend([Response::NoTransfer; 10]);
             let error = bench(&fake, &format!("depth=1 ms=1 write={write}")).unwrap_err();
             assert!(error.contains(complaint), "{error}");
         }

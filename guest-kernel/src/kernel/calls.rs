@@ -27,7 +27,7 @@ pub(crate) const STDERR: Fd = 2;
 /// Held from a call's `call` line to its `ret` line.
 pub(crate) static TRACE_ORDER: SleepLock<()> = SleepLock::new(());
 
-/// Cloning is `fork`.
+/// A process that makes system calls. Cloning one acts as `fork`.
 #[derive(Clone)]
 pub(crate) struct Caller {
     process: Process,
@@ -81,13 +81,13 @@ impl Caller {
 
     /// Reads, first letting other tasks run, since a read from the cache would never sleep.
     pub(crate) fn read(&self, fd: Fd, buffer: &mut [u8]) -> Result<usize> {
-        task::relax();
+        task::yield_now();
         self.process.read(fd, buffer)
     }
 
     /// Writes all of `data`.
     pub(crate) fn write(&self, fd: Fd, mut data: &[u8]) -> Result<()> {
-        task::relax();
+        task::yield_now();
         while !data.is_empty() {
             data = &data[self.write_some(fd, data)?..];
         }

@@ -11,7 +11,7 @@ use guest_kernel::shell::editor::{Editor, Entry};
 
 use crate::platform::interrupts::SERIAL_LINE;
 use crate::platform::ports::Uart;
-use crate::sync::{Line, SleepLock};
+use crate::sync::{Irq, SleepLock};
 use crate::task;
 
 /// The same major number as in xv6, so that its images' `console` works.
@@ -20,7 +20,7 @@ pub(crate) const NULL: DeviceNumber = DeviceNumber { major: 2, minor: 0 };
 
 /// How long to wait when the host is not keeping up with output.
 const BACK_OFF_NANOS: u64 = 100_000;
-const LAST_WORDS_TRIES: u32 = 1_000_000;
+const PANIC_SEND_TRIES: u32 = 1_000_000;
 
 /// Held for each write, so that two tasks' lines do not mix.
 pub(crate) static OUTPUT: SleepLock<()> = SleepLock::new(());
@@ -83,17 +83,17 @@ pub(crate) fn send(port: Uart, bytes: &[u8]) {
 }
 
 pub(crate) fn receive(port: Uart) -> u8 {
-    Line::get(0, SERIAL_LINE)
-        .signal
+    Irq::get(0, SERIAL_LINE)
+        .events
         .wait_for(|| port.try_receive())
 }
 
-/// Writes without sleeping or locking, for a panic.
-pub(crate) fn last_words(port: Uart, message: fmt::Arguments) {
+/// Writes without sleeping or locking, which a panic handler must not do.
+pub(crate) fn write_for_panic(port: Uart, message: fmt::Arguments) {
     struct Spinning(Uart);
     impl Write for Spinning {
         fn write_str(&mut self, text: &str) -> fmt::Result {
-            let sent = |byte| (0..LAST_WORDS_TRIES).any(|_| self.0.try_send(byte));
+            let sent = |byte| (0..PANIC_SEND_TRIES).any(|_| self.0.try_send(byte));
             text.bytes().all(sent).then_some(()).ok_or(fmt::Error)
         }
     }

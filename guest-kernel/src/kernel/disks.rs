@@ -13,21 +13,21 @@ use guest_kernel::virtio;
 use spin::Once;
 use spin::mutex::SpinMutex;
 
-use crate::calendar::Calendar;
 use crate::failure::{Context, Failure, Outcome};
 use crate::platform::cpu;
 use crate::platform::interrupts::{FIRST_DEVICE_LINE, LINES};
 use crate::transport::{self, Transport};
+use crate::wall_clock::WallClock;
 use crate::{console, task};
 
 /// The size of the root volume under `mount=none`.
 const MEMORY_VOLUME_BYTES: usize = 2 << 20;
 
-static DISKS: Once<Vec<Disk>> = Once::new();
+static DISKS: Once<Vec<AttachedDisk>> = Once::new();
 
-pub(crate) struct Disk {
+pub(crate) struct AttachedDisk {
     pub(crate) name: String,
-    pub(crate) driver: virtio::Disk<Transport>,
+    pub(crate) driver: virtio::Driver<Transport>,
     claimed: AtomicBool,
 }
 
@@ -38,9 +38,9 @@ pub(crate) fn start(mut options: virtio::Options) -> Outcome {
     let lines = (FIRST_DEVICE_LINE..LINES).zip('a'..);
     for (function, (line, letter)) in transport::block_devices().zip(lines) {
         let name = format!("vd{letter}");
-        let driver = Transport::new(function, line).and_then(|it| virtio::Disk::new(it, options));
+        let driver = Transport::new(function, line).and_then(|it| virtio::Driver::new(it, options));
         match driver.at(&name) {
-            Ok(driver) => disks.push(Disk {
+            Ok(driver) => disks.push(AttachedDisk {
                 name,
                 driver,
                 claimed: AtomicBool::new(false),
@@ -48,16 +48,16 @@ pub(crate) fn start(mut options: virtio::Options) -> Outcome {
             Err(failure) => outcome = Err(failure),
         }
     }
-    // Whatever the outcome, the devices that started own their rings for good.
+    // Devices that started keep using their rings, so their drivers must never be dropped.
     DISKS.call_once(|| disks);
     outcome
 }
 
-pub(crate) fn all() -> &'static [Disk] {
+pub(crate) fn all() -> &'static [AttachedDisk] {
     DISKS.get().map_or(&[], Vec::as_slice)
 }
 
-pub(crate) fn find(name: &str) -> Outcome<&'static Disk> {
+pub(crate) fn find(name: &str) -> Outcome<&'static AttachedDisk> {
     let short = name.strip_prefix("/dev/").unwrap_or(name);
     all()
         .iter()
@@ -66,7 +66,7 @@ pub(crate) fn find(name: &str) -> Outcome<&'static Disk> {
         .at(name)
 }
 
-impl Disk {
+impl AttachedDisk {
     pub(crate) fn claim(&'static self) -> Outcome<Claim> {
         let free = !self.claimed.swap(true, Ordering::Acquire);
         free.then(|| Claim(self))
@@ -76,7 +76,7 @@ impl Disk {
 }
 
 /// The right to write to a disk, until dropped.
-pub(crate) struct Claim(&'static Disk);
+pub(crate) struct Claim(&'static AttachedDisk);
 
 impl Drop for Claim {
     fn drop(&mut self) {
@@ -85,7 +85,7 @@ impl Drop for Claim {
 }
 
 impl Claim {
-    /// The console gets any detail that the file system's error has no room for.
+    /// Converts a driver error, and prints the detail that a `DeviceError` cannot carry.
     fn translate(&self, error: virtio::Error) -> DeviceError {
         match error {
             virtio::Error::Timeout(_) => return DeviceError::TimedOut,
@@ -169,12 +169,17 @@ pub(crate) fn mount_memory() -> Outcome<Volume> {
 }
 
 fn mount_device(device: Arc<dyn BlockDevice>, options: MountOptions) -> fs_core::Result<Volume> {
-    Volume::mount(device, options, Arc::new(Tasks), Arc::new(Calendar))
+    Volume::mount(
+        device,
+        options,
+        Arc::new(TaskScheduler),
+        Arc::new(WallClock),
+    )
 }
 
-struct Tasks;
+struct TaskScheduler;
 
-impl Scheduler for Tasks {
+impl Scheduler for TaskScheduler {
     fn sleep(&self, word: &AtomicU32, seen: u32) {
         task::sleep(word, seen, task::NEVER);
     }

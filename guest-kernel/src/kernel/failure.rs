@@ -21,7 +21,7 @@ pub(crate) enum Failure {
     Argument(String),
     /// The arguments are too few or too many; the shell shows the command's usage.
     Usage,
-    /// Nothing to say: only a status.
+    /// An exit status without a message.
     Quiet(Status),
 }
 

@@ -1,5 +1,5 @@
 //! The channel to the host, on COM2. The guest sends a line and waits for one byte in answer, so
-//! the host sees each line in its true place among the disk's requests. Without the port, lines
+//! the host sees each line in order with the disk's requests. Without the port, lines
 //! are dropped.
 
 use core::fmt::{self, Display, Write};

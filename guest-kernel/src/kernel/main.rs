@@ -9,7 +9,6 @@
 
 extern crate alloc;
 
-mod calendar;
 mod calls;
 mod commands;
 mod console;
@@ -21,6 +20,7 @@ mod shell;
 mod sync;
 mod task;
 mod transport;
+mod wall_clock;
 
 use alloc::format;
 use alloc::string::String;
@@ -53,7 +53,7 @@ fn init(boot: &BootInfo) {
     let namespace = shell.caller.namespace().clone();
     let status = match boot.script {
         Some(script) => shell.run_script(script),
-        None => shell.converse(),
+        None => shell.run_interactive(),
     };
     shut_down(&namespace, status)
 }
@@ -62,7 +62,7 @@ fn start_shell(boot: &BootInfo) -> Result<Shell, Failure> {
     let text = String::from_utf8_lossy(boot.command_line);
     let options = CommandLine::parse(&text)
         .map_err(|why| Failure::Argument(format!("kernel command line: {why}")))?;
-    calendar::start(options.trace);
+    wall_clock::start(options.trace);
     disks::start(options.driver)?;
 
     let on_disk = options.mount != "none";
@@ -116,8 +116,8 @@ fn exit(status: Status) -> ! {
 fn panic(info: &PanicInfo) -> ! {
     static PANICKING: AtomicBool = AtomicBool::new(false);
     if !PANICKING.swap(true, Ordering::Relaxed) {
-        console::last_words(ports::Uart::COM1, format_args!("\nkernel {info}\n"));
-        console::last_words(ports::Uart::COM2, format_args!("exit {PANICKED}\n"));
+        console::write_for_panic(ports::Uart::COM1, format_args!("\nkernel {info}\n"));
+        console::write_for_panic(ports::Uart::COM2, format_args!("exit {PANICKED}\n"));
     }
     ports::exit(PANICKED)
 }

@@ -44,19 +44,19 @@ impl Shell {
         let mut line = 0;
         let statements = syntax::statements(&text).flatten();
         let status = self.run_until_failure(statements.inspect(|statement| line = statement.line));
-        let (status, culprit) = match status {
+        let (status, place) = match status {
             _ if self.exiting => return status,
             0 => (self.wait_for_jobs(), "a background job".into()),
             _ => (status, format!("line {line}")),
         };
         if status != 0 {
-            self.complain(&format!("sh: {culprit} failed with status {status}\n"));
+            self.print_error(&format!("sh: {place} failed with status {status}\n"));
         }
         status
     }
 
     /// Runs what the user types, until `exit` or the end of input.
-    pub(crate) fn converse(mut self) -> Status {
+    pub(crate) fn run_interactive(mut self) -> Status {
         loop {
             console::print("$ ");
             let Some(line) = console::read_line() else {
@@ -119,7 +119,7 @@ impl Shell {
         })?;
         self.jobs
             .push(task::spawn(move || job.run_list(pipelines)).map_err(Failure::new)?);
-        task::relax();
+        task::yield_now();
         Ok(())
     }
 
@@ -234,12 +234,12 @@ impl Shell {
     }
 
     fn report(&self, failure: &Failure) -> Status {
-        self.complain(&failure.message("sh"));
+        self.print_error(&failure.message("sh"));
         failure.status()
     }
 
     /// Writes to standard error, or to the console if that is on a disk that has failed.
-    pub(crate) fn complain(&self, message: &str) {
+    pub(crate) fn print_error(&self, message: &str) {
         if self.caller.write(STDERR, message.as_bytes()).is_err() {
             console::print(message);
         }

@@ -10,9 +10,9 @@ use crate::platform::interrupts::LINES;
 use crate::task;
 
 /// A count of events. Read it, test a condition, then sleep: an event in between is not lost.
-pub(crate) struct Signal(AtomicU32);
+pub(crate) struct EventCount(AtomicU32);
 
-impl Signal {
+impl EventCount {
     pub(crate) const fn new() -> Self {
         Self(AtomicU32::new(0))
     }
@@ -43,17 +43,17 @@ impl Signal {
 }
 
 /// One CPU's interrupt line.
-pub(crate) struct Line {
+pub(crate) struct Irq {
     /// Notified at each interrupt.
-    pub(crate) signal: Signal,
+    pub(crate) events: EventCount,
     interrupts: AtomicU64,
 }
 
-impl Line {
+impl Irq {
     pub(crate) fn get(cpu: usize, line: usize) -> &'static Self {
-        static ALL: [Line; MAX_CPUS * LINES] = [const {
-            Line {
-                signal: Signal::new(),
+        static ALL: [Irq; MAX_CPUS * LINES] = [const {
+            Irq {
+                events: EventCount::new(),
                 interrupts: AtomicU64::new(0),
             }
         }; _];
@@ -62,7 +62,7 @@ impl Line {
 
     pub(crate) fn raise(&self) {
         self.interrupts.fetch_add(1, Ordering::Relaxed);
-        self.signal.notify();
+        self.events.notify();
     }
 
     pub(crate) fn interrupts(&self) -> u64 {
@@ -74,7 +74,7 @@ impl Line {
 pub(crate) struct SleepLock<T> {
     value: SpinMutex<T>,
     tickets: AtomicU32,
-    served: Signal,
+    served: EventCount,
 }
 
 impl<T> SleepLock<T> {
@@ -82,7 +82,7 @@ impl<T> SleepLock<T> {
         Self {
             value: SpinMutex::new(value),
             tickets: AtomicU32::new(0),
-            served: Signal::new(),
+            served: EventCount::new(),
         }
     }
 
@@ -92,7 +92,7 @@ impl<T> SleepLock<T> {
             .wait_for(|| (self.served.count() == ticket).then_some(()));
         SleepGuard {
             value: self.value.lock(),
-            _turn: Turn(&self.served),
+            _ticket: Ticket(&self.served),
         }
     }
 }
@@ -100,12 +100,12 @@ impl<T> SleepLock<T> {
 /// Fields drop in order, so the value is free before the next task is served.
 pub(crate) struct SleepGuard<'a, T> {
     value: SpinMutexGuard<'a, T>,
-    _turn: Turn<'a>,
+    _ticket: Ticket<'a>,
 }
 
-struct Turn<'a>(&'a Signal);
+struct Ticket<'a>(&'a EventCount);
 
-impl Drop for Turn<'_> {
+impl Drop for Ticket<'_> {
     fn drop(&mut self) {
         self.0.notify();
     }

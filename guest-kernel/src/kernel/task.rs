@@ -1,7 +1,7 @@
 //! Tasks: kernel threads that each stay on one CPU and run until they sleep or yield.
 //!
 //! Each CPU goes round its own tasks, and halts when none can run. The one way to block is `sleep`,
-//! which waits for a word of memory to change. Never call it, or `relax`, holding a spin lock.
+//! which waits for a word of memory to change. Never call it, or `yield_now`, holding a spin lock.
 
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
@@ -16,7 +16,7 @@ use spin::mutex::SpinMutex;
 use crate::platform::context::{self, Coroutine, Unstarted};
 use crate::platform::cpu::{self, MAX_CPUS};
 use crate::platform::{clock, interrupts};
-use crate::sync::{Line, Signal};
+use crate::sync::{EventCount, Irq};
 
 /// The most tasks alive at once.
 pub(crate) const MAX_TASKS: usize = 128;
@@ -38,16 +38,16 @@ struct Task {
 
 #[repr(align(64))]
 struct Cpu {
-    arrivals: SpinMutex<Vec<(Arc<Task>, Unstarted)>>,
+    new_tasks: SpinMutex<Vec<(Arc<Task>, Unstarted)>>,
     running: SpinMutex<Option<Arc<Task>>>,
-    /// Set before the last look for work, so that whoever adds work after it sends a nudge.
+    /// Set before the last look for work, so that whoever adds work later sends an interrupt.
     halting: AtomicBool,
 }
 
 impl Cpu {
     const fn new() -> Self {
         Self {
-            arrivals: SpinMutex::new(Vec::new()),
+            new_tasks: SpinMutex::new(Vec::new()),
             running: SpinMutex::new(None),
             halting: AtomicBool::new(false),
         }
@@ -64,7 +64,7 @@ pub(crate) enum SpawnError {
 }
 
 /// The result of a task, when it has one. Dropping this leaves the task running.
-pub(crate) struct Handle<T>(Arc<(SpinMutex<Option<T>>, Signal)>);
+pub(crate) struct Handle<T>(Arc<(SpinMutex<Option<T>>, EventCount)>);
 
 impl<T> Handle<T> {
     pub(crate) fn join(self) -> T {
@@ -80,8 +80,8 @@ impl<T> Handle<T> {
 pub(crate) fn spawn<T: Send + 'static>(
     body: impl FnOnce() -> T + Send + 'static,
 ) -> Result<Handle<T>, SpawnError> {
-    static TURN: AtomicUsize = AtomicUsize::new(0);
-    spawn_on(TURN.fetch_add(1, Relaxed) % cpu::count(), body)
+    static NEXT_CPU: AtomicUsize = AtomicUsize::new(0);
+    spawn_on(NEXT_CPU.fetch_add(1, Relaxed) % cpu::count(), body)
 }
 
 /// Runs the first body on CPU 0, the next on CPU 1 and so on, and waits for all that started.
@@ -108,7 +108,7 @@ fn spawn_on<T: Send + 'static>(
     ALIVE
         .fetch_update(Relaxed, Relaxed, one_more)
         .map_err(|_| SpawnError::TooMany)?;
-    let outcome = Arc::new((SpinMutex::new(None), Signal::new()));
+    let outcome = Arc::new((SpinMutex::new(None), EventCount::new()));
     let handle = Handle(outcome.clone());
     let coroutine = Unstarted::new(Box::new(move || {
         let result = body();
@@ -124,8 +124,8 @@ fn spawn_on<T: Send + 'static>(
         cpu,
         ready_at: AtomicU64::new(0),
     });
-    CPUS[cpu].arrivals.lock().push((task, coroutine));
-    rouse(cpu);
+    CPUS[cpu].new_tasks.lock().push((task, coroutine));
+    wake_cpu(cpu);
     Ok(handle)
 }
 
@@ -166,7 +166,7 @@ pub(crate) fn wake(word: &AtomicU32) {
     });
     (0..cpu::count())
         .filter(|cpu| cpus & 1 << cpu != 0)
-        .for_each(rouse);
+        .for_each(wake_cpu);
 }
 
 pub(crate) fn pause(nanoseconds: u64) {
@@ -178,13 +178,13 @@ pub(crate) fn pause(nanoseconds: u64) {
 }
 
 /// Lets the other tasks on this CPU run.
-pub(crate) fn relax() {
+pub(crate) fn yield_now() {
     context::suspend();
 }
 
-fn rouse(cpu: usize) {
+fn wake_cpu(cpu: usize) {
     if CPUS[cpu].halting.swap(false, SeqCst) {
-        interrupts::nudge(cpu);
+        interrupts::send_wakeup(cpu);
     }
 }
 
@@ -194,7 +194,7 @@ pub(crate) fn schedule() -> ! {
     let mut scheduler = Scheduler {
         cpu,
         tasks: VecDeque::new(),
-        alarm: NEVER,
+        timer_deadline: NEVER,
         polled: 0,
     };
     loop {
@@ -211,7 +211,7 @@ struct Scheduler {
     cpu: &'static Cpu,
     tasks: VecDeque<(Arc<Task>, Coroutine)>,
     /// When the timer will fire.
-    alarm: u64,
+    timer_deadline: u64,
     /// When interrupts were last taken.
     polled: u64,
 }
@@ -219,7 +219,7 @@ struct Scheduler {
 impl Scheduler {
     /// Gives each task that is ready one turn, and returns whether any was.
     fn run_ready(&mut self, now: u64) -> bool {
-        for (task, coroutine) in self.cpu.arrivals.lock().drain(..) {
+        for (task, coroutine) in self.cpu.new_tasks.lock().drain(..) {
             self.tasks.push_back((task, coroutine.into()));
         }
         let mut ran = false;
@@ -244,12 +244,12 @@ impl Scheduler {
             .iter()
             .map(|(task, _)| task.ready_at.load(SeqCst));
         let next = times.min().unwrap_or(NEVER);
-        if next <= now || !self.cpu.arrivals.lock().is_empty() {
+        if next <= now || !self.cpu.new_tasks.lock().is_empty() {
             return self.cpu.halting.store(false, SeqCst);
         }
         // Setting the timer is slow under emulation, so one that will fire sooner is left alone.
-        if next < self.alarm {
-            self.alarm = now + interrupts::set_alarm(next - now);
+        if next < self.timer_deadline {
+            self.timer_deadline = now + interrupts::set_timer(next - now);
         }
         let raised = interrupts::halt();
         self.cpu.halting.store(false, SeqCst);
@@ -258,11 +258,11 @@ impl Scheduler {
 
     fn deliver(&mut self, raised: &interrupts::Raised, now: u64) {
         self.polled = now;
-        if raised.alarm() {
-            self.alarm = NEVER;
+        if raised.timer() {
+            self.timer_deadline = NEVER;
         }
         for line in raised.lines() {
-            Line::get(cpu::index(), line).raise();
+            Irq::get(cpu::index(), line).raise();
         }
     }
 }

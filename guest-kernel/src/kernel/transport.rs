@@ -6,7 +6,7 @@ use guest_kernel::virtio::{Error, Hardware, Register, Width};
 use crate::platform::memory::{DmaBuffer, Registers};
 use crate::platform::pci::{self, Function, MsixTable};
 use crate::platform::{clock, cpu};
-use crate::sync::{Line, Signal};
+use crate::sync::{EventCount, Irq};
 use crate::task;
 
 const VIRTIO_VENDOR: u16 = 0x1af4;
@@ -68,8 +68,8 @@ impl Transport {
         }
     }
 
-    fn signal(&self, queue: u16) -> &'static Signal {
-        &Line::get(queue.into(), self.line).signal
+    fn events(&self, queue: u16) -> &'static EventCount {
+        &Irq::get(queue.into(), self.line).events
     }
 }
 
@@ -109,7 +109,7 @@ impl Hardware for Transport {
 
     fn interrupts(&self) -> u64 {
         (0..cpu::count())
-            .map(|cpu| Line::get(cpu, self.line).interrupts())
+            .map(|cpu| Irq::get(cpu, self.line).interrupts())
             .sum()
     }
 
@@ -122,18 +122,18 @@ impl Hardware for Transport {
     }
 
     fn wakeups(&self, queue: u16) -> u32 {
-        self.signal(queue).count()
+        self.events(queue).count()
     }
 
     fn sleep(&self, queue: u16, seen: u32, deadline: u64) {
-        self.signal(queue).sleep(seen, deadline);
+        self.events(queue).sleep(seen, deadline);
     }
 
     fn wake(&self, queue: u16) {
-        self.signal(queue).notify();
+        self.events(queue).notify();
     }
 
-    fn relax(&self) {
-        task::relax();
+    fn yield_now(&self) {
+        task::yield_now();
     }
 }

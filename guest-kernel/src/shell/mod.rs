@@ -19,10 +19,8 @@ pub struct Error {
 pub(crate) enum Problem {
     #[error("the script is larger than the limit of {} MiB", script::MAX_SCRIPT_BYTES >> 20)]
     ScriptTooLarge,
-    #[error("this is not {0} text; save the script as UTF-8")]
-    Encoding(&'static str),
-    #[error("the control character {0:?} has no place in a script")]
-    Control(char),
+    #[error(transparent)]
+    Text(faultblk_units::text::Problem),
     #[error("this {0} is never closed")]
     Unclosed(char),
     #[error("this shell expands nothing; write \\{0} for the character itself")]

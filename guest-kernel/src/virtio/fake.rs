@@ -1,11 +1,13 @@
-//! A one-queue device for tests, which lies on request. It works only while the driver waits, on a
-//! clock of its own, and only if kicked; it panics if the driver frees memory that it still holds.
+//! A one-queue device for tests, which can be told to misbehave. It has a simulated clock, and
+//! serves requests only after a kick and while the driver waits.
+//!
+//! It panics if the driver frees memory that it still holds.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
 use super::setup::{FEATURES_OK, feature, register};
-use super::{Disk, Error, Hardware, Memory, Options, Register, Width};
+use super::{Driver, Error, Hardware, Memory, Options, Register, Width};
 
 pub(crate) const DISK_BYTES: usize = 1 << 20;
 
@@ -13,8 +15,8 @@ type Bytes = Mutex<Vec<u8>>;
 
 /// What to do with one request.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Answer {
-    Honest,
+pub(crate) enum Response {
+    Normal,
     Status(u8),
     NoStatus,
     Length(u32),
@@ -23,7 +25,7 @@ pub(crate) enum Answer {
     /// Keep it until `Fake::release`.
     Hold,
     /// Claim success, and transfer nothing.
-    Pretend,
+    NoTransfer,
 }
 
 #[derive(Clone)]
@@ -35,8 +37,8 @@ pub(crate) struct Device {
     pub(crate) refuses_features: bool,
     pub(crate) never_resets: bool,
     pub(crate) no_vectors: bool,
-    /// For the next requests; later ones are answered honestly.
-    pub(crate) answers: VecDeque<Answer>,
+    /// For the next requests; later ones complete normally.
+    pub(crate) responses: VecDeque<Response>,
     pub(crate) data: Vec<u8>,
     pub(crate) flushes: usize,
     pub(crate) clock: u64,
@@ -70,15 +72,15 @@ impl Fake {
         self.0.lock().unwrap()
     }
 
-    pub(crate) fn start(&self, options: Options) -> Result<Disk<Self>, Error> {
-        Disk::new(self.clone(), options)
+    pub(crate) fn start(&self, options: Options) -> Result<Driver<Self>, Error> {
+        Driver::new(self.clone(), options)
     }
 
     /// Carries out the requests that were held.
     pub(crate) fn release(&self) {
         let device = &mut *self.device();
         for head in std::mem::take(&mut device.held) {
-            device.serve(head, Answer::Honest);
+            device.serve(head, Response::Normal);
         }
     }
 
@@ -134,14 +136,14 @@ impl Device {
         let mut heads = Vec::new();
         while self.next_available != self.load(available + 2, 2) as u16 {
             let entry = u64::from(self.next_available) % size;
-            let answer = self.answers.pop_front().unwrap_or(Answer::Honest);
-            heads.push((self.load(available + 4 + 2 * entry, 2) as u16, answer));
+            let response = self.responses.pop_front().unwrap_or(Response::Normal);
+            heads.push((self.load(available + 4 + 2 * entry, 2) as u16, response));
             self.next_available = self.next_available.wrapping_add(1);
         }
         self.store(used + 4 + 8 * size, 2, self.next_available.into());
         self.kicked = false;
-        for (head, answer) in heads.into_iter().rev() {
-            self.serve(head, answer);
+        for (head, response) in heads.into_iter().rev() {
+            self.serve(head, response);
         }
     }
 
@@ -164,7 +166,7 @@ impl Device {
         }
     }
 
-    fn serve(&mut self, head: u16, answer: Answer) {
+    fn serve(&mut self, head: u16, response: Response) {
         let chain = self.chain(self.ring()[1], head.into());
         let [(header, 16, false), ref data @ .., (status, 1, true)] = chain[..] else {
             panic!("a malformed chain: {chain:?}")
@@ -175,7 +177,10 @@ impl Device {
         );
         let mut length = 1;
         match (self.load(header, 4), data) {
-            _ if matches!(answer, Answer::Hold | Answer::Pretend | Answer::Status(_)) => {}
+            _ if matches!(
+                response,
+                Response::Hold | Response::NoTransfer | Response::Status(_)
+            ) => {}
             (0, &[(address, size, true)]) => {
                 self.access(address, size, |bytes| {
                     bytes.copy_from_slice(&disk[start..][..size])
@@ -192,16 +197,16 @@ impl Device {
         }
         self.data = disk;
 
-        match answer {
-            Answer::Hold => return self.held.push(head),
-            Answer::NoStatus => {}
-            Answer::Status(code) => self.store(status, 1, code.into()),
+        match response {
+            Response::Hold => return self.held.push(head),
+            Response::NoStatus => {}
+            Response::Status(code) => self.store(status, 1, code.into()),
             _ => self.store(status, 1, 0),
         }
-        match answer {
-            Answer::Length(length) => self.complete(head.into(), length),
-            Answer::Head(head) => self.complete(head, length),
-            Answer::Twice => (0..2).for_each(|_| self.complete(head.into(), length)),
+        match response {
+            Response::Length(length) => self.complete(head.into(), length),
+            Response::Head(head) => self.complete(head, length),
+            Response::Twice => (0..2).for_each(|_| self.complete(head.into(), length)),
             _ => self.complete(head.into(), length),
         }
     }
@@ -285,7 +290,7 @@ impl Hardware for Fake {
     }
 
     fn sleep(&self, queue: u16, seen: u32, deadline: u64) {
-        self.relax();
+        self.yield_now();
         if self.wakeups(queue) == seen {
             let mut device = self.device();
             device.clock = device.clock.max(deadline);
@@ -294,7 +299,7 @@ impl Hardware for Fake {
 
     fn wake(&self, _: u16) {}
 
-    fn relax(&self) {
+    fn yield_now(&self) {
         let mut device = self.device();
         device.clock += 100_000;
         if device.kicked {

@@ -5,9 +5,9 @@
 //! for as long as the device may touch it, so one that times out cannot damage reused memory.
 //!
 //! From the bottom up: `ring` is the shared layout, `queue` tracks requests, `stream` sleeps until
-//! they finish, and `disk` reads, writes and flushes; `setup` is the handshake.
+//! they finish, and `driver` reads, writes and flushes; `setup` is the handshake.
 
-mod disk;
+mod driver;
 #[cfg(test)]
 pub(crate) mod fake;
 mod queue;
@@ -17,7 +17,7 @@ mod stream;
 #[cfg(test)]
 mod tests;
 
-pub use disk::{Counters, Disk};
+pub use driver::{Counters, Driver};
 pub(crate) use queue::{Operation, Request};
 pub(crate) use stream::Stream;
 
@@ -89,7 +89,7 @@ pub trait Hardware: Send + Sync {
     /// Ends every `sleep` on `queue`.
     fn wake(&self, queue: u16);
     /// Lets other tasks run.
-    fn relax(&self);
+    fn yield_now(&self);
 }
 
 /// The driver's switches.

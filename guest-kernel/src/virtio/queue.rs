@@ -13,10 +13,11 @@ use super::{Error, Memory, SECTOR_BYTES};
 /// A chain is a header, the data if any, and a status byte (5.2.6).
 pub(super) const CHAIN_DESCRIPTORS: u16 = 3;
 
-/// A slot's share of `Queue::framing`: an indirect table, the header and the status.
+/// Offsets in a slot's part of `Queue::metadata`, which holds an indirect table, the request's
+/// header and its status byte.
 const HEADER: usize = CHAIN_DESCRIPTORS as usize * Descriptor::BYTES;
 const STATUS: usize = HEADER + 16;
-const FRAME_BYTES: usize = STATUS + 16;
+const METADATA_BYTES: usize = STATUS + 16;
 
 const STATUS_OK: u8 = 0;
 const STATUS_IOERR: u8 = 1;
@@ -50,11 +51,11 @@ enum Slot<M> {
 
 pub(super) struct Queue<M> {
     pub(super) ring: Ring<M>,
-    framing: M,
+    metadata: M,
     indirect: bool,
     slots: Vec<Slot<M>>,
     free: Vec<u16>,
-    /// Set for good when the device breaks the ring's rules.
+    /// Set permanently when the device violates the ring protocol.
     stopped: Option<Error>,
 }
 
@@ -67,7 +68,7 @@ impl<M: Memory> Queue<M> {
         let count = ring.size() / descriptors_per_slot(indirect);
         Ok(Self {
             ring,
-            framing: allocate(usize::from(count) * FRAME_BYTES)?,
+            metadata: allocate(usize::from(count) * METADATA_BYTES)?,
             indirect,
             slots: (0..count).map(|_| Slot::Free).collect(),
             free: (0..count).rev().collect(),
@@ -88,14 +89,14 @@ impl<M: Memory> Queue<M> {
         let Some(slot) = self.free.pop() else {
             return Err(request);
         };
-        let frame = usize::from(slot) * FRAME_BYTES;
-        self.framing
-            .write(frame + HEADER, &(request.operation as u64).to_le_bytes());
-        self.framing.write(
-            frame + HEADER + 8,
+        let base = usize::from(slot) * METADATA_BYTES;
+        self.metadata
+            .write(base + HEADER, &(request.operation as u64).to_le_bytes());
+        self.metadata.write(
+            base + HEADER + 8,
             &(request.offset / SECTOR_BYTES).to_le_bytes(),
         );
-        self.framing.store(frame + STATUS, STATUS_UNWRITTEN.into());
+        self.metadata.store(base + STATUS, STATUS_UNWRITTEN.into());
 
         let piece = |address, length: usize, flags| Descriptor {
             address,
@@ -103,9 +104,9 @@ impl<M: Memory> Queue<M> {
             flags,
             next: 0,
         };
-        let framing = |offset| self.framing.address() + (frame + offset) as u64;
-        let header = piece(framing(HEADER), STATUS - HEADER, Descriptor::NEXT);
-        let status = piece(framing(STATUS), 1, Descriptor::DEVICE_WRITES);
+        let metadata = |offset| self.metadata.address() + (base + offset) as u64;
+        let header = piece(metadata(HEADER), STATUS - HEADER, Descriptor::NEXT);
+        let status = piece(metadata(STATUS), 1, Descriptor::DEVICE_WRITES);
         let data = |flags| piece(request.data.address(), request.data.size(), flags);
         let chain: &[Descriptor] = match request.operation {
             Operation::Read => &[
@@ -124,16 +125,16 @@ impl<M: Memory> Queue<M> {
     fn push_chain(&mut self, slot: u16, chain: &[Descriptor]) {
         let head = slot * descriptors_per_slot(self.indirect);
         if self.indirect {
-            let table = usize::from(slot) * FRAME_BYTES;
+            let table = usize::from(slot) * METADATA_BYTES;
             for (index, &piece) in chain.iter().enumerate() {
                 let linked = Descriptor {
                     next: index as u16 + 1,
                     ..piece
                 };
-                self.framing
+                self.metadata
                     .write(table + index * Descriptor::BYTES, &linked.encode());
             }
-            let address = self.framing.address() + table as u64;
+            let address = self.metadata.address() + table as u64;
             let length = (chain.len() * Descriptor::BYTES) as u32;
             let flags = Descriptor::INDIRECT;
             self.ring.set_descriptor(
@@ -184,8 +185,8 @@ impl<M: Memory> Queue<M> {
             Some(Slot::InFlight(request) | Slot::Abandoned(request))
                 if used.head.is_multiple_of(stride) =>
             {
-                let status = self.framing.load(slot * FRAME_BYTES + STATUS) as u8;
-                judge(request, status, used.length)
+                let status = self.metadata.load(slot * METADATA_BYTES + STATUS) as u8;
+                completion_result(request, status, used.length)
             }
             _ => return Err(Error::BadDescriptor(used.head)),
         };
@@ -225,8 +226,12 @@ fn descriptors_per_slot(indirect: bool) -> u16 {
     if indirect { 1 } else { CHAIN_DESCRIPTORS }
 }
 
-/// What a status byte and a used length mean for `request`.
-fn judge<M: Memory>(request: &Request<M>, status: u8, length: u32) -> Result<(), Error> {
+/// Turns the status byte and the used length of `request` into its result.
+fn completion_result<M: Memory>(
+    request: &Request<M>,
+    status: u8,
+    length: u32,
+) -> Result<(), Error> {
     let data = if request.operation == Operation::Read {
         request.data.size()
     } else {

@@ -39,7 +39,7 @@ impl Descriptor {
     }
 }
 
-/// What the device says of a finished request. Neither field has been checked.
+/// An entry of the used ring. Neither field has been checked.
 pub(super) struct Used {
     pub(super) head: u32,
     pub(super) length: u32,

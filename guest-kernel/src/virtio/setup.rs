@@ -8,7 +8,7 @@ use super::Width::{Byte, Long, Word};
 use super::queue::{CHAIN_DESCRIPTORS, Queue};
 use super::ring::Ring;
 use super::stream::SharedQueue;
-use super::{Disk, Error, Hardware, Options, Register, SECTOR_BYTES};
+use super::{Driver, Error, Hardware, Options, Register, SECTOR_BYTES};
 
 /// The common configuration (4.1.4.3) and the block device's own (5.2.4).
 pub(super) mod register {
@@ -52,10 +52,10 @@ const FAILED: u32 = 128;
 const MAX_RING_ENTRIES: u32 = 256;
 const MAX_BLOCK_BYTES: u32 = 64 << 10;
 
-impl<H: Hardware> Disk<H> {
+impl<H: Hardware> Driver<H> {
     /// Starts the device.
     pub fn new(hardware: H, options: Options) -> Result<Self, Error> {
-        let mut disk = Self {
+        let mut driver = Self {
             hardware,
             options,
             features: 0,
@@ -65,9 +65,9 @@ impl<H: Hardware> Disk<H> {
             write_in_doubt: AtomicBool::new(false),
         };
         // A device touches no queue before DRIVER_OK, so a failure may free the rings.
-        let started = disk.start();
-        disk.add_status(if started.is_ok() { DRIVER_OK } else { FAILED });
-        started.map(|()| disk)
+        let started = driver.start();
+        driver.add_status(if started.is_ok() { DRIVER_OK } else { FAILED });
+        started.map(|()| driver)
     }
 
     fn start(&mut self) -> Result<(), Error> {
@@ -94,7 +94,7 @@ impl<H: Hardware> Disk<H> {
             if self.hardware.now() >= deadline {
                 return Err(Error::Setup("it does not reset"));
             }
-            self.hardware.relax();
+            self.hardware.yield_now();
         }
         Ok(())
     }

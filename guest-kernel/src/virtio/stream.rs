@@ -12,14 +12,14 @@ use core::sync::atomic::Ordering;
 use spin::mutex::SpinMutex;
 
 use super::queue::Queue;
-use super::{Disk, Error, Hardware, Operation, Request};
+use super::{Driver, Error, Hardware, Operation, Request};
 
 /// A task that keeps this many requests in flight watches the ring this long before it sleeps.
 /// Waking takes so long that a fast device would otherwise run dry in the meantime.
 const BUSY_DEPTH: usize = 8;
 const WATCH_NS: u64 = 30_000;
 
-/// A queue as its tasks share it.
+/// A queue and the lock that lets several tasks use it.
 pub(super) struct SharedQueue<M> {
     pub(super) state: SpinMutex<QueueState<M>>,
     doorbell: u16,
@@ -66,8 +66,8 @@ struct Pending {
     submitted: u64,
 }
 
-/// What one turn with the queue's lock leaves to do outside it.
-struct Turn {
+/// What a task must do after it has released the queue's lock.
+struct Actions {
     kick: bool,
     wake_others: bool,
     sleep: bool,
@@ -75,7 +75,7 @@ struct Turn {
 
 /// Dropping a stream abandons whatever it still has in flight.
 pub(crate) struct Stream<'a, H: Hardware> {
-    disk: &'a Disk<H>,
+    driver: &'a Driver<H>,
     index: u16,
     shared: &'a SharedQueue<H::Memory>,
     backlog: VecDeque<Request<H::Memory>>,
@@ -85,11 +85,11 @@ pub(crate) struct Stream<'a, H: Hardware> {
 
 impl<'a, H: Hardware> Stream<'a, H> {
     /// Opens a stream on the calling CPU's queue.
-    pub(crate) fn new(disk: &'a Disk<H>) -> Self {
-        let index = disk.hardware.cpu() % disk.queues.len();
-        let shared = &disk.queues[index];
+    pub(crate) fn new(driver: &'a Driver<H>) -> Self {
+        let index = driver.hardware.cpu() % driver.queues.len();
+        let shared = &driver.queues[index];
         Self {
-            disk,
+            driver,
             index: index as u16,
             shared,
             backlog: VecDeque::new(),
@@ -99,7 +99,7 @@ impl<'a, H: Hardware> Stream<'a, H> {
 
     /// Adds a request, to be submitted by `wait`.
     pub(crate) fn push(&mut self, request: Request<H::Memory>) -> Result<(), Error> {
-        self.disk.check(&request)?;
+        self.driver.check(&request)?;
         self.backlog.push_back(request);
         Ok(())
     }
@@ -136,19 +136,19 @@ impl<'a, H: Hardware> Stream<'a, H> {
         wanted: usize,
         done: &mut Vec<Completion<H::Memory>>,
     ) -> Result<(), Error> {
-        let (hardware, limit_ms) = (&self.disk.hardware, self.disk.options.deadline_ms);
+        let (hardware, limit_ms) = (&self.driver.hardware, self.driver.options.deadline_ms);
         let entered = hardware.now();
         let mut now = entered;
         let busy = self.outstanding() >= BUSY_DEPTH && wanted < self.outstanding();
         loop {
             let seen = hardware.wakeups(self.index);
-            let watch = self.disk.options.poll || (busy && now - entered < WATCH_NS);
-            let turn = self.take_turn(now, wanted, watch, done);
-            let turn = turn.inspect_err(|_| hardware.wake(self.index))?;
-            if turn.kick {
+            let watch = self.driver.options.poll || (busy && now - entered < WATCH_NS);
+            let actions = self.service_queue(now, wanted, watch, done);
+            let actions = actions.inspect_err(|_| hardware.wake(self.index))?;
+            if actions.kick {
                 hardware.kick(self.index, self.shared.doorbell);
             }
-            if turn.wake_others {
+            if actions.wake_others {
                 hardware.wake(self.index);
             }
             if !done.is_empty() {
@@ -159,12 +159,12 @@ impl<'a, H: Hardware> Stream<'a, H> {
                 .first()
                 .map_or(entered, |oldest| oldest.submitted);
             let deadline = since + u64::from(limit_ms) * 1_000_000;
-            if turn.sleep {
+            if actions.sleep {
                 self.sleep(seen, deadline);
             } else {
-                hardware.relax();
+                hardware.yield_now();
             }
-            // `now` was read before the ring was, so an answer that came in time is never missed.
+            // `now` was read before the ring was, so a completion that came in time is never missed.
             if now >= deadline {
                 self.shared.state.lock().counts.timeouts += 1;
                 return Err(Error::Timeout(limit_ms));
@@ -173,13 +173,13 @@ impl<'a, H: Hardware> Stream<'a, H> {
         }
     }
 
-    fn take_turn(
+    fn service_queue(
         &mut self,
         now: u64,
         wanted: usize,
         watch: bool,
         done: &mut Vec<Completion<H::Memory>>,
-    ) -> Result<Turn, Error> {
+    ) -> Result<Actions, Error> {
         let mut guard = self.shared.state.lock();
         let QueueState {
             queue,
@@ -218,7 +218,7 @@ impl<'a, H: Hardware> Stream<'a, H> {
         let kick = queue.ring.publish();
         counts.kicks += u64::from(kick);
 
-        // Only a task that has the queue to itself may put the interrupt off.
+        // Delaying the interrupt would also delay any other task that uses the queue.
         let alone = *sleepers == 0 && queue.occupied() == self.pending.len();
         let count = if alone {
             wanted.min(self.pending.len()).max(1)
@@ -230,7 +230,7 @@ impl<'a, H: Hardware> Stream<'a, H> {
         if *sleepers == 0 {
             queue.ring.suppress_interrupts();
         }
-        Ok(Turn {
+        Ok(Actions {
             kick,
             wake_others,
             sleep,
@@ -238,7 +238,7 @@ impl<'a, H: Hardware> Stream<'a, H> {
     }
 
     fn sleep(&self, seen: u32, deadline: u64) {
-        self.disk.hardware.sleep(self.index, seen, deadline);
+        self.driver.hardware.sleep(self.index, seen, deadline);
         self.shared.state.lock().sleepers -= 1;
     }
 }
@@ -251,10 +251,10 @@ impl<H: Hardware> Drop for Stream<'_, H> {
         let mut state = self.shared.state.lock();
         for pending in &self.pending {
             if state.queue.abandon(pending.slot) == Some(Operation::Write) {
-                self.disk.write_in_doubt.store(true, Ordering::Release);
+                self.driver.write_in_doubt.store(true, Ordering::Release);
             }
         }
         drop(state);
-        self.disk.hardware.wake(self.index);
+        self.driver.hardware.wake(self.index);
     }
 }

@@ -1,6 +1,6 @@
-use super::fake::{Answer, DISK_BYTES, Fake};
+use super::fake::{DISK_BYTES, Fake, Response};
 use super::setup::{feature, register};
-use super::{Disk, Error, Hardware, Options, Width};
+use super::{Driver, Error, Hardware, Options, Width};
 use crate::seeded;
 
 const TIMEOUT: Error = Error::Timeout(10_000);
@@ -15,19 +15,19 @@ fn all_options() -> impl Iterator<Item = Options> {
     })
 }
 
-fn started(options: Options, answers: &[Answer]) -> (Fake, Disk<Fake>) {
+fn started(options: Options, responses: &[Response]) -> (Fake, Driver<Fake>) {
     let fake = Fake::new(16);
-    fake.device().answers.extend(answers);
+    fake.device().responses.extend(responses);
     let disk = fake.start(options).unwrap();
     (fake, disk)
 }
 
-fn read(disk: &Disk<Fake>, offset: u64, size: usize) -> Result<Vec<u8>, Error> {
+fn read(disk: &Driver<Fake>, offset: u64, size: usize) -> Result<Vec<u8>, Error> {
     let mut bytes = vec![0xee; size];
     disk.read(&mut [(offset, &mut bytes)]).map(|()| bytes)
 }
 
-fn read_two(disk: &Disk<Fake>) -> Result<(), Error> {
+fn read_two(disk: &Driver<Fake>) -> Result<(), Error> {
     disk.read(&mut [(0, &mut [0; 512]), (512, &mut [0; 512])])
 }
 
@@ -89,18 +89,18 @@ fn a_batch_costs_one_kick_and_with_event_idx_one_interrupt() {
 
 #[test]
 fn a_bad_answer_fails_only_its_own_request() {
-    for (answer, error) in [
-        (Answer::Status(1), Error::Io),
-        (Answer::Status(2), Error::Unsupported),
-        (Answer::Status(7), Error::BadStatus(7)),
-        (Answer::NoStatus, Error::BadStatus(0xff)),
-        (Answer::Length(0), Error::BadLength(0)),
-        (Answer::Length(257), Error::BadLength(257)),
-        (Answer::Length(u32::MAX), Error::BadLength(u32::MAX)),
+    for (response, error) in [
+        (Response::Status(1), Error::Io),
+        (Response::Status(2), Error::Unsupported),
+        (Response::Status(7), Error::BadStatus(7)),
+        (Response::NoStatus, Error::BadStatus(0xff)),
+        (Response::Length(0), Error::BadLength(0)),
+        (Response::Length(257), Error::BadLength(257)),
+        (Response::Length(u32::MAX), Error::BadLength(u32::MAX)),
     ] {
         for options in all_options() {
             // The first request leaves a good status in the slot that the second reuses.
-            let (_, disk) = started(options, &[Answer::Honest, answer]);
+            let (_, disk) = started(options, &[Response::Normal, response]);
             let results = [(); 3].map(|()| read(&disk, 0, 512).map(drop));
             assert_eq!(results, [Ok(()), Err(error), Ok(())]);
         }
@@ -109,7 +109,7 @@ fn a_bad_answer_fails_only_its_own_request() {
 
 #[test]
 fn a_read_whose_length_counts_only_the_status_is_accepted() {
-    let (_, disk) = started(Options::default(), &[Answer::Length(1)]);
+    let (_, disk) = started(Options::default(), &[Response::Length(1)]);
     assert_eq!(read(&disk, 0, 512), Ok(vec![0; 512]));
 }
 
@@ -119,17 +119,17 @@ fn a_broken_ring_stops_the_queue_and_frees_nothing_in_flight() {
         indirect: false,
         ..Options::default()
     };
-    for (answers, error) in [
-        ([Answer::Hold, Answer::Head(9)], Error::BadDescriptor(9)),
-        ([Answer::Hold, Answer::Head(4)], Error::BadDescriptor(4)),
+    for (responses, error) in [
+        ([Response::Hold, Response::Head(9)], Error::BadDescriptor(9)),
+        ([Response::Hold, Response::Head(4)], Error::BadDescriptor(4)),
         (
-            [Answer::Hold, Answer::Head(u32::MAX)],
+            [Response::Hold, Response::Head(u32::MAX)],
             Error::BadDescriptor(u32::MAX),
         ),
-        ([Answer::Hold, Answer::Twice], Error::BadDescriptor(3)),
-        ([Answer::Twice, Answer::Twice], Error::BadIndex),
+        ([Response::Hold, Response::Twice], Error::BadDescriptor(3)),
+        ([Response::Twice, Response::Twice], Error::BadIndex),
     ] {
-        let (fake, disk) = started(direct, &answers);
+        let (fake, disk) = started(direct, &responses);
         assert_eq!(read_two(&disk), Err(error));
         fake.release();
         assert_eq!(disk.flush(), Err(error));
@@ -144,7 +144,7 @@ fn a_late_answer_goes_to_memory_that_is_then_freed() {
                 deadline_ms: 5,
                 ..options
             },
-            &[Answer::Hold],
+            &[Response::Hold],
         );
         let allocations = fake.live_allocations();
         assert_eq!(read_two(&disk), Err(Error::Timeout(5)));
@@ -162,7 +162,7 @@ fn a_late_answer_goes_to_memory_that_is_then_freed() {
 
 #[test]
 fn a_ring_full_of_hung_requests_times_out_and_recovers() {
-    let (fake, disk) = started(Options::default(), &[Answer::Hold; 16]);
+    let (fake, disk) = started(Options::default(), &[Response::Hold; 16]);
     (0..9).for_each(|_| assert_eq!(read_two(&disk), Err(TIMEOUT)));
     fake.release();
     assert_eq!(read_two(&disk), Ok(()));
@@ -170,7 +170,7 @@ fn a_ring_full_of_hung_requests_times_out_and_recovers() {
 
 #[test]
 fn no_write_follows_one_that_could_still_land() {
-    let (fake, disk) = started(Options::default(), &[Answer::Hold]);
+    let (fake, disk) = started(Options::default(), &[Response::Hold]);
     assert_eq!(disk.write(&[(0, &[1; 512])]), Err(TIMEOUT));
     assert_eq!(disk.write(&[(0, &[2; 512])]), Err(Error::WriteInDoubt));
     fake.release();
@@ -179,7 +179,7 @@ fn no_write_follows_one_that_could_still_land() {
 
 #[test]
 fn after_an_error_a_batch_waits_for_what_is_in_flight_and_submits_no_more() {
-    let (_, disk) = started(Options::default(), &[Answer::Status(1)]);
+    let (_, disk) = started(Options::default(), &[Response::Status(1)]);
     assert_eq!(disk.write(&[(0, &[1; 512][..]); 100]), Err(Error::Io));
     assert!(disk.counters().requests[0] < 100);
     assert_eq!(disk.write(&[(0, &[2; 512])]), Ok(()));

@@ -51,7 +51,7 @@ fn a_slip_destroys_nothing() {
         $ ! cp missing g
         cp: missing: no such file or directory
         $ ! gen g 1X 1
-        gen: '1X' is not a size such as 512, 4K or 10M
+        gen: \"1X\" is not a size such as 4096, 4KiB or 1.5G
         $ ! rm -r d/..
         rm: d/..: refusing to remove /, . or ..
         $ ! rm -x g
@@ -140,6 +140,7 @@ fn seeded_files_are_checked_to_the_byte() {
         $ echo | patch f 290000; ! verify f 300001 7
         verify: f: differs at byte 290000
         $ gen f 0 7; verify f 0 8
+        $ gen f 1.5K 7; verify f 1536 7; sleep 0.01
     ";
     session(&Sandbox::new(), UFS, transcript);
 }

@@ -13,7 +13,7 @@ use crate::failure::{Context, Outcome};
 const PIECE_BYTES: usize = 256 << 10;
 
 pub(super) struct File<'a> {
-    /// A copy, which takes the descriptor with it when it goes.
+    /// A forked process, so that dropping it closes the descriptor.
     caller: Caller,
     fd: Fd,
     name: &'a [u8],

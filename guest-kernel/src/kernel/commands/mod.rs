@@ -82,15 +82,15 @@ pub(crate) fn run(shell: &mut Shell, words: &[String]) -> Status {
         return 0;
     };
     let Some(Command(usage, _, code)) = Command::find(name) else {
-        shell.complain(&format!("sh: {name}: no such command; try help\n"));
+        shell.print_error(&format!("sh: {name}: no such command; try help\n"));
         return NO_SUCH_COMMAND;
     };
     let Err(failure) = code(shell, arguments) else {
         return 0;
     };
     match failure {
-        Failure::Usage => shell.complain(&format!("usage: {usage}\n")),
-        _ => shell.complain(&failure.message(name)),
+        Failure::Usage => shell.print_error(&format!("usage: {usage}\n")),
+        _ => shell.print_error(&failure.message(name)),
     }
     failure.status()
 }

@@ -38,7 +38,7 @@ pub(super) fn stress(Shell { caller, .. }: &mut Shell, arguments: &[String]) -> 
 
     let (before, mut seeds) = (volume.counters(), Random::new(seed));
     let ended = task::run_all((0..tasks).map(|number| {
-        let (caller, random) = (inside.clone(), Random::new(seeds.draw()));
+        let (caller, random) = (inside.clone(), Random::new(seeds.next_u64()));
         move || {
             Worker {
                 caller,
@@ -99,7 +99,7 @@ impl Worker {
         let (caller, name, other_name) = (&self.caller, self.name(slot), self.name(other));
         let size = self.random.below(MAX_FILE_BYTES / 8) * 8;
         let Some(old) = self.files[slot].take() else {
-            let seed = self.random.draw();
+            let seed = self.random.next_u64();
             self.files[slot] = Some(Contents { seed, size });
             return File::create(caller, &name)?.generate(seed, 0, size);
         };

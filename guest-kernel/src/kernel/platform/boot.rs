@@ -125,7 +125,7 @@ fn start_other_cpus() {
         );
         // A CPU that is already running ignores this.
         interrupts::start_other_cpus((TRAMPOLINE >> 12) as u8);
-        interrupts::set_alarm(START_RETRY_NANOS);
+        interrupts::set_timer(START_RETRY_NANOS);
         interrupts::halt();
     }
 }

@@ -17,8 +17,8 @@ use super::{cpu, ports};
 /// How many lines each CPU has. A line's vector is `FIRST_VECTOR` plus its number.
 pub(crate) const LINES: usize = 16;
 /// Raised only to end a halt.
-const NUDGE_LINE: usize = 0;
-const ALARM_LINE: usize = 1;
+const WAKEUP_LINE: usize = 0;
+const TIMER_LINE: usize = 1;
 /// Raised on CPU 0 when either serial port receives a byte.
 pub(crate) const SERIAL_LINE: usize = 2;
 /// This line and those above it are for PCI devices.
@@ -133,7 +133,7 @@ pub(super) fn enable_on_this_cpu() -> u8 {
     TABLE.call_once(descriptor_table).load();
     LOCAL_APIC.write(SPURIOUS, APIC_ENABLED | u32::from(SPURIOUS_VECTOR));
     LOCAL_APIC.write(TIMER_DIVIDER, DIVIDE_BY_ONE);
-    LOCAL_APIC.write(TIMER, vector(ALARM_LINE));
+    LOCAL_APIC.write(TIMER, vector(TIMER_LINE));
     (LOCAL_APIC.read::<u32>(APIC_ID) >> 24) as u8
 }
 
@@ -173,14 +173,14 @@ pub(super) fn start_other_cpus(page: u8) {
 }
 
 /// Ends the current or next `halt` on `cpu`.
-pub(crate) fn nudge(cpu: usize) {
+pub(crate) fn send_wakeup(cpu: usize) {
     LOCAL_APIC.write(COMMAND_HIGH, cpu::apic_id(cpu) << 24);
-    LOCAL_APIC.write(COMMAND_LOW, vector(NUDGE_LINE));
+    LOCAL_APIC.write(COMMAND_LOW, vector(WAKEUP_LINE));
 }
 
-/// Interrupts this CPU after a delay, replacing any earlier alarm. Returns the delay set: at
+/// Interrupts this CPU after a delay, replacing any earlier timer. Returns the delay set: at
 /// most about four seconds. QEMU's APIC timer counts nanoseconds.
-pub(crate) fn set_alarm(nanoseconds: u64) -> u64 {
+pub(crate) fn set_timer(nanoseconds: u64) -> u64 {
     let count = nanoseconds.clamp(1, u32::MAX.into());
     LOCAL_APIC.write(TIMER_COUNT, count as u32);
     count
@@ -190,8 +190,8 @@ pub(crate) fn set_alarm(nanoseconds: u64) -> u64 {
 pub(crate) struct Raised(u32);
 
 impl Raised {
-    pub(crate) fn alarm(&self) -> bool {
-        self.0 & 1 << ALARM_LINE != 0
+    pub(crate) fn timer(&self) -> bool {
+        self.0 & 1 << TIMER_LINE != 0
     }
 
     pub(crate) fn lines(&self) -> impl Iterator<Item = usize> {

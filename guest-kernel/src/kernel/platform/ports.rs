@@ -1,4 +1,4 @@
-//! The devices on fixed I/O ports: serial lines, the calendar clock, and QEMU's own.
+//! The devices on fixed I/O ports: serial lines, the real-time clock, and QEMU's own.
 
 use spin::mutex::SpinMutex;
 use x86_64::instructions::hlt;
@@ -65,8 +65,8 @@ pub(super) fn cpu_count() -> usize {
     u16::from_le_bytes([read(0x511), read(0x511)]).into()
 }
 
-/// The calendar clock: century, year, month, day, hour, minute and second.
-pub(crate) fn calendar() -> [u8; 7] {
+/// Reads the real-time clock: century, year, month, day, hour, minute and second.
+pub(crate) fn read_rtc() -> [u8; 7] {
     static SELECTED: SpinMutex<()> = SpinMutex::new(());
     let _guard = SELECTED.lock();
     let fields = || {

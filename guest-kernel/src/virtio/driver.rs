@@ -1,4 +1,4 @@
-//! A started disk: batches of reads and writes, and flushes, from any number of tasks.
+//! The driver's interface: batches of reads and writes, and flushes, from any number of tasks.
 //!
 //! Data is copied through buffers that the queue owns, so a caller's memory is its own again as
 //! soon as a call returns, whatever the device does later.
@@ -10,8 +10,8 @@ use super::setup::feature;
 use super::stream::SharedQueue;
 use super::{Error, Hardware, Memory, Operation, Options, Request, Stream};
 
-/// A virtio block device. Offsets and lengths are in bytes.
-pub struct Disk<H: Hardware> {
+/// The driver of one virtio block device. Offsets and lengths are in bytes.
+pub struct Driver<H: Hardware> {
     pub(crate) hardware: H,
     pub(super) options: Options,
     pub(super) features: u64,
@@ -38,7 +38,7 @@ pub struct Counters {
     pub timeouts: u64,
 }
 
-impl<H: Hardware> Disk<H> {
+impl<H: Hardware> Driver<H> {
     /// The capacity.
     pub fn bytes(&self) -> u64 {
         self.bytes
@@ -138,7 +138,7 @@ impl<H: Hardware> Disk<H> {
         stream.finish(drop)
     }
 
-    /// Refuses a request that the device should never see.
+    /// Refuses a request that is misaligned, out of range or not allowed.
     pub(super) fn check(&self, request: &Request<H::Memory>) -> Result<(), Error> {
         let (offset, size) = (request.offset, request.data.size() as u64);
         match request.operation {

@@ -14,7 +14,7 @@ static BOOT_TIME: AtomicI64 = AtomicI64::new(0);
 /// With `frozen`, it is always 1970, so that a script writes the same bytes at every run.
 pub(crate) fn start(frozen: bool) {
     if !frozen {
-        let [century, year, month, day, hour, minute, second] = ports::calendar().map(i64::from);
+        let [century, year, month, day, hour, minute, second] = ports::read_rtc().map(i64::from);
         let days = days_since_1970(century * 100 + year, month, day);
         BOOT_TIME.store(
             ((days * 24 + hour) * 60 + minute) * 60 + second,
@@ -35,9 +35,9 @@ fn days_since_1970(year: i64, month: i64, day: i64) -> i64 {
     year * 365 + leap_days + (153 * month + 2) / 5 + day - 1 - DAYS_BEFORE_1970
 }
 
-pub(crate) struct Calendar;
+pub(crate) struct WallClock;
 
-impl Clock for Calendar {
+impl Clock for WallClock {
     fn now(&self) -> Timestamp {
         let boot = BOOT_TIME.load(Ordering::Relaxed);
         let elapsed = if boot == 0 { 0 } else { clock::now() };
