@@ -27,6 +27,7 @@
 
 pub mod cli;
 mod config;
+pub mod container;
 mod control;
 mod daemon;
 mod device;

@@ -1,5 +1,6 @@
 //! Tests of the device through real sockets, driven by a small front end and by libblkio.
 
+mod containers;
 mod control;
 mod driver;
 mod faults;
