@@ -209,7 +209,10 @@ fn a_reset_device_starts_again() {
 #[test]
 fn memory_that_is_not_shared_gets_the_qemu_option() {
     let device = Fixture::new();
-    let (front, _) = negotiate(UnixStream::connect(&device.disk.socket).unwrap(), &[]);
+    let (front, _) = negotiate(
+        UnixStream::connect(&device.disk.socket).unwrap(),
+        Setup::default(),
+    );
     let nowhere = VringConfigData {
         queue_max_size: 8,
         queue_size: 8,

@@ -3,21 +3,21 @@
 //! It kicks only when the device asks and sleeps until interrupted, so a notification that the
 //! device loses is a test that times out.
 
+mod front_end;
+
 use std::collections::HashMap;
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
-use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{Ordering::SeqCst, fence};
 
-use rustix::fs::{MemfdFlags, memfd_create};
-use vhost::vhost_user::message::{VhostUserConfigFlags, VhostUserHeaderFlag};
-use vhost::vhost_user::{Frontend, VhostUserFrontend};
-use vhost::{VhostBackend, VhostUserMemoryRegionInfo, VringConfigData};
+pub(crate) use front_end::{Setup, negotiate};
+use vhost::VhostUserMemoryRegionInfo;
+use vhost::vhost_user::Frontend;
+use vhost::vhost_user::message::VhostUserInflight;
 use virtio_bindings::virtio_blk::{VIRTIO_BLK_T_FLUSH, VIRTIO_BLK_T_IN, VIRTIO_BLK_T_OUT};
 use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
-use vm_memory::{Bytes, FileOffset, GuestAddress, GuestMemoryMmap, GuestRegionMmap};
+use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 use vmm_sys_util::epoll::{ControlOperation, Epoll, EpollEvent, EventSet};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
@@ -33,28 +33,6 @@ pub(crate) const INDIRECT: u16 = 4;
 /// The size of guest memory at first. Rings are at its start, and buffers after `HEAP`.
 pub(crate) const MEMORY: u64 = 16 << 20;
 const HEAP: u64 = 1 << 20;
-/// Where the front end pretends to have guest memory mapped.
-const HOST_BASE: u64 = 0x7000_0000_0000;
-
-#[derive(Clone, Copy)]
-pub(crate) struct Setup {
-    /// The features to decline.
-    pub(crate) decline: &'static [u32],
-    pub(crate) ring: u16,
-    pub(crate) queues: usize,
-    pub(crate) enable: bool,
-}
-
-impl Default for Setup {
-    fn default() -> Self {
-        Self {
-            decline: &[],
-            ring: 128,
-            queues: 1,
-            enable: true,
-        }
-    }
-}
 
 /// A descriptor's address, length and flags.
 #[derive(Clone, Copy)]
@@ -96,8 +74,12 @@ pub(crate) struct Driver {
     pub(crate) queues: Vec<Queue>,
     /// The queue that requests go to.
     pub(crate) queue: usize,
+    /// The inflight memory, once the device has made it.
+    pub(crate) inflight: Option<(VhostUserInflight, File)>,
+    pub(crate) regions: Vec<(VhostUserMemoryRegionInfo, File)>,
+    /// The socket under `front`, for messages that it cannot send.
+    socket: UnixStream,
     setup: Setup,
-    regions: Vec<(VhostUserMemoryRegionInfo, File)>,
     heap: u64,
 }
 
@@ -131,143 +113,7 @@ pub(crate) fn wait_for(event: &EventFd) {
     let _ = event.read();
 }
 
-/// Agrees on features, declining some, and returns those accepted.
-pub(crate) fn negotiate(stream: UnixStream, decline: &[u32]) -> (Frontend, u64) {
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
-    let mut front = Frontend::from_stream(stream, 64);
-    front.set_owner().unwrap();
-    let features = decline
-        .iter()
-        .fold(front.get_features().unwrap(), |all, bit| all & !(1 << bit));
-    let protocol = front.get_protocol_features().unwrap();
-    front.set_protocol_features(protocol).unwrap();
-    front.set_hdr_flags(VhostUserHeaderFlag::NEED_REPLY);
-    front.set_features(features).unwrap();
-    (front, features)
-}
-
 impl Driver {
-    pub(crate) fn connect(socket: &Path, setup: Setup) -> Self {
-        Self::over(UnixStream::connect(socket).unwrap(), setup)
-    }
-
-    pub(crate) fn over(stream: UnixStream, setup: Setup) -> Self {
-        let (front, features) = negotiate(stream, setup.decline);
-        let memory = GuestMemoryMmap::new();
-        let mut driver = Self {
-            front,
-            memory,
-            features,
-            queues: Vec::new(),
-            queue: 0,
-            setup,
-            regions: Vec::new(),
-            heap: HEAP,
-        };
-        driver.plug(0, MEMORY);
-        driver.start_afresh();
-        driver
-    }
-
-    /// Adds a region of guest memory.
-    pub(crate) fn plug(&mut self, address: u64, size: u64) -> VhostUserMemoryRegionInfo {
-        let file = File::from(memfd_create("guest", MemfdFlags::CLOEXEC).unwrap());
-        file.set_len(size).unwrap();
-        let backing = Some(FileOffset::new(file.try_clone().unwrap(), 0));
-        let region = GuestRegionMmap::from_range(GuestAddress(address), size as usize, backing);
-        self.memory = self
-            .memory
-            .insert_region(Arc::new(region.unwrap()))
-            .unwrap();
-        let info = VhostUserMemoryRegionInfo {
-            guest_phys_addr: address,
-            memory_size: size,
-            userspace_addr: HOST_BASE + address,
-            mmap_offset: 0,
-            mmap_handle: file.as_raw_fd(),
-        };
-        self.front.add_mem_region(&info).unwrap();
-        self.regions.push((info, file));
-        info
-    }
-
-    /// Sets up empty rings, as a guest does when it boots.
-    pub(crate) fn start_afresh(&mut self) {
-        self.put(0, &vec![0; self.setup.queues << 16]);
-        let queue = |index: usize| Queue {
-            descriptors: (index as u64) << 16,
-            available: ((index as u64) << 16) + 0x4000,
-            used: ((index as u64) << 16) + 0x8000,
-            next_avail: 0,
-            next_used: 0,
-            free: (0..self.setup.ring).collect(),
-            chains: HashMap::new(),
-            answers: Vec::new(),
-            kick: event(),
-            call: event(),
-            error: event(),
-        };
-        self.queues = (0..self.setup.queues).map(queue).collect();
-        self.resume();
-    }
-
-    /// Starts each queue from its used index, as QEMU does after a pause or a lost back end.
-    pub(crate) fn resume(&mut self) {
-        for (index, queue) in self.queues.iter().enumerate() {
-            let addresses = VringConfigData {
-                queue_max_size: self.setup.ring,
-                queue_size: self.setup.ring,
-                desc_table_addr: HOST_BASE + queue.descriptors,
-                avail_ring_addr: HOST_BASE + queue.available,
-                used_ring_addr: HOST_BASE + queue.used,
-                ..Default::default()
-            };
-            self.front.set_vring_num(index, self.setup.ring).unwrap();
-            self.front
-                .set_vring_base(index, self.load(queue.used + 2))
-                .unwrap();
-            self.front.set_vring_addr(index, &addresses).unwrap();
-            self.front.set_vring_err(index, &queue.error).unwrap();
-            self.front.set_vring_kick(index, &queue.kick).unwrap();
-            if self.setup.enable {
-                self.front.set_vring_enable(index, true).unwrap();
-            }
-            // QEMU too gives this last, when requests may already have been answered.
-            self.front.set_vring_call(index, &queue.call).unwrap();
-        }
-    }
-
-    /// Carries on with another back end, keeping the guest as it is.
-    pub(crate) fn reconnect(&mut self, socket: &Path) {
-        self.front = negotiate(UnixStream::connect(socket).unwrap(), self.setup.decline).0;
-        let table: Vec<_> = self.regions.iter().map(|(info, _)| *info).collect();
-        self.front.set_mem_table(&table).unwrap();
-        self.resume();
-    }
-
-    /// A little-endian field of the configuration space.
-    pub(crate) fn config(&mut self, offset: u32, len: usize) -> u64 {
-        let (_, bytes) = self
-            .front
-            .get_config(
-                offset,
-                len as u32,
-                VhostUserConfigFlags::empty(),
-                &vec![0; len],
-            )
-            .unwrap();
-        bytes
-            .iter()
-            .rev()
-            .fold(0, |value, &byte| value << 8 | u64::from(byte))
-    }
-
-    pub(crate) fn set_writeback(&mut self, on: bool) {
-        self.front
-            .set_config(32, VhostUserConfigFlags::WRITABLE, &[on.into()])
-            .unwrap();
-    }
-
     pub(crate) fn put(&self, address: u64, bytes: &[u8]) {
         self.memory
             .write_slice(bytes, GuestAddress(address))
@@ -440,9 +286,13 @@ impl Driver {
             .position(|&(head, _)| head == sent.head)
     }
 
+    pub(crate) fn is_answered(&mut self, sent: &Sent) -> bool {
+        self.find(sent).is_some()
+    }
+
     pub(crate) fn stays_unanswered(&mut self, sent: &Sent) -> bool {
         std::thread::sleep(WHILE);
-        self.find(sent).is_none()
+        !self.is_answered(sent)
     }
 
     pub(crate) fn finish(&mut self, sent: Sent) -> Answer {
