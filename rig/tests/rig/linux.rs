@@ -132,9 +132,9 @@ fn linux_loses_nothing_when_the_device_is_killed_or_memory_is_plugged_in() {
 
     for _ in 0..3 {
         carry_on(&qemu);
-        // Stopped first, so that it dies with requests that it has not answered.
-        device.signal(Signal::STOP);
-        std::thread::sleep(std::time::Duration::from_millis(200));
+        // It must die with requests that it has not answered.
+        dir.faultblk(&words("ctl ctl.sock add hang")).expect(0);
+        wait_until("a pending request", || stats(&dir)["in_flight"] != 0);
         device.signal(Signal::KILL);
         device.wait().expect(-1);
         device = serve(&dir, &options);
