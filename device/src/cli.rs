@@ -15,35 +15,21 @@ use clap::{CommandFactory, Parser};
 use rustix::net::{AddressFamily, SocketType, sockopt};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::daemon::Endpoint;
-use crate::error::Context;
+use crate::config::Config;
+use crate::daemon::{Daemon, Endpoint};
+use crate::error::{Context, Error};
+use crate::event::Event;
+use crate::fault;
 use crate::sys::os;
 use crate::vhost_user::Source;
-use crate::{Config, Daemon, Error, Event};
 
 const CAPABILITIES: &str = r#"{"type": "block", "features": ["read-only", "blk-file"]}"#;
 /// How long the last messages may wait for whoever reads standard error.
-const LAST_WORDS: Duration = Duration::from_secs(1);
-
-const RULES_HELP: &str = "\
-A rule is KIND[,key=value]...
-  picks requests by  op=read+write+flush+discard+zeroes  sectors=A-B  queue=N
-  fires on them by   nth=N  after=N  every=N  p=0.01  times=N
-  error              fails with IOERR
-  bad-sector         reads fail until the sector is rewritten
-  delay              time=5ms [jitter=1ms] [p99=50ms]
-  throttle           iops=N, bandwidth=10MiB or both
-  hang               no answer until the rule is removed
-  drop               a write or flush is acknowledged and ignored
-  corrupt            [bits=N]
-  misdirect          [to=SECTOR | by=SECTORS]
-  tear               [keep=BYTES | pattern=prefix|suffix|random|garbage, unit=512|1]
-                     [then=cut|error|ok] [lose=all|none|random]
-  cut                [lose=all|none|random]";
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A virtual disk that fails on command: a vhost-user virtio-blk back end
 #[derive(Parser)]
-#[command(name = "faultblkd", version, after_help = RULES_HELP, long_about = None)]
+#[command(name = "faultblkd", version, after_help = fault::help(), long_about = None)]
 #[command(group = clap::ArgGroup::new("socket").required(true))]
 struct Arguments {
     /// Listen for front ends on this Unix socket
@@ -76,7 +62,7 @@ pub fn main(args: impl IntoIterator<Item = impl Into<OsString> + Clone>) -> Exit
     match Arguments::try_parse_from(args).map(|arguments| run(&arguments)) {
         Ok(Ok(status)) => status,
         Ok(Err(error)) => {
-            say(error);
+            log(error);
             ExitCode::from(2)
         }
         Err(usage) => {
@@ -103,14 +89,14 @@ fn run(arguments: &Arguments) -> Result<ExitCode, Error> {
     os::ignore_file_size_signal();
 
     let (daemon, events) = Daemon::start_at(&arguments.config, endpoint)?;
-    say(format_args!(
+    log(format_args!(
         "serving {}, seed {}",
         arguments.config.image.display(),
         daemon.seed()
     ));
 
     // Only this thread prints from here on, so a full pipe stops neither requests nor the exit.
-    let (report, last_words) = mpsc::channel::<String>();
+    let (report, final_report) = mpsc::channel::<String>();
     let (finished, printed) = mpsc::channel::<()>();
     let (gone, mut front_end_gone) = tokio::sync::watch::channel(());
     let print = move || {
@@ -118,9 +104,9 @@ fn run(arguments: &Arguments) -> Result<ExitCode, Error> {
             if event == Event::Disconnected {
                 gone.send_replace(());
             }
-            say(event);
+            log(event);
         }
-        last_words.iter().for_each(say);
+        final_report.iter().for_each(log);
         drop(finished);
     };
     thread::Builder::new()
@@ -148,7 +134,7 @@ fn run(arguments: &Arguments) -> Result<ExitCode, Error> {
     lines
         .into_iter()
         .for_each(move |line| _ = report.send(line));
-    let _ = printed.recv_timeout(LAST_WORDS);
+    let _ = printed.recv_timeout(DRAIN_TIMEOUT);
     Ok(ExitCode::from(status))
 }
 
@@ -167,6 +153,6 @@ fn inherit(fd: RawFd) -> io::Result<Source> {
 }
 
 /// Prints a line to standard error in one piece, if anyone is still reading.
-fn say(message: impl Display) {
+fn log(message: impl Display) {
     let _ = io::stderr().write_all(format!("faultblkd: {message}\n").as_bytes());
 }

@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::error::Error;
+use crate::fault::Rule;
 use crate::units::{parse_duration, parse_size};
-use crate::{Error, Rule};
 
 /// The most queues that a device offers, and its default, so that any usual `-smp` finds enough.
 const MAX_QUEUES: u16 = 64;

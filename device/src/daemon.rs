@@ -5,18 +5,22 @@ use std::path::Path;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
+use crate::config::Config;
+use crate::control::{self, Handle};
 use crate::device::Device;
-use crate::error::Context;
+use crate::enclosure::Enclosure;
+use crate::error::{Context, Error};
+use crate::event_bus::Events;
 use crate::socket::{self, Access, SocketFile};
+use crate::stats::RuleStatus;
 use crate::vhost_user::{Server, Source};
-use crate::{Config, Error, Events, Handle, RuleStatus, control};
 
 /// A running device. It serves front ends one after another from background threads, until it is
 /// stopped or dropped, and prints nothing.
 ///
 /// The first one installs a SIGBUS handler, which passes on every signal that is not its own.
 pub struct Daemon {
-    device: Arc<Device>,
+    enclosure: Arc<Enclosure>,
     server: Option<Server>,
     control: Option<JoinHandle<()>>,
     sockets: Vec<SocketFile>,
@@ -36,10 +40,10 @@ impl Daemon {
 
     /// Also returns every event from the very first.
     pub(crate) fn start_at(config: &Config, endpoint: Endpoint) -> Result<(Self, Events), Error> {
-        let device = Arc::new(Device::open(config)?);
-        let events = device.events.subscribe();
+        let enclosure = Arc::new(Enclosure::open(config)?);
+        let events = enclosure.shared.events.subscribe();
         let mut daemon = Self {
-            device: device.clone(),
+            enclosure: enclosure.clone(),
             server: None,
             control: None,
             sockets: Vec::new(),
@@ -61,7 +65,8 @@ impl Daemon {
             Endpoint::Path(path) => Source::Listening(listen(path, Access::Umask)?),
             Endpoint::Inherited(source) => source,
         };
-        device.disk.start_recording(config, &device.events)?;
+        enclosure.start_recording()?;
+        let device = Arc::new(Device::new(enclosure, 0));
         let control = commands.map(|listener| control::server::spawn(listener, daemon.handle()));
         daemon.control = control
             .transpose()
@@ -72,25 +77,25 @@ impl Daemon {
 
     /// The seed of its random choices. Print it: with it, the same requests meet the same faults.
     pub fn seed(&self) -> u64 {
-        self.device.seed
+        self.enclosure.shared.seed
     }
 
     /// A way to steer it, from any thread.
     pub fn handle(&self) -> Handle {
-        Handle(self.device.clone())
+        Handle(self.enclosure.clone())
     }
 
     /// Hangs up on the front end, removes the sockets and unlocks the image. No completed write
     /// is lost. Returns the rules that never fired, or an error if the write log is incomplete.
     pub fn stop(mut self) -> Result<Vec<RuleStatus>, Error> {
         self.shut_down()?;
-        Ok(self.device.rules().never_fired())
+        Ok(self.enclosure.shared.rules().never_fired())
     }
 
     fn shut_down(&mut self) -> Result<(), Error> {
         self.sockets.clear();
         self.server = None;
-        let stopped = self.device.stop();
+        let stopped = self.enclosure.stop();
         self.control.take().map(JoinHandle::join);
         stopped
     }
@@ -106,7 +111,7 @@ impl Drop for Daemon {
 impl fmt::Debug for Daemon {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Daemon")
-            .field("image", &self.device.config.image)
+            .field("images", &self.enclosure.images())
             .finish_non_exhaustive()
     }
 }

@@ -3,8 +3,6 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::RuleError;
-
 /// An error from the device or its control socket. The message names the cause in full.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -37,6 +35,30 @@ pub enum Error {
     /// The device has been stopped.
     #[error("the device has stopped")]
     Stopped,
+}
+
+/// Why a text is not a rule.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("column {column} of {rule:?}: {problem}")]
+pub struct RuleError {
+    rule: String,
+    column: usize,
+    problem: String,
+}
+
+impl RuleError {
+    pub(crate) fn new(rule: String, column: usize, problem: String) -> Self {
+        Self {
+            rule,
+            column,
+            problem,
+        }
+    }
+
+    /// Where in the rule the mistake is, in characters from 1.
+    pub fn column(&self) -> usize {
+        self.column
+    }
 }
 
 /// Says what was being done when the host refused.

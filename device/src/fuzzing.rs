@@ -10,15 +10,18 @@ use rustix::fs::{MemfdFlags, memfd_create};
 use virtio_queue::QueueState;
 use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 
-use crate::control::{Hub, SECTOR, server};
-use crate::device::Device;
-use crate::fault::{self, Effect, RuleSet, Verdict};
+use crate::block::{Geometry, Op, RequestInfo, SECTOR};
+use crate::config::Config;
+use crate::control::{Handle, server};
+use crate::enclosure::Enclosure;
+use crate::event_bus::EventBus;
+use crate::fault::{self, Access, Plan, Rule, RuleSet};
 use crate::sys::{Buffers, Memory, segment};
 use crate::virtio::Ring;
-use crate::virtio::request::{self, Limits, Request};
-use crate::{Config, Handle, Op, RequestInfo, Rule, writelog};
+use crate::virtio::request::{self, Request};
+use crate::writelog;
 
-const DISK: Limits = Limits {
+const DISK: Geometry = Geometry {
     size: 64 << 10,
     block: 512,
     read_only: false,
@@ -60,14 +63,14 @@ pub fn chain(bytes: &[u8]) {
 /// The bytes are a rule file. Its rules must read back from their own text, and keep their
 /// effects inside the request and the disk.
 pub fn rule(bytes: &[u8]) {
-    let mut rules = RuleSet::new(1, DISK);
+    let mut rules = RuleSet::new(1);
     for rule in fault::file::parse(bytes)
         .unwrap_or_default()
         .into_iter()
         .take(8)
     {
         assert_eq!(rule.to_string().parse::<Rule>().as_ref(), Ok(&rule));
-        let _ = rules.add(rule);
+        let _ = rules.add(rule, DISK);
     }
     let sectors = DISK.size / SECTOR;
     for (sector, count) in [(0, 1), (7, 9), (sectors - 1, 1), (0, sectors), (sectors, 0)] {
@@ -78,19 +81,23 @@ pub fn rule(bytes: &[u8]) {
                 sector,
                 bytes: count * SECTOR,
             };
-            let mut verdict = Verdict::default();
-            rules.judge(&request, Instant::now(), &mut verdict, &Hub::default());
-            let _ = verdict.wait().map(|wait| Instant::now() + wait);
+            let mut plan = Plan::default();
+            rules.evaluate(
+                &request,
+                DISK,
+                Instant::now(),
+                &mut plan,
+                &EventBus::default(),
+            );
+            let _ = plan.wait().map(|wait| Instant::now() + wait);
             let len = request.bytes as usize;
-            match verdict.effect {
-                Some(Effect::Corrupt(bits)) => {
-                    assert!(bits.iter().all(|bit| bit / 8 < request.bytes))
+            match plan.effect.map(|effect| effect.access) {
+                Some(Access::Damaged(damage)) => {
+                    let changed = damage.apply(&vec![1; len], &mut vec![0; len]);
+                    assert!(changed.iter().all(|part| part.end <= len))
                 }
-                Some(Effect::Misdirect { offset }) => {
+                Some(Access::At(offset)) => {
                     assert!(offset + request.bytes <= DISK.size && offset != sector * SECTOR)
-                }
-                Some(Effect::Tear { tear, .. }) => {
-                    assert!(tear.stored(len).iter().all(|part| part.end <= len))
                 }
                 _ => {}
             }
@@ -106,10 +113,10 @@ pub fn control(bytes: &[u8]) {
     let mut config = Config::new(format!("/proc/self/fd/{}", image.as_raw_fd()));
     (config.threads, config.no_io_uring, config.faults.seed) = (Some(1), true, Some(1));
     let handle = Handle(Arc::new(
-        Device::open(&config).expect("a memfd is an image"),
+        Enclosure::open(&config).expect("a memfd is an image"),
     ));
     for line in bytes.split(|&byte| byte == b'\n').take(16) {
-        let (reply, _) = server::answer(line, &handle);
+        let (reply, _) = server::execute(line, &handle);
         assert_eq!(reply.find('\n'), Some(reply.len() - 1));
         let reply: serde_json::Value = serde_json::from_str(&reply).expect("a reply is JSON");
         assert_ne!(reply.get("ok").is_some(), reply["error"].is_string());

@@ -17,14 +17,19 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! A request goes one way through the modules:
+//! The modules are layered, and each uses only those below it:
 //!
 //! ```text
-//! vhost_user → virtio::ring → virtio::request → fault → disk::{recorder → cache → image}
+//! cli, daemon, control        start, stop and steer
+//! vhost_user                  the transport
+//! device, enclosure           what changes for all workers at once: power, rules, front ends
+//! worker, virtio              rings and requests
+//! drive                       what a worker borrows: rules, storage, power
+//! disk, config, fault         the volatile cache, image and recorder; a file for each fault kind
+//! event, stats, powercut, writelog, sys, ...
 //! ```
-//!
-//! `worker` carries it along that path, and `control` steers from the side.
 
+mod block;
 pub mod cli;
 mod config;
 pub mod container;
@@ -32,14 +37,20 @@ mod control;
 mod daemon;
 mod device;
 mod disk;
+mod drive;
+mod enclosure;
 mod error;
+mod event;
+mod event_bus;
 mod fault;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzzing;
+mod mutex;
 pub mod powercut;
 mod random;
 mod socket;
+mod stats;
 mod sys;
 pub mod units;
 mod vhost_user;
@@ -47,18 +58,12 @@ mod virtio;
 mod worker;
 pub mod writelog;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
+pub use block::{Op, RequestInfo};
 pub use config::{Config, FaultOptions};
-pub use control::{
-    Client, Control, Cut, Event, Events, Fault, Handle, Lose, Op, OpStats, RequestInfo, RuleStatus,
-    Stats,
-};
+pub use control::{Client, Control, Handle};
 pub use daemon::Daemon;
-pub use error::Error;
-pub use fault::{Rule, RuleError};
-
-/// Locks a mutex even if its last holder panicked, so that the device can still be stopped.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
+pub use error::{Error, RuleError};
+pub use event::{Cut, Event, Fault, Lose};
+pub use event_bus::Events;
+pub use fault::Rule;
+pub use stats::{OpStats, RuleStatus, Stats};

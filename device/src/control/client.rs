@@ -10,9 +10,12 @@ use std::time::Duration;
 use rustix::net::SendFlags;
 use serde::de::DeserializeOwned;
 
-use super::{Command, Control, Reply, server};
-use crate::error::Context;
-use crate::{Cut, Error, Event, Lose, RuleStatus, Stats, lock, socket};
+use super::protocol::{Command, Control, Reply, encode, sealed::Sealed};
+use crate::error::{Context, Error};
+use crate::event::{Cut, Event, Lose};
+use crate::mutex::lock;
+use crate::socket;
+use crate::stats::{RuleStatus, Stats};
 
 /// The longest reply, in bytes. A list of the most and longest rules is shorter.
 const MAX_REPLY: u64 = 4 << 20;
@@ -57,8 +60,9 @@ impl Client {
 
     fn call<T: DeserializeOwned>(&self, command: &Command) -> Result<T, Error> {
         let mut stream = lock(&self.stream);
-        // A daemon that refuses to listen says why first, so the reply matters more than this.
-        let sent = send(stream.get_ref(), server::line(command).as_bytes());
+        // A daemon that turns a client away sends the reason and hangs up. So a reply is read even
+        // if sending failed.
+        let sent = send(stream.get_ref(), encode(command).as_bytes());
         let closed = || {
             sent.err().unwrap_or(io::Error::other(
                 "it closed the connection; is it the --control socket?",
@@ -96,6 +100,8 @@ fn receive<T: DeserializeOwned>(stream: &mut BufReader<UnixStream>) -> io::Resul
         Err(error) => Err(error),
     }
 }
+
+impl Sealed for Client {}
 
 impl Control for Client {
     fn add(&self, rule: &str) -> Result<RuleStatus, Error> {

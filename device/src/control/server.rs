@@ -14,8 +14,10 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinSet;
 
-use super::{Command, Control, Events, Handle, Reply};
-use crate::Error;
+use super::handle::Handle;
+use super::protocol::{Command, Control, Reply, encode};
+use crate::error::Error;
+use crate::event_bus::Events;
 use crate::socket::ACCEPT_RETRY;
 
 /// The version of the protocol. It changes only if an old client could not keep working.
@@ -25,7 +27,7 @@ const MAX_LINE: usize = 16 << 10;
 /// The most clients that are connected at once.
 const MAX_CLIENTS: usize = 64;
 /// How long subscribers get to read the last events of a device that has stopped.
-const LAST_EVENTS: Duration = Duration::from_millis(200);
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(200);
 
 type Stream = BufReader<UnixStream>;
 
@@ -62,15 +64,15 @@ async fn accept(listener: UnixListener, handle: Handle) {
                     let refusal = refusal(format!("at most {MAX_CLIENTS} clients can be connected"));
                     let _ = stream.write_all(refusal.as_bytes()).await;
                 }
-                Ok((stream, _)) => drop(clients.spawn(converse(BufReader::new(stream), handle.clone()))),
+                Ok((stream, _)) => drop(clients.spawn(serve_client(BufReader::new(stream), handle.clone()))),
                 Err(_) => tokio::time::sleep(ACCEPT_RETRY).await,
             },
         }
     }
-    let _ = tokio::time::timeout(LAST_EVENTS, clients.join_all()).await;
+    let _ = tokio::time::timeout(DRAIN_TIMEOUT, clients.join_all()).await;
 }
 
-async fn converse(mut stream: Stream, handle: Handle) -> io::Result<()> {
+async fn serve_client(mut stream: Stream, handle: Handle) -> io::Result<()> {
     loop {
         let mut line = Vec::new();
         let mut limited = (&mut stream).take(MAX_LINE as u64 + 1);
@@ -86,7 +88,7 @@ async fn converse(mut stream: Stream, handle: Handle) -> io::Result<()> {
         } else if line.trim_ascii().is_empty() {
             continue;
         }
-        let (reply, events) = answer(&line, &handle);
+        let (reply, events) = execute(&line, &handle);
         stream.write_all(reply.as_bytes()).await?;
         if let Some(events) = events {
             return stream_events(stream, events).await;
@@ -95,7 +97,7 @@ async fn converse(mut stream: Stream, handle: Handle) -> io::Result<()> {
 }
 
 /// Carries out one command. Returns the reply, and the events that are to follow it.
-pub(crate) fn answer(line: &[u8], handle: &Handle) -> (String, Option<Events>) {
+pub(crate) fn execute(line: &[u8], handle: &Handle) -> (String, Option<Events>) {
     let mut events = None;
     let reply = match serde_json::from_slice(line) {
         Err(error) => refusal(format!("not a command: {error}")),
@@ -119,12 +121,13 @@ pub(crate) fn answer(line: &[u8], handle: &Handle) -> (String, Option<Events>) {
 }
 
 async fn stream_events(mut stream: Stream, events: Events) -> io::Result<()> {
-    // A client that has only closed its own half still listens, so a hang-up is looked for apart.
+    // End of input does not mean that the client has stopped reading. So an empty send, once a
+    // second, finds out whether it has hung up.
     let mut check = tokio::time::interval(Duration::from_secs(1));
     loop {
         tokio::select! {
             event = events.recv_async() => match event {
-                Some(event) => stream.write_all(line(&event).as_bytes()).await?,
+                Some(event) => stream.write_all(encode(&event).as_bytes()).await?,
                 None => return Ok(()),
             },
             _ = check.tick() => {
@@ -135,13 +138,9 @@ async fn stream_events(mut stream: Stream, events: Events) -> io::Result<()> {
 }
 
 fn reply<T: Serialize>(result: Result<T, Error>) -> String {
-    line(&result.map_or_else(|error| Reply::Error(error.to_string()), Reply::Ok))
+    encode(&result.map_or_else(|error| Reply::Error(error.to_string()), Reply::Ok))
 }
 
 fn refusal(why: String) -> String {
-    line(&Reply::<()>::Error(why))
-}
-
-pub(super) fn line(message: &impl Serialize) -> String {
-    serde_json::to_string(message).expect("every message is plain data") + "\n"
+    encode(&Reply::<()>::Error(why))
 }

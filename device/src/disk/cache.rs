@@ -6,8 +6,8 @@
 use std::io;
 use std::ops::Range;
 
-use super::Image;
-use crate::Lose;
+use super::image::Image;
+use crate::event::Lose;
 use crate::powercut::{AtRisk, Barrier, Versions};
 use crate::random::Random;
 

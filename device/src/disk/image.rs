@@ -13,12 +13,27 @@ use rustix::fs::{AtFlags, FallocateFlags, StatxFlags};
 
 use super::lock::Lock;
 use super::mapped::{Mapped, PAGE};
-use super::{Attempt, Change};
-use crate::Config;
+use crate::config::Config;
+use crate::mutex;
 use crate::sys::{Operation, Segment, segment};
 
 /// Zeros are written in pieces of this size where the host cannot make a hole.
 const ZEROS: u64 = 1 << 20;
+
+/// What to put in a range. Discarded sectors read as zeros too, if the host can make a hole.
+#[derive(Clone, Copy)]
+pub(crate) enum Change<'a> {
+    Write(&'a [Segment<'a>]),
+    Zeroes { unmap: bool },
+    Discard,
+}
+
+/// How an access that must not block went.
+pub(crate) enum Attempt {
+    Done,
+    /// It would have had to wait. This operation, given to io_uring, does the whole access.
+    WouldBlock(Operation),
+}
 
 /// What O_DIRECT demands of a buffer's address, and of its length and place on the disk.
 #[derive(Clone, Copy)]
@@ -103,14 +118,14 @@ impl Image {
     }
 
     pub(super) fn unlock(&self) {
-        crate::lock(&self.lock).take();
+        mutex::lock(&self.lock).take();
     }
 
     pub(crate) fn prefetch(&self, offset: u64) {
         self.hint(|mapped| mapped.prefetch(offset));
     }
 
-    /// A copy had to wait for the disk, so the host has evicted pages: trust no hint.
+    /// A copy had to wait for the disk, so the host has evicted pages and every hint may be stale.
     pub(crate) fn forget_cached_pages(&self) {
         self.hint(|mapped| mapped.forget(&(0..self.size)));
     }

@@ -42,7 +42,7 @@ impl Mapped {
     }
 
     /// Whether the file is sure to still hold `range`. A truncated file's new last page raises no
-    /// fault past its end, so it is the old last page that has to be asked.
+    /// fault past its end, so the test is whether the original last page can still be read.
     pub(super) fn still_holds(&self, range: &Range<u64>) -> bool {
         range.end <= self.last_byte as u64 / PAGE * PAGE
             && self.mapping.read(self.last_byte, [0].as_mut_slice().into())
@@ -63,7 +63,7 @@ impl Mapped {
         self.all(range, |hint| hint == epoch) && self.copy(range, from, Mapping::write)
     }
 
-    /// Starts the CPU on a range that is about to be copied.
+    /// Prefetches the start of a range that is about to be copied.
     pub(super) fn prefetch(&self, offset: u64) {
         self.mapping.prefetch(offset as usize);
     }

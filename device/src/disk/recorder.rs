@@ -6,9 +6,8 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::Error;
-use crate::control::Hub;
-use crate::error::Context;
+use crate::error::{Context, Error};
+use crate::event_bus::EventBus;
 use crate::writelog::{Flags, MAX_MARK, Writer};
 
 /// The copy of a larger write is not kept for the next one.
@@ -18,14 +17,18 @@ pub(super) struct Recorder {
     /// The log, or why it ended early.
     log: Result<Writer, String>,
     path: PathBuf,
-    events: Arc<Hub>,
+    events: Arc<EventBus>,
     copy: Vec<u8>,
     /// Whether the log ends with writes that are not durable.
     unflushed: bool,
 }
 
 impl Recorder {
-    pub(super) fn create(path: &Path, block_size: u32, events: Arc<Hub>) -> Result<Self, Error> {
+    pub(super) fn create(
+        path: &Path,
+        block_size: u32,
+        events: Arc<EventBus>,
+    ) -> Result<Self, Error> {
         let log = Ok(Writer::create(path, block_size).context("cannot record to", path)?);
         Ok(Self {
             log,

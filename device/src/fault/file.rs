@@ -4,10 +4,9 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use super::word::is_blank;
-use super::{Rule, RuleError};
-use crate::Error;
-use crate::error::Context;
+use super::rule::Rule;
+use super::token::is_blank;
+use crate::error::{Context, Error, RuleError};
 
 /// The largest rule file, in bytes.
 const MAX_FILE_BYTES: usize = 1 << 20;
@@ -35,10 +34,10 @@ pub(crate) fn read(path: &Path) -> Result<Vec<Rule>, Error> {
 
 /// Fails with the number of the first wrong line.
 pub(crate) fn parse(bytes: &[u8]) -> Result<Vec<Rule>, (usize, RuleError)> {
-    // DOS ends a file with Ctrl-Z.
-    let text = decode(bytes).trim_end_matches('\x1a').replace("\r\n", "\n");
+    // Rules are ASCII, so bytes of a legacy code page can only be in a comment, or wrong.
+    let text = faultblk_units::text::decode_lossy(bytes);
     let lines = text
-        .split(['\n', '\r'])
+        .lines()
         .map(|line| line.split('#').next().unwrap_or(line));
     let rules = lines
         .zip(1..)
@@ -46,24 +45,6 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Vec<Rule>, (usize, RuleError)> {
     rules
         .map(|(line, number)| line.parse().map_err(|error| (number, error)))
         .collect()
-}
-
-/// Rules are ASCII, so UTF-16 shows by its zeros even without a byte-order mark, and bytes of a
-/// legacy code page can only be in a comment, or wrong.
-fn decode(bytes: &[u8]) -> String {
-    let unit = match bytes {
-        [0xff, 0xfe, ..] | [1..=255, 0, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] | [0, 1..=255, ..] => u16::from_be_bytes,
-        _ => {
-            return String::from_utf8_lossy(bytes)
-                .trim_start_matches('\u{feff}')
-                .to_owned();
-        }
-    };
-    let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
-    String::from_utf16_lossy(&units)
-        .trim_start_matches('\u{feff}')
-        .to_owned()
 }
 
 #[cfg(test)]

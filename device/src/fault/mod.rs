@@ -1,17 +1,21 @@
-//! Fault rules: their text, which requests they strike, and what they do to the data.
+//! Fault rules: their text, which requests they fire on, and what they do to those.
+//!
+//! Rules turn each request into a [`Plan`], which the layers above carry out. Nothing here touches
+//! a disk or knows virtio: a fault that alters data does so in a plain buffer.
 
 mod armed;
-pub(crate) mod damage;
-mod engine;
+mod fields;
 pub(crate) mod file;
-mod parse;
+mod kind;
+mod kinds;
+mod plan;
 mod ranges;
 mod rule;
-mod verdict;
-mod word;
+mod rule_set;
+mod selector;
+mod token;
 
-pub(crate) use engine::RuleSet;
-pub use parse::RuleError;
+pub(crate) use plan::{Access, Damage, Effect, Outcome, Plan};
 pub use rule::Rule;
-pub(crate) use rule::Then;
-pub(crate) use verdict::{Effect, Verdict};
+pub(crate) use rule::help;
+pub(crate) use rule_set::RuleSet;

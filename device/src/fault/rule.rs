@@ -1,17 +1,24 @@
-//! A rule, once parsed: which requests it picks, on which of those it fires, and what it does.
+//! A rule and its text. Letter case and spaces around words do not matter. Anything unknown,
+//! repeated or contradictory is refused, with its column and the nearest valid spelling.
 
 use std::fmt;
-use std::ops::{Range, RangeInclusive};
-use std::time::Duration;
+use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::RuleError;
-use crate::powercut::Pattern;
-use crate::{Lose, Op, RequestInfo};
+use super::fields::Fields;
+use super::kinds::{KINDS, Kind};
+use super::selector::{COMMON_KEYS, Selector, Trigger};
+use super::token::{SyntaxError, Token};
+use crate::error::RuleError;
 
-/// The longest `time`, `jitter` or `p99`.
-pub(super) const MAX_DELAY: Duration = Duration::from_secs(24 * 3600);
+/// The longest rule, in bytes.
+const MAX_RULE_BYTES: usize = 1024;
+
+const COMMON_HELP: &str = "\
+A rule is KIND[,key=value]...
+  picks requests by  op=read+write+flush+discard+zeroes  sectors=A-B  queue=N
+  fires on them by   nth=N  after=N  every=N  p=0.01  times=N";
 
 /// A checked fault rule: `KIND[,key=value]...`. It is parsed from text, and shown as text.
 ///
@@ -29,118 +36,63 @@ pub struct Rule {
     pub(super) text: String,
 }
 
-/// Which requests a rule picks.
-#[derive(Clone, Debug, PartialEq)]
-pub(super) struct Selector {
-    pub(super) ops: Ops,
-    pub(super) sectors: Option<RangeInclusive<u64>>,
-    pub(super) queue: Option<u16>,
-}
-
-/// A set of operations.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Ops(u8);
-
-/// On which of the picked requests a rule fires. `nth=N` is `after=N-1` with a `last` of N.
-#[derive(Clone, Debug, PartialEq)]
-pub(super) struct Trigger {
-    pub(super) after: u64,
-    pub(super) last: u64,
-    pub(super) every: u64,
-    pub(super) probability: Option<f64>,
-    pub(super) times: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Kind {
-    Error,
-    BadSector,
-    Delay {
-        time: Duration,
-        jitter: Duration,
-        p99: Option<Duration>,
-    },
-    Throttle {
-        iops: Option<u64>,
-        bandwidth: Option<u64>,
-    },
-    Hang,
-    Drop,
-    Corrupt {
-        bits: u64,
-    },
-    Misdirect(Target),
-    Tear {
-        shape: Shape,
-        then: Then,
-    },
-    Cut(Lose),
-}
-
-/// Where a misdirected write lands, in sectors.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Target {
-    To(u64),
-    By(i64),
-    Anywhere,
-}
-
-/// Which part of a torn write is stored.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Shape {
-    Keep(u64),
-    Pattern {
-        pattern: Pattern,
-        unit: Option<usize>,
-    },
-}
-
-/// What follows a torn write.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Then {
-    Cut(Lose),
-    Error,
-    Ok,
-}
-
-impl Ops {
-    pub(super) fn of(ops: &[Op]) -> Self {
-        Self(ops.iter().fold(0, |set, &op| set | 1 << op as u8))
+/// The syntax of rules, for `--help`.
+pub(crate) fn help() -> String {
+    let mut help = COMMON_HELP.to_owned();
+    for (grammar, _) in KINDS {
+        let names = [grammar.name].into_iter().chain(std::iter::repeat(""));
+        for (name, text) in names.zip(grammar.help.lines()) {
+            help += &format!("\n  {name:<19}{text}");
+        }
     }
-
-    pub(super) fn contains(self, op: Op) -> bool {
-        self.0 & 1 << op as u8 != 0
-    }
+    help
 }
 
-impl Selector {
-    pub(super) fn picks(&self, request: &RequestInfo) -> bool {
-        self.ops.contains(request.op)
-            && self.queue.is_none_or(|queue| queue == request.queue)
-            && (self.sectors.is_none() || !self.overlap(request).is_empty())
-    }
+impl FromStr for Rule {
+    type Err = RuleError;
 
-    /// The sectors of a request that the rule is about.
-    pub(super) fn overlap(&self, request: &RequestInfo) -> Range<u64> {
-        let (wanted, given) = (self.range(), request.sectors());
-        wanted.start.max(given.start)..wanted.end.min(given.end)
-    }
-
-    pub(super) fn range(&self) -> Range<u64> {
-        self.sectors.as_ref().map_or(0..u64::MAX, |some| {
-            *some.start()..some.end().saturating_add(1)
+    fn from_str(text: &str) -> Result<Self, RuleError> {
+        if text.len() > MAX_RULE_BYTES {
+            let problem = format!("a rule holds at most {MAX_RULE_BYTES} bytes");
+            return Err(RuleError::new(text.chars().take(40).collect(), 1, problem));
+        }
+        parse(Token::new(text, 0)).map_err(|SyntaxError(at, problem)| {
+            RuleError::new(text.to_owned(), text[..at].chars().count() + 1, problem)
         })
     }
 }
 
-impl Trigger {
-    pub(super) const ALWAYS: Self = Self {
-        after: 0,
-        last: u64::MAX,
-        every: 1,
-        probability: None,
-        times: u64::MAX,
+fn parse(whole: Token) -> Result<Rule, SyntaxError> {
+    let mut parts = whole.split(',');
+    let kind = parts.next().unwrap_or(whole);
+    let kinds: Vec<_> = KINDS.iter().map(|entry| (entry.0.name, entry)).collect();
+    let (name, (grammar, parse_kind)) = kind.pick("kind", &kinds)?;
+    let keys = grammar.keys.iter().chain(&COMMON_KEYS);
+    let keys: Vec<_> = keys.map(|&key| (key, ())).collect();
+
+    let mut fields = Fields {
+        kind,
+        pairs: Vec::new(),
     };
+    let mut text = name.to_owned();
+    for part in parts.filter(|part| !part.text.is_empty()) {
+        let (key, value) = part.split_once(&['=']);
+        let (key_name, ()) = key.pick(&format!("key for {name}"), &keys)?;
+        let Some(value) = value.filter(|value| !value.text.is_empty()) else {
+            return Err(key.error(format!("{key_name} needs a value, as in {key_name}=...")));
+        };
+        if fields.get(key_name).is_some() {
+            return Err(key.error(format!("{key_name} is given twice")));
+        }
+        fields.pairs.push((key_name, value));
+        text += &format!(",{key_name}={}", value.normalized());
+    }
+    Ok(Rule {
+        selector: Selector::parse(&fields, grammar)?,
+        trigger: Trigger::parse(&fields)?,
+        kind: parse_kind(&fields)?,
+        text,
+    })
 }
 
 impl fmt::Display for Rule {
@@ -160,5 +112,55 @@ impl TryFrom<String> for Rule {
 
     fn try_from(text: String) -> Result<Self, RuleError> {
         text.parse()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn case_and_spaces_do_not_matter() {
+        let plain: Rule = "throttle,op=read+write,sectors=8-15,bandwidth=10MiB"
+            .parse()
+            .unwrap();
+        assert_eq!(
+            " THROTTLE , Op = Read + WRITE,\tsectors=8 - 15, BANDWIDTH=10 MIB,".parse(),
+            Ok(plain)
+        );
+    }
+
+    #[test]
+    fn a_mistake_is_placed_and_explained() {
+        for (text, column, problem) in [
+            ("eror", 1, "did you mean \"error\""),
+            ("badsector", 1, "did you mean \"bad-sector\""),
+            ("error,sector=4", 7, "did you mean \"sectors\""),
+            ("error, op=read+wirte", 16, "did you mean \"write\""),
+            ("tear,pattern=garbge", 14, "did you mean \"garbage\""),
+            ("error nth=1", 1, "commas"),
+            ("", 1, "no kind"),
+            ("tear,op=read", 9, "no operation for tear"),
+            ("error,keep=1", 7, "no key for error"),
+            ("error,nth=0", 11, "starts at 1"),
+            ("error,nth", 7, "needs a value"),
+            ("error,nth=1,nth=2", 13, "twice"),
+            ("error,nth=1,every=2", 11, "cannot go together"),
+            ("error,p=2", 9, "probability"),
+            ("error,p=NaN", 9, "probability"),
+            ("error,sectors=9-3", 15, "did you mean 3-9"),
+            ("error,op=flush,sectors=1", 24, "never fire"),
+            ("delay", 1, "needs a time"),
+            ("delay,time=5", 12, "unit"),
+            ("delay,time=5ms,p99=1ms", 20, "median"),
+            ("throttle", 1, "needs a rate"),
+            ("tear,then=ok,lose=all", 19, "then=cut"),
+        ] {
+            let error = text.parse::<Rule>().unwrap_err();
+            assert!(
+                error.column() == column && error.to_string().contains(problem),
+                "{error}"
+            );
+        }
     }
 }

@@ -48,6 +48,7 @@ impl Memory {
 }
 
 /// One contiguous piece of guest memory.
+#[derive(Clone)]
 pub(crate) struct Area {
     _memory: Memory,
     segment: Segment<'static>,

@@ -16,17 +16,16 @@ use vmm_sys_util::event::{
     EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier,
 };
 
-use super::Vring;
 use crate::device::Device;
-use crate::lock;
+use crate::mutex::lock;
 use crate::sys::Memory;
-use crate::virtio::{self, Settings};
+use crate::virtio::{self, Settings, Vring};
 use crate::worker::Wakeup;
 
 /// The most entries in a ring. QEMU allows 1024.
 const MAX_QUEUE_SIZE: usize = 4096;
 /// The ids of our own events, above those of the queues.
-const BELL: u16 = 1000;
+const WAKER: u16 = 1000;
 const OTHER: u16 = 1001;
 
 pub(super) struct Backend {
@@ -41,7 +40,7 @@ pub(super) struct Backend {
 impl Backend {
     pub(super) fn new(device: Arc<Device>) -> io::Result<Self> {
         let exits = device
-            .stations
+            .workers()
             .iter()
             .map(|_| new_event_consumer_and_notifier(EventFlag::CLOEXEC));
         let exits = Mutex::new(exits.collect::<io::Result<_>>()?);
@@ -54,14 +53,14 @@ impl Backend {
         })
     }
 
-    /// Has each thread wake for its worker's bell, timer and io_uring, as well as for kicks.
+    /// Has each thread wake for its worker's waker, timer and io_uring, as well as for kicks.
     pub(super) fn watch_workers(
         &self,
         threads: &[Arc<VringEpollHandler<Arc<Self>>>],
     ) -> io::Result<()> {
-        for (thread, station) in threads.iter().zip(&self.device.stations) {
-            thread.register_listener(station.bell(), EventSet::IN, BELL.into())?;
-            for fd in station.visit(|worker| worker.descriptors()) {
+        for (thread, worker) in threads.iter().zip(self.device.workers()) {
+            thread.register_listener(worker.waker(), EventSet::IN, WAKER.into())?;
+            for fd in worker.with(|worker| worker.descriptors()) {
                 thread.register_listener(fd, EventSet::IN, OTHER.into())?;
             }
         }
@@ -79,7 +78,7 @@ impl VhostUserBackend for Backend {
     type Vring = Vring;
 
     fn num_queues(&self) -> usize {
-        self.device.config.num_queues.into()
+        self.device.drive().config.num_queues.into()
     }
 
     fn max_queue_size(&self) -> usize {
@@ -87,7 +86,7 @@ impl VhostUserBackend for Backend {
     }
 
     fn queues_per_thread(&self) -> Vec<u64> {
-        let workers = self.device.stations.len();
+        let workers = self.device.workers().len();
         let mask = |worker| {
             (worker..self.num_queues())
                 .step_by(workers)
@@ -102,7 +101,7 @@ impl VhostUserBackend for Backend {
     }
 
     fn features(&self) -> u64 {
-        virtio::features(self.device.config.read_only)
+        virtio::features(self.device.drive().config.read_only)
             | VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits()
     }
 
@@ -125,8 +124,8 @@ impl VhostUserBackend for Backend {
 
     fn get_config(&self, offset: u32, size: u32) -> Vec<u8> {
         self.settings.read(
-            &self.device.limits,
-            self.device.config.num_queues,
+            &self.device.drive().geometry(),
+            self.device.drive().config.num_queues,
             offset as usize,
             size as usize,
         )
@@ -143,8 +142,7 @@ impl VhostUserBackend for Backend {
         regions.iter().try_for_each(check_backing)?;
         self.has_memory.store(true, Relaxed);
         let memory = Memory::new(regions);
-        self.device
-            .visit_workers(|worker| worker.set_memory(&memory));
+        self.device.each_worker(|worker| worker.set_memory(&memory));
         Ok(())
     }
 
@@ -154,7 +152,7 @@ impl VhostUserBackend for Backend {
     }
 
     fn reset_device(&self) {
-        (0..self.device.config.num_queues).for_each(|queue| self.device.stop_queue(queue));
+        (0..self.device.drive().config.num_queues).for_each(|queue| self.device.stop_queue(queue));
         self.settings.reset();
     }
 
@@ -168,10 +166,10 @@ impl VhostUserBackend for Backend {
     ) -> io::Result<()> {
         let wakeup = match vrings.get(usize::from(event)) {
             Some(vring) => Wakeup::Kick(
-                event * self.device.stations.len() as u16 + thread as u16,
+                event * self.device.workers().len() as u16 + thread as u16,
                 vring,
             ),
-            None if event == BELL => Wakeup::Bell,
+            None if event == WAKER => Wakeup::Waker,
             None => Wakeup::Other,
         };
         self.device.work(thread, wakeup, &self.settings);

@@ -2,7 +2,6 @@
 
 mod backend;
 mod relay;
-mod vring;
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -17,15 +16,11 @@ use vhost_user_backend::{
     Error as DaemonError, ShutdownHandle, VhostUserDaemon, VhostUserHandlerError,
 };
 use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
-pub(crate) use vring::Vring;
 
 use crate::device::Device;
-use crate::lock;
+use crate::mutex::lock;
 use crate::socket::ACCEPT_RETRY;
-
-/// What to tell the user whose guest's memory does not reach us.
-pub(crate) const SHARE_MEMORY: &str = "QEMU must share it: \
-    -object memory-backend-memfd,id=mem,size=SIZE,share=on -machine memory-backend=mem";
+use crate::virtio::SHARE_MEMORY;
 
 /// Where front ends come from.
 pub(crate) enum Source {
@@ -113,7 +108,7 @@ fn accept(device: &Arc<Device>, listener: &UnixListener, switch: &Switch, only_o
         }
         if let Err(error) = serve(device, listener, switch) {
             device
-                .events
+                .drive()
                 .warn(format!("cannot serve a front end: {error}"));
             thread::sleep(ACCEPT_RETRY);
         } else if only_one {
@@ -140,7 +135,7 @@ fn serve(device: &Arc<Device>, listener: &UnixListener, switch: &Switch) -> io::
             .err()
             .and_then(|error| complaint(error, &backend))
         {
-            device.events.warn(complaint);
+            device.drive().warn(complaint);
         }
         switch.change(|state| state.connection = None);
     });

@@ -3,6 +3,9 @@
 pub(crate) mod request;
 mod ring;
 mod settings;
+mod vring;
 
-pub(crate) use ring::{Broken, Ring};
+#[allow(unused_imports)]
+pub(crate) use ring::{AvailIndex, Broken, Ring};
 pub(crate) use settings::{Settings, features};
+pub(crate) use vring::{SHARE_MEMORY, Vring};

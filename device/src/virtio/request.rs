@@ -11,9 +11,8 @@ use virtio_bindings::virtio_blk::{
 };
 
 use super::ring::{Broken, Descriptor, Ring};
-use crate::control::SECTOR;
+use crate::block::{Geometry, Op, RequestInfo, SECTOR};
 use crate::sys::{Buffers, Memory, segment};
-use crate::{Op, RequestInfo};
 
 /// The most data segments in a request: what the host takes in one call, and far more than we
 /// advertise.
@@ -49,21 +48,13 @@ pub(crate) enum Request {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Invalid(pub(crate) Status, pub(crate) &'static str);
 
-/// What a request is checked against. Sizes are in bytes.
-#[derive(Clone, Copy)]
-pub(crate) struct Limits {
-    pub(crate) size: u64,
-    pub(crate) block: u64,
-    pub(crate) read_only: bool,
-}
-
 /// Reads the request at `head`, leaving its data and status in `buffers`.
 pub(crate) fn parse(
     ring: &Ring,
     queue: u16,
     head: u16,
     memory: &Memory,
-    limits: &Limits,
+    geometry: &Geometry,
     buffers: &mut Buffers,
 ) -> Result<Request, Broken> {
     buffers.reset(memory);
@@ -79,7 +70,7 @@ pub(crate) fn parse(
     ring.walk(head, memory, |descriptor| streams.add(descriptor))?;
     streams.take_status()?;
     Ok(streams
-        .decode(queue, limits)
+        .decode(queue, geometry)
         .unwrap_or_else(Request::Invalid))
 }
 
@@ -149,7 +140,7 @@ impl Streams<'_> {
         Ok(())
     }
 
-    fn decode(&self, queue: u16, limits: &Limits) -> Result<Request, Invalid> {
+    fn decode(&self, queue: u16, geometry: &Geometry) -> Result<Request, Invalid> {
         let fail = |why| Err(Invalid(Status::IoError, why));
         if let Some(flaw) = self.flaw {
             return fail(flaw);
@@ -190,7 +181,7 @@ impl Streams<'_> {
             }
             _ => return Err(Invalid(Status::Unsupported, "its type is unknown")),
         };
-        limits
+        geometry
             .objection(&info)
             .map_or(Ok(Request::Disk { info, unmap }), fail)
     }
@@ -225,7 +216,7 @@ impl Streams<'_> {
     }
 }
 
-impl Limits {
+impl Geometry {
     fn objection(&self, request: &RequestInfo) -> Option<&'static str> {
         let start = request.sector.checked_mul(SECTOR);
         let end = start.and_then(|start| start.checked_add(request.bytes));

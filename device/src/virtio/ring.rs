@@ -67,6 +67,17 @@ pub(crate) struct Ring {
     wants_kick: bool,
 }
 
+/// Reads a ring's available index: the [`position`](Ring::position) after its newest request.
+pub(crate) struct AvailIndex(Area);
+
+#[allow(dead_code)]
+impl AvailIndex {
+    pub(crate) fn get(&self) -> u16 {
+        load(self.0.get().atomic_u16(INDEX))
+    }
+}
+
+#[allow(dead_code)]
 impl Ring {
     /// `state` comes from a `virtio_queue::Queue`, which has checked its size and alignment.
     pub(crate) fn new(state: QueueState, memory: &Memory) -> Result<Self, Broken> {
@@ -98,8 +109,46 @@ impl Ring {
         }
     }
 
-    pub(crate) fn state(&self) -> &QueueState {
+    pub(super) fn state(&self) -> &QueueState {
         &self.state
+    }
+
+    /// Whether the front end keeps inflight memory, so that requests may complete in any order.
+    pub(crate) fn is_tracked(&self) -> bool {
+        false
+    }
+
+    /// Whether no request has ever been taken from it.
+    pub(crate) fn is_unused(&self) -> bool {
+        self.state.next_avail == 0
+    }
+
+    /// Whether `restarted` goes on from where this ring stopped, as after a pause and unlike
+    /// after a reset. A front end resumes from the index that it was given, or the used index.
+    pub(crate) fn is_resumed_by(&self, restarted: &Self) -> bool {
+        let place = |state: &QueueState| {
+            (
+                state.desc_table,
+                state.avail_ring,
+                state.used_ring,
+                state.size,
+                state.next_used,
+            )
+        };
+        let (old, new) = (&self.state, &restarted.state);
+        place(old) == place(new)
+            && (new.next_avail == old.next_avail
+                || (new.next_avail == old.next_used && new.next_avail != 0))
+    }
+
+    /// The available index at which the next request will be taken.
+    pub(crate) fn position(&self) -> u16 {
+        self.state.next_avail
+    }
+
+    /// A way for any thread to see how far the driver has got.
+    pub(crate) fn avail_index(&self) -> AvailIndex {
+        AvailIndex(self.available.clone())
     }
 
     /// How many requests the driver says are waiting.
@@ -109,6 +158,9 @@ impl Ring {
 
     /// The head descriptor of the first request that is waiting.
     pub(crate) fn peek(&self) -> Result<u16, Broken> {
+        if self.waiting() > self.state.size {
+            return Err(Broken("the driver claims more requests than fit"));
+        }
         let entry = ENTRIES + self.slot(self.state.next_avail) * AVAILABLE_ENTRY;
         match load(self.available.get().atomic_u16(entry)) {
             head if head < self.state.size => Ok(head),

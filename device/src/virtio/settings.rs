@@ -12,8 +12,8 @@ use virtio_bindings::virtio_blk::{
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
 
-use super::request::{Limits, MAX_CLEARED, MAX_TRANSFER};
-use crate::control::SECTOR;
+use super::request::{MAX_CLEARED, MAX_TRANSFER};
+use crate::block::{Geometry, SECTOR};
 
 /// With the header and the status, this many segments fill QEMU's default ring of 128.
 const SEG_MAX: u32 = 126;
@@ -74,18 +74,24 @@ impl Settings {
     }
 
     /// Reads the configuration space. Past the fields that we know it holds zeros.
-    pub(crate) fn read(&self, limits: &Limits, queues: u16, offset: usize, len: usize) -> Vec<u8> {
+    pub(crate) fn read(
+        &self,
+        geometry: &Geometry,
+        queues: u16,
+        offset: usize,
+        len: usize,
+    ) -> Vec<u8> {
         let cleared = ((MAX_CLEARED / SECTOR) as u32).to_le_bytes();
         let fields: [(usize, &[u8]); 13] = [
             (
                 offset_of!(Space, capacity),
-                &(limits.size / SECTOR).to_le_bytes(),
+                &(geometry.size / SECTOR).to_le_bytes(),
             ),
             (offset_of!(Space, size_max), &SIZE_MAX.to_le_bytes()),
             (offset_of!(Space, seg_max), &SEG_MAX.to_le_bytes()),
             (
                 offset_of!(Space, blk_size),
-                &(limits.block as u32).to_le_bytes(),
+                &(geometry.block as u32).to_le_bytes(),
             ),
             (offset_of!(Space, min_io_size), &1_u16.to_le_bytes()),
             (

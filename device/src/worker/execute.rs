@@ -9,13 +9,12 @@ use std::mem;
 use std::os::fd::{AsRawFd, RawFd};
 use std::time::{Duration, Instant};
 
-use super::job::{Job, Outage, State, Step, Ticket};
-use crate::control::Meter;
-use crate::device::Device;
-use crate::disk::Disk;
+use super::job::{Job, RequestId, State};
+use crate::block::Op;
+use crate::drive::{Drive, PendingCut, Step};
+use crate::stats::Counters;
 use crate::sys::{Buffers, Operation, Uring};
 use crate::virtio::request::{Invalid, Request, Status};
-use crate::{Config, Op};
 
 /// The most failed requests that a worker explains for one front end.
 const MAX_WARNINGS: u32 = 100;
@@ -24,35 +23,36 @@ const BRIEF_SYNC: Duration = Duration::from_millis(1);
 const BRIEF_SYNC_BYTES: u64 = 256 << 10;
 
 pub(super) struct Executor {
-    /// A sync has no ticket: it serves all of `syncing`.
-    uring: Option<Uring<Option<Ticket>>>,
+    /// Each operation is tagged with its request, except a sync, which serves all of `syncing`.
+    uring: Option<Uring<Option<RequestId>>>,
     sync_file: File,
     /// One sync runs at a time, so that its error cannot go to another. The jobs that arrive
     /// meanwhile share the next.
-    syncing: Vec<Ticket>,
-    awaiting_sync: Vec<Ticket>,
+    syncing: Vec<RequestId>,
+    awaiting_sync: Vec<RequestId>,
     unsynced_bytes: u64,
     sync_began: Instant,
     last_sync_took: Duration,
-    pub(super) outage: Option<Outage>,
+    pub(super) cut: Option<PendingCut>,
     pub(super) warnings: u32,
-    pub(super) meter: Meter,
+    pub(super) counters: Counters,
 }
 
-/// Where the executor finds the job of a ticket.
+/// Where the executor finds the job of a request.
 pub(super) trait Jobs {
-    fn job(&mut self, ticket: Ticket) -> &mut Job;
+    fn job(&mut self, id: RequestId) -> &mut Job;
 
     /// Whether there is a single queue, with a single request in flight.
     fn is_only_one(&self) -> bool;
 }
 
 impl Executor {
-    pub(super) fn new(config: &Config, disk: &Disk) -> io::Result<Self> {
-        let sync_file = disk.image.open_for_sync(config)?;
+    pub(super) fn new(drive: &Drive) -> io::Result<Self> {
+        let (config, image) = (&drive.config, &drive.storage.image);
+        let sync_file = image.open_for_sync(config)?;
         let uring = match config.no_io_uring {
             true => None,
-            false => Uring::new(disk.image.file(), &sync_file).ok(),
+            false => Uring::new(image.file(), &sync_file).ok(),
         };
         Ok(Self {
             uring,
@@ -62,9 +62,9 @@ impl Executor {
             unsynced_bytes: 0,
             sync_began: Instant::now(),
             last_sync_took: Duration::MAX,
-            outage: None,
+            cut: None,
             warnings: 0,
-            meter: Meter::default(),
+            counters: Counters::default(),
         })
     }
 
@@ -78,43 +78,45 @@ impl Executor {
         self.uring.as_mut().is_some_and(Uring::has_unsubmitted)
     }
 
-    pub(super) fn start(&mut self, device: &Device, job: &mut Job) {
-        if let Request::Invalid(Invalid(_, why)) = job.request {
-            let queue = job.ticket.queue;
-            self.warn(device, || {
+    pub(super) fn start(&mut self, drive: &Drive, job: &mut Job) {
+        if let Request::Invalid(Invalid(status, why)) = job.request {
+            let queue = job.id.queue;
+            self.warn(drive, || {
                 format!("refused a request on queue {queue}: {why}")
             });
+            job.state = State::Done(status);
+            return;
         }
         let change = job.info().filter(|info| info.op != Op::Read);
         self.unsynced_bytes = self
             .unsynced_bytes
             .saturating_add(change.map_or(0, |info| info.bytes));
         let has_room = self.uring.as_ref().is_some_and(|uring| !uring.is_full());
-        let step = job.attempt(device, has_room);
-        self.take_step(device, job, step);
+        let step = job.start(drive, has_room);
+        self.take_step(drive, job, step);
     }
 
     /// Submits what has been started, and carries on with what has finished. Returns whether
     /// anything had.
-    pub(super) fn advance(&mut self, device: &Device, jobs: &mut impl Jobs) -> bool {
+    pub(super) fn advance(&mut self, drive: &Drive, jobs: &mut impl Jobs) -> bool {
         let mut progressed = false;
         while let Some((task, result)) = self.uring.as_mut().and_then(Uring::pop) {
             match task.tag {
-                Some(ticket) => {
-                    let job = jobs.job(ticket);
+                Some(id) => {
+                    let job = jobs.job(id);
                     job.buffers = task.buffers;
-                    let step = job.resume(device, task.operation, result);
-                    self.take_step(device, job, step);
+                    let step = job.resume(drive, task.operation, result);
+                    self.take_step(drive, job, step);
                 }
                 None if result.as_ref().is_err_and(never_ran) => {
-                    self.end_sync(device, jobs, self.sync_file.sync_data())
+                    self.end_sync(drive, jobs, self.sync_file.sync_data())
                 }
-                None => self.end_sync(device, jobs, result.map(drop)),
+                None => self.end_sync(drive, jobs, result.map(drop)),
             }
             progressed = true;
         }
         if self.syncing.is_empty() && !self.awaiting_sync.is_empty() {
-            self.begin_sync(device, jobs);
+            self.begin_sync(drive, jobs);
             progressed = true;
         }
         if let Some(uring) = &mut self.uring {
@@ -124,33 +126,37 @@ impl Executor {
     }
 
     /// Waits until every job that was started is done.
-    pub(super) fn drain(&mut self, device: &Device, jobs: &mut impl Jobs) {
-        self.advance(device, jobs);
+    pub(super) fn drain(&mut self, drive: &Drive, jobs: &mut impl Jobs) {
+        self.advance(drive, jobs);
         while let Some(uring) = self.uring.as_mut().filter(|uring| !uring.is_idle()) {
             uring.wait();
-            self.advance(device, jobs);
+            self.advance(drive, jobs);
         }
     }
 
-    fn take_step(&mut self, device: &Device, job: &mut Job, step: io::Result<Step>) {
+    fn take_step(&mut self, drive: &Drive, job: &mut Job, step: io::Result<Step>) {
         match step {
-            Ok(Step::Answer(status)) => job.state = State::Done(status),
-            Ok(Step::Sync) => self.awaiting_sync.push(job.ticket),
+            Ok(Step::Succeed) => job.state = State::Done(Status::Ok),
+            Ok(Step::Fail) => job.state = State::Done(Status::IoError),
+            Ok(Step::Sync) => self.awaiting_sync.push(job.id),
             Ok(Step::Wait(operation)) => {
-                let uring = self.uring.as_mut().expect("only a job that may wait does");
-                uring.push(operation, Some(job.ticket), mem::take(&mut job.buffers));
+                let uring = self
+                    .uring
+                    .as_mut()
+                    .expect("a job waits only if io_uring has room");
+                uring.push(operation, Some(job.id), mem::take(&mut job.buffers));
             }
-            Ok(Step::Cut(outage)) => {
-                device.black_out();
-                self.outage = Some(outage);
+            Ok(Step::Cut(cut)) => {
+                drive.shared.set_power(false);
+                self.cut = Some(cut);
             }
-            Err(error) => self.fail(device, job, &error),
+            Err(error) => self.fail(drive, job, &error),
         }
     }
 
     /// Handing a sync to io_uring's thread and back can take as long as the sync. So one that
     /// should be brief, and that nothing could overtake anyway, is done here.
-    fn begin_sync(&mut self, device: &Device, jobs: &mut impl Jobs) {
+    fn begin_sync(&mut self, drive: &Drive, jobs: &mut impl Jobs) {
         mem::swap(&mut self.syncing, &mut self.awaiting_sync);
         let is_small = mem::take(&mut self.unsynced_bytes) <= BRIEF_SYNC_BYTES;
         let is_brief = is_small && self.last_sync_took < BRIEF_SYNC && jobs.is_only_one();
@@ -159,40 +165,38 @@ impl Executor {
             Some(uring) if !is_brief && !uring.is_full() => {
                 uring.push(Operation::Sync, None, Buffers::default())
             }
-            _ => self.end_sync(device, jobs, self.sync_file.sync_data()),
+            _ => self.end_sync(drive, jobs, self.sync_file.sync_data()),
         }
     }
 
-    fn end_sync(&mut self, device: &Device, jobs: &mut impl Jobs, result: io::Result<()>) {
+    fn end_sync(&mut self, drive: &Drive, jobs: &mut impl Jobs, result: io::Result<()>) {
         self.last_sync_took = self.sync_began.elapsed();
-        let result = device.disk.synced(result);
-        while let Some(ticket) = self.syncing.pop() {
-            let job = jobs.job(ticket);
+        let result = drive.storage.synced(result);
+        while let Some(id) = self.syncing.pop() {
+            let job = jobs.job(id);
             match &result {
                 Ok(()) => {
-                    device.disk.end_flush(job.barrier);
+                    drive.storage.end_flush(job.barrier);
                     job.state = State::Done(Status::Ok);
                 }
-                Err(error) => self.fail(device, job, error),
+                Err(error) => self.fail(drive, job, error),
             }
         }
     }
 
-    fn fail(&mut self, device: &Device, job: &mut Job, error: &io::Error) {
+    fn fail(&mut self, drive: &Drive, job: &mut Job, error: &io::Error) {
         job.state = State::Done(Status::IoError);
         if let Some(info) = job.info() {
-            self.warn(device, || format!("the host failed a {info}: {error}"));
+            self.warn(drive, || format!("the host failed a {info}: {error}"));
         }
     }
 
-    fn warn(&mut self, device: &Device, message: impl FnOnce() -> String) {
+    fn warn(&mut self, drive: &Drive, message: impl FnOnce() -> String) {
         if self.warnings < MAX_WARNINGS {
-            device.events.warn(message());
+            drive.warn(message());
             self.warnings += 1;
             if self.warnings == MAX_WARNINGS {
-                device
-                    .events
-                    .warn("further failed requests are only counted".into());
+                drive.warn("further failed requests are only counted".into());
             }
         }
     }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::Path;
 
-use super::{Flags, HEADER, MAGIC, VERSION, is_sector_size};
+use super::format::{Flags, HEADER, MAGIC, VERSION, is_sector_size};
 
 const KNOWN_FLAGS: u64 = 31;
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];

@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use super::{Flags, HEADER, MAGIC, MAX_MARK, VERSION, is_sector_size};
+use super::format::{Flags, HEADER, MAGIC, MAX_MARK, VERSION, is_sector_size};
 
 /// Entries are written out once this many bytes wait, even before a commit.
 const SPILL: usize = 256 << 10;

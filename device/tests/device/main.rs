@@ -6,6 +6,7 @@ mod driver;
 mod faults;
 mod fixture;
 mod host;
+mod layers;
 mod libblkio;
 mod power;
 mod program;

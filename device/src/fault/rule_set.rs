@@ -1,4 +1,4 @@
-//! The armed rules, and their verdict on each request.
+//! The armed rules, and the plan that they make for each request.
 //!
 //! Every rule counts every request that it picks. Delays, throttles and hangs add up; of the
 //! other kinds the oldest rule that fires decides. Each rule draws from a random stream of its
@@ -7,11 +7,13 @@
 use std::time::Instant;
 
 use super::armed::Armed;
-use super::rule::{Kind, Rule, Target};
-use super::{Effect, Verdict};
-use crate::control::{Hub, SECTOR};
-use crate::virtio::request::Limits;
-use crate::{Error, Event, Fault, Op, RequestInfo, RuleStatus};
+use super::plan::Plan;
+use super::rule::Rule;
+use crate::block::{Geometry, Op, RequestInfo};
+use crate::error::Error;
+use crate::event::Event;
+use crate::event_bus::EventBus;
+use crate::stats::RuleStatus;
 
 /// The most rules that are armed at once.
 const MAX_RULES: usize = 1024;
@@ -23,32 +25,27 @@ pub(crate) struct RuleSet {
     last_id: u64,
     faults: u64,
     seed: u64,
-    disk: Limits,
 }
 
 impl RuleSet {
-    pub(crate) fn new(seed: u64, disk: Limits) -> Self {
+    pub(crate) fn new(seed: u64) -> Self {
         Self {
             armed: Vec::new(),
             retired: Vec::new(),
             last_id: 0,
             faults: 0,
             seed,
-            disk,
         }
     }
 
-    pub(crate) fn add(&mut self, rule: Rule) -> Result<RuleStatus, Error> {
+    pub(crate) fn add(&mut self, rule: Rule, disk: Geometry) -> Result<RuleStatus, Error> {
         if self.armed.len() == MAX_RULES {
             return Err(Error::Refused(format!(
                 "at most {MAX_RULES} rules can be armed at once"
             )));
         }
-        let sectors = self.disk.size / SECTOR;
-        if matches!(rule.kind, Kind::Misdirect(Target::To(sector)) if sector >= sectors) {
-            return Err(Error::Refused(format!(
-                "{rule}: the disk has only {sectors} sectors"
-            )));
+        if let Err(problem) = rule.kind.get().check(disk) {
+            return Err(Error::Refused(format!("{rule}: {problem}")));
         }
         self.last_id += 1;
         let armed = Armed::new(rule, self.last_id, self.seed);
@@ -92,42 +89,25 @@ impl RuleSet {
         self.faults
     }
 
-    /// Fills in an empty verdict on a request that arrived at `now`, and reports what fires.
-    pub(crate) fn judge(
+    /// Fills in an empty plan for a request that arrived at `now`, and reports what fires.
+    pub(crate) fn evaluate(
         &mut self,
         request: &RequestInfo,
+        disk: Geometry,
         now: Instant,
-        verdict: &mut Verdict,
-        events: &Hub,
+        plan: &mut Plan,
+        events: &EventBus,
     ) {
-        let mut can_heal = false;
         for rule in &mut self.armed {
-            can_heal |= matches!(rule.rule.kind, Kind::BadSector);
-            if !rule.rule.selector.picks(request) {
-                continue;
-            }
-            if let Some(effect) = rule.strike(request, now, self.disk, verdict) {
-                rule.fired += 1;
+            if let Some(fault) = rule.evaluate(request, disk, now, plan) {
                 self.faults += 1;
-                let tear = match verdict.effect {
-                    Some(Effect::Tear { rule: by, tear, .. }) if by == rule.id => Some(tear),
-                    _ => None,
-                };
-                let (id, rule) = (rule.id, rule.rule.to_string());
-                events.send(Event::Fault(Fault {
-                    id,
-                    rule,
-                    request: *request,
-                    effect,
-                    tear,
-                }));
+                events.send(Event::Fault(fault));
             }
         }
-        let is_stored = matches!(verdict.effect, None | Some(Effect::Corrupt(_)));
-        if can_heal && request.op != Op::Read && is_stored {
+        if plan.effect.as_ref().is_none_or(|effect| effect.rewrites) && request.op != Op::Read {
             self.armed
                 .iter_mut()
-                .for_each(|rule| rule.bad.remove(&request.sectors()));
+                .for_each(|rule| rule.rewritten(request));
         }
     }
 }
@@ -136,18 +116,16 @@ impl RuleSet {
 mod tests {
     use super::*;
 
-    /// The verdicts on `count` one-page writes that all arrive at once.
-    fn verdicts(rules: &[&str], seed: u64, count: usize) -> Vec<Verdict> {
-        let mut set = RuleSet::new(
-            seed,
-            Limits {
-                size: 1 << 20,
-                block: 512,
-                read_only: false,
-            },
-        );
+    /// The plans for `count` one-page writes that all arrive at once.
+    fn plans(rules: &[&str], seed: u64, count: usize) -> Vec<Plan> {
+        let mut set = RuleSet::new(seed);
+        let disk = Geometry {
+            size: 1 << 20,
+            block: 512,
+            read_only: false,
+        };
         for rule in rules {
-            set.add(rule.parse().unwrap()).unwrap();
+            set.add(rule.parse().unwrap(), disk).unwrap();
         }
         let (request, now) = (
             RequestInfo {
@@ -158,22 +136,22 @@ mod tests {
             },
             Instant::now(),
         );
-        let mut verdicts: Vec<_> = (0..count).map(|_| Verdict::default()).collect();
-        verdicts
+        let mut plans: Vec<_> = (0..count).map(|_| Plan::default()).collect();
+        plans
             .iter_mut()
-            .for_each(|verdict| set.judge(&request, now, verdict, &Hub::default()));
-        verdicts
+            .for_each(|plan| set.evaluate(&request, disk, now, plan, &EventBus::default()));
+        plans
     }
 
-    fn struck(rules: &[&str], seed: u64, count: usize) -> Vec<usize> {
-        let verdicts = verdicts(rules, seed, count);
+    fn fired_on(rules: &[&str], seed: u64, count: usize) -> Vec<usize> {
+        let plans = plans(rules, seed, count);
         (1..=count)
-            .filter(|nth| verdicts[nth - 1].effect.is_some())
+            .filter(|nth| plans[nth - 1].effect.is_some())
             .collect()
     }
 
     fn sorted_waits(rules: &[&str], count: usize) -> Vec<u128> {
-        let mut waits: Vec<_> = verdicts(rules, 1, count)
+        let mut waits: Vec<_> = plans(rules, 1, count)
             .iter()
             .map(|v| v.wait().unwrap().as_micros())
             .collect();
@@ -198,19 +176,19 @@ mod tests {
             ("error,sectors=0-8,nth=1", &[1]),
             ("error,sectors=15,nth=1", &[1]),
         ] {
-            assert_eq!(struck(&[rule], 1, 6), expected, "{rule}");
+            assert_eq!(fired_on(&[rule], 1, 6), expected, "{rule}");
         }
-        assert_eq!(struck(&["error,nth=1", "drop,nth=2"], 1, 6), [1, 2]);
+        assert_eq!(fired_on(&["error,nth=1", "drop,nth=2"], 1, 6), [1, 2]);
     }
 
     #[test]
     fn chance_follows_the_seed_and_is_the_same_in_every_release() {
-        assert_eq!(struck(&["error,p=0.25"], 1, 20), [2, 4, 10, 15, 19]);
+        assert_eq!(fired_on(&["error,p=0.25"], 1, 20), [2, 4, 10, 15, 19]);
         assert_ne!(
-            struck(&["error,p=0.25"], 1, 20),
-            struck(&["error,p=0.25"], 2, 20)
+            fired_on(&["error,p=0.25"], 1, 20),
+            fired_on(&["error,p=0.25"], 2, 20)
         );
-        assert!((900..1100).contains(&struck(&["error,p=10%"], 1, 10_000).len()));
+        assert!((900..1100).contains(&fired_on(&["error,p=10%"], 1, 10_000).len()));
     }
 
     #[test]

@@ -1,7 +1,8 @@
 //! Shares a worker between the thread that runs it and those that must briefly interrupt it.
 //!
-//! A running worker takes no lock per request: it holds its own the whole time, and gives it up
-//! when it sees a visitor waiting. The visitor rings the bell on leaving, and the worker resumes.
+//! A running worker takes no lock per request. Its thread holds the lock the whole time, and gives
+//! it up on seeing that another is waiting. That one signals the waker when it has finished, and
+//! the worker resumes.
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
@@ -11,11 +12,10 @@ use std::time::{Duration, Instant};
 
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
-use super::{Outage, Worker};
-use crate::device::Device;
-use crate::lock;
-use crate::vhost_user::Vring;
-use crate::virtio::Settings;
+use super::event_loop::Worker;
+use crate::drive::{Drive, PendingCut};
+use crate::mutex::lock;
+use crate::virtio::{Settings, Vring};
 
 /// A busy worker goes back to its event loop this often, to hear of queues that have started.
 const TIME_SLICE: Duration = Duration::from_millis(2);
@@ -25,71 +25,72 @@ const TIME_SLICE: Duration = Duration::from_millis(2);
 pub(crate) enum Wakeup<'a> {
     /// The queue with this number was kicked, or has started.
     Kick(u16, &'a Vring),
-    Bell,
+    /// Another thread has changed its state, or its time slice ended.
+    Waker,
     /// Its timer or its io_uring.
     Other,
 }
 
-pub(crate) struct Station {
+pub(crate) struct SharedWorker {
     worker: Mutex<Worker>,
-    visitors: AtomicUsize,
-    bell: EventFd,
+    waiters: AtomicUsize,
+    waker: EventFd,
 }
 
-impl Station {
+impl SharedWorker {
     pub(crate) fn new(worker: Worker) -> io::Result<Self> {
-        let bell = EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK)?;
+        let waker = EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK)?;
         Ok(Self {
             worker: Mutex::new(worker),
-            visitors: AtomicUsize::new(0),
-            bell,
+            waiters: AtomicUsize::new(0),
+            waker,
         })
     }
 
-    pub(crate) fn bell(&self) -> RawFd {
-        self.bell.as_raw_fd()
+    pub(crate) fn waker(&self) -> RawFd {
+        self.waker.as_raw_fd()
     }
 
-    pub(crate) fn ring_bell(&self) {
-        // It can only fail by having been rung 2^64 times unanswered.
-        let _ = self.bell.write(1);
+    pub(crate) fn wake(&self) {
+        // It fails only if its count would overflow, and then the worker wakes anyway.
+        let _ = self.waker.write(1);
     }
 
     /// Acts on the worker between two of its passes.
-    pub(crate) fn visit<T>(&self, act: impl FnOnce(&mut Worker) -> T) -> T {
-        self.visitors.fetch_add(1, SeqCst);
+    pub(crate) fn with<T>(&self, act: impl FnOnce(&mut Worker) -> T) -> T {
+        self.waiters.fetch_add(1, SeqCst);
         let mut worker = lock(&self.worker);
-        self.visitors.fetch_sub(1, SeqCst);
+        self.waiters.fetch_sub(1, SeqCst);
         let result = act(&mut worker);
         drop(worker);
-        self.ring_bell();
+        self.wake();
         result
     }
 
     /// Runs the worker until it may sleep or must make way. Returns the cut that a rule began.
     pub(crate) fn run(
         &self,
-        device: &Device,
+        drive: &Drive,
         wakeup: Wakeup,
         settings: &Settings,
-    ) -> Option<Outage> {
+    ) -> Option<PendingCut> {
         let mut worker = lock(&self.worker);
         match wakeup {
-            Wakeup::Kick(number, vring) => worker.kicked(device, number, vring),
-            Wakeup::Bell => _ = self.bell.read(),
+            Wakeup::Kick(number, vring) => worker.kicked(drive, number, vring),
+            Wakeup::Waker => _ = self.waker.read(),
             Wakeup::Other => {}
         }
         let end = Instant::now() + TIME_SLICE;
-        while device.is_powered() && self.visitors.load(SeqCst) == 0 {
-            let worked = worker.pass(device, settings);
+        while drive.is_powered() && self.waiters.load(SeqCst) == 0 {
+            let worked = worker.pass(drive, settings);
             let now = Instant::now();
             if worker.may_sleep(worked, now) {
                 break;
             } else if now > end {
-                self.ring_bell();
+                self.wake();
                 break;
             }
         }
-        worker.take_outage()
+        worker.take_cut()
     }
 }

@@ -1,13 +1,13 @@
-//! Counting requests. Each worker has a meter of its own, and they are summed when asked for.
+//! Statistics. Each worker has counters of its own, and they are summed when asked for.
 
 use std::fmt;
 use std::time::Duration;
 
+use faultblk_units::RoundedDuration;
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use crate::units::Rounded;
-use crate::{Op, RequestInfo};
+use crate::block::{Op, RequestInfo};
 
 /// Longer latencies count as this many nanoseconds: an hour.
 const MAX_LATENCY: u64 = 3_600_000_000_000;
@@ -75,13 +75,37 @@ pub struct Stats {
     pub seed: u64,
 }
 
-struct OpMeter {
+/// A rule, and what it has done.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RuleStatus {
+    /// Counts from 1, and is never reused.
+    pub id: u64,
+    /// Its text.
+    pub rule: String,
+    /// How many requests it has picked.
+    pub picked: u64,
+    /// On how many of those it has fired.
+    pub fired: u64,
+}
+
+impl fmt::Display for RuleStatus {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "rule {} ({}): picked {}, fired {}",
+            self.id, self.rule, self.picked, self.fired
+        )
+    }
+}
+
+struct OpCounters {
     latency: Histogram<u64>,
     bytes: u64,
     errors: u64,
 }
 
-impl Default for OpMeter {
+impl Default for OpCounters {
     fn default() -> Self {
         let latency = Histogram::new_with_max(MAX_LATENCY, 2).expect("the bounds are valid");
         Self {
@@ -93,8 +117,8 @@ impl Default for OpMeter {
 }
 
 #[derive(Default)]
-pub(crate) struct Meter {
-    ops: [OpMeter; Op::ALL.len()],
+pub(crate) struct Counters {
+    ops: [OpCounters; Op::ALL.len()],
     pub(crate) invalid: u64,
     kicks: u64,
     pub(crate) interrupts: u64,
@@ -103,8 +127,8 @@ pub(crate) struct Meter {
     max_depth: u64,
 }
 
-impl Meter {
-    /// The count is the front end's, and may be anything.
+impl Counters {
+    /// The front end supplies the count, so it may be large enough to overflow.
     pub(crate) fn kicked(&mut self, count: u64) {
         self.kicks = self.kicks.saturating_add(count);
     }
@@ -118,7 +142,7 @@ impl Meter {
         }
     }
 
-    pub(crate) fn answered(&mut self, request: &RequestInfo, succeeded: bool, latency: Duration) {
+    pub(crate) fn completed(&mut self, request: &RequestInfo, succeeded: bool, latency: Duration) {
         let op = &mut self.ops[request.op as usize];
         op.latency.saturating_record(latency.as_nanos() as u64);
         if succeeded {
@@ -144,7 +168,7 @@ impl Meter {
         self.max_depth = self.max_depth.max(other.max_depth);
     }
 
-    /// The part of the statistics that meters know.
+    /// The part of the statistics that the counters hold.
     pub(crate) fn stats(&self) -> Stats {
         let [read, write, flush, discard, zeroes] = self.ops.each_ref().map(|op| OpStats {
             requests: op.latency.len(),
@@ -191,7 +215,7 @@ impl fmt::Display for OpStats {
             .into_iter()
             .try_for_each(|nanos| match self.requests {
                 0 => write!(f, " {:>8}", "-"),
-                _ => write!(f, " {:>8}", Rounded(Duration::from_nanos(nanos))),
+                _ => write!(f, " {:>8}", RoundedDuration(Duration::from_nanos(nanos))),
             })
     }
 }

@@ -1,8 +1,8 @@
-//! When a worker spins and when it sleeps.
+//! Adaptive polling: when a worker spins and when it sleeps.
 //!
 //! Waking a thread takes tens of microseconds, which is longer than a cached request. So after
-//! some work a worker watches its rings for a while, for as long as that has been paying off. It
-//! also wakes early for a delayed request and spins out the rest, which keeps delays exact.
+//! some work a worker polls its rings for a while, and does so less often if that finds nothing.
+//! It also wakes early for a delayed request and spins out the rest, which keeps delays exact.
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
@@ -12,15 +12,15 @@ use vmm_sys_util::timerfd::TimerFd;
 
 /// How long before a delayed request is due the worker wakes.
 const HEAD_START: Duration = Duration::from_micros(200);
-/// However seldom watching pays off, it is tried again after this many sleeps.
+/// However seldom polling finds work, it is tried again after this many sleeps.
 const MAX_BACKOFF: u32 = 63;
 
-pub(super) struct Pace {
-    /// How long to watch after the last work.
+pub(super) struct AdaptivePoll {
+    /// How long to poll after the last work.
     window: Duration,
     last_work: Instant,
     phase: Phase,
-    /// How many times to go straight to sleep after watching in vain, and how many are left.
+    /// How many times to go straight to sleep after polling found nothing, and how many are left.
     backoff: u32,
     skips: u32,
     timer: TimerFd,
@@ -31,17 +31,17 @@ pub(super) struct Pace {
 #[derive(Clone, Copy, PartialEq)]
 enum Phase {
     Working,
-    Watching,
-    Resting,
+    Polling,
+    Sleeping,
 }
 
-impl Pace {
+impl AdaptivePoll {
     pub(super) fn new(window: Duration) -> io::Result<Self> {
         let timer = TimerFd::new()?;
         Ok(Self {
             window,
             last_work: Instant::now(),
-            phase: Phase::Resting,
+            phase: Phase::Sleeping,
             backoff: 0,
             skips: 0,
             timer,
@@ -54,7 +54,7 @@ impl Pace {
     }
 
     pub(super) fn worked(&mut self, now: Instant) {
-        if self.phase == Phase::Watching {
+        if self.phase == Phase::Polling {
             self.backoff /= 2;
         }
         (self.last_work, self.phase) = (now, Phase::Working);
@@ -68,20 +68,18 @@ impl Pace {
         self.phase = match self.phase {
             Phase::Working if self.skips > 0 => {
                 self.skips -= 1;
-                Phase::Resting
+                Phase::Sleeping
             }
-            Phase::Working | Phase::Watching if now - self.last_work < self.window => {
-                Phase::Watching
-            }
+            Phase::Working | Phase::Polling if now - self.last_work < self.window => Phase::Polling,
             // The driver is slow or idle, or else is waiting for this very CPU.
-            Phase::Watching => {
+            Phase::Polling => {
                 self.skips = self.backoff;
                 self.backoff = (2 * self.backoff + 1).min(MAX_BACKOFF);
-                Phase::Resting
+                Phase::Sleeping
             }
-            _ => Phase::Resting,
+            _ => Phase::Sleeping,
         };
-        self.phase == Phase::Watching
+        self.phase == Phase::Polling
     }
 
     /// Sets the timer for a sleep. Setting it also silences one that has gone off.

@@ -13,14 +13,18 @@ use std::sync::atomic::{
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use vhost_user_backend::{VringMutex, VringState, VringStateGuard, VringStateMutGuard, VringT};
-use virtio_queue::{Error, QueueState, QueueT};
+use virtio_queue::{Error, QueueT};
 use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
 
-use crate::lock;
-use crate::sys::os;
-use crate::virtio::Broken;
+use super::ring::{Broken, Ring};
+use crate::mutex::lock;
+use crate::sys::{self, os};
 
 type Memory = GuestMemoryAtomic<GuestMemoryMmap>;
+
+/// What to tell the user whose guest's memory does not reach us.
+pub(crate) const SHARE_MEMORY: &str = "QEMU must share it: \
+    -object memory-backend-memfd,id=mem,size=SIZE,share=on -machine memory-backend=mem";
 
 const STARTED: u8 = 1;
 const ENABLED: u8 = 2;
@@ -46,16 +50,17 @@ impl Vring {
         self.extra.flags.load(Relaxed) == STARTED | ENABLED
     }
 
-    /// Where its rings are, and where to start in them.
-    pub(crate) fn state(&self) -> Result<QueueState, Broken> {
+    /// Opens its rings, at the place where the front end said to start.
+    pub(crate) fn start(&self, memory: &sys::Memory) -> Result<Ring, Broken> {
         match self.extra.has_bad_size.load(SeqCst) {
             true => Err(Broken("its size is not a power of two")),
-            false => Ok(self.get_ref().get_queue().state()),
+            false => Ring::new(self.get_ref().get_queue().state(), memory),
         }
     }
 
     /// Records where a worker stopped. The front end must set the queue up again.
-    pub(crate) fn stop_at(&self, state: &QueueState) {
+    pub(crate) fn stop_at(&self, ring: &Ring) {
+        let state = ring.state();
         self.set_queue_ready(false);
         self.set_kick(None);
         self.set_queue_next_avail(state.next_avail);

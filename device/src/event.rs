@@ -1,45 +1,11 @@
 //! What a device reports as it happens. Each type is also its form in JSON, and a line of text.
 
 use std::fmt;
-use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use crate::block::RequestInfo;
 use crate::powercut::Tear;
-
-/// The unit of every sector number, whatever the block size (virtio 1.2, 5.2.6).
-pub(crate) const SECTOR: u64 = 512;
-
-/// What a request asks of the disk.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum Op {
-    /// Read sectors.
-    Read,
-    /// Write sectors.
-    Write,
-    /// Make the completed writes durable.
-    Flush,
-    /// Give sectors up.
-    Discard,
-    /// Fill sectors with zeros.
-    Zeroes,
-}
-
-impl Op {
-    pub(crate) const ALL: [Self; 5] = [
-        Self::Read,
-        Self::Write,
-        Self::Flush,
-        Self::Discard,
-        Self::Zeroes,
-    ];
-
-    pub(crate) fn name(self) -> &'static str {
-        ["read", "write", "flush", "discard", "zeroes"][self as usize]
-    }
-}
 
 /// What a power cut takes from the volatile cache.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -55,31 +21,6 @@ pub enum Lose {
     Random,
 }
 
-/// A request, as the rules see it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct RequestInfo {
-    /// The queue that it came on, from 0.
-    pub queue: u16,
-    /// What it asks.
-    pub op: Op,
-    /// Its first 512-byte sector; 0 for a flush.
-    pub sector: u64,
-    /// How many bytes of the disk it covers; 0 for a flush.
-    pub bytes: u64,
-}
-
-impl RequestInfo {
-    pub(crate) fn sectors(&self) -> Range<u64> {
-        self.sector..self.sector.saturating_add(self.bytes / SECTOR)
-    }
-
-    /// The bytes of the disk that it covers.
-    pub(crate) fn range(&self) -> Range<u64> {
-        self.sector * SECTOR..self.sector * SECTOR + self.bytes
-    }
-}
-
 /// A rule has fired.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -88,7 +29,7 @@ pub struct Fault {
     pub id: u64,
     /// The rule's text.
     pub rule: String,
-    /// The request that it struck.
+    /// The request that it fired on.
     pub request: RequestInfo,
     /// What happens to the request, in words for people.
     pub effect: String,
@@ -148,27 +89,9 @@ pub enum Event {
     Unknown,
 }
 
-impl fmt::Display for Op {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.name())
-    }
-}
-
 impl fmt::Display for Lose {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(["all", "none", "random"][*self as usize])
-    }
-}
-
-impl fmt::Display for RequestInfo {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Range { start, end } = self.sectors();
-        match end - start {
-            0 => write!(f, "{}", self.op),
-            1 => write!(f, "{} of sector {start}", self.op),
-            _ => write!(f, "{} of sectors {start}-{}", self.op, end - 1),
-        }?;
-        write!(f, " on queue {}", self.queue)
     }
 }
 

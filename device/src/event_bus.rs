@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 
-use crate::{Event, lock};
+use crate::event::Event;
+use crate::mutex::lock;
 
 /// How many events may wait for one subscriber.
 const MAX_BACKLOG: usize = 16_384;
@@ -15,7 +16,7 @@ const MAX_BACKLOG: usize = 16_384;
 const RESERVE: usize = 1024;
 
 #[derive(Default)]
-pub(crate) struct Hub(Mutex<Subscribers>);
+pub(crate) struct EventBus(Mutex<Subscribers>);
 
 #[derive(Default)]
 struct Subscribers {
@@ -36,7 +37,7 @@ struct Backlog {
     closed: bool,
 }
 
-impl Hub {
+impl EventBus {
     pub(crate) fn subscribe(&self) -> Events {
         let mut subscribers = lock(&self.0);
         let inbox = Arc::new(Inbox::default());
@@ -141,12 +142,13 @@ impl Iterator for Events {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Fault, Op, RequestInfo};
+    use crate::block::{Op, RequestInfo};
+    use crate::event::Fault;
 
     #[test]
     fn a_flood_of_faults_is_counted_and_hides_nothing_else() {
-        let hub = Hub::default();
-        let events = hub.subscribe();
+        let bus = EventBus::default();
+        let events = bus.subscribe();
         let request = RequestInfo {
             queue: 0,
             op: Op::Flush,
@@ -160,9 +162,9 @@ mod tests {
             effect: String::new(),
             tear: None,
         };
-        (0..MAX_BACKLOG + 5).for_each(|_| hub.send(Event::Fault(fault.clone())));
-        hub.send(Event::Disconnected);
-        hub.close();
+        (0..MAX_BACKLOG + 5).for_each(|_| bus.send(Event::Fault(fault.clone())));
+        bus.send(Event::Disconnected);
+        bus.close();
         let rest: Vec<_> = events.skip(MAX_BACKLOG).collect();
         assert_eq!(rest, [Event::Missed { events: 5 }, Event::Disconnected]);
     }

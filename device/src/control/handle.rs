@@ -1,0 +1,70 @@
+//! Carries out commands on the devices of this process.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::protocol::{Control, sealed::Sealed};
+use crate::enclosure::Enclosure;
+use crate::error::Error;
+use crate::event::{Cut, Lose};
+use crate::event_bus::Events;
+use crate::stats::{RuleStatus, Stats};
+
+/// Controls a [`Daemon`](crate::Daemon) of this process. Once that has stopped, only `list` and
+/// `stats` still succeed.
+#[derive(Clone)]
+pub struct Handle(pub(crate) Arc<Enclosure>);
+
+impl Handle {
+    /// The events from now on.
+    pub fn subscribe(&self) -> Events {
+        self.0.shared.events.subscribe()
+    }
+}
+
+impl fmt::Debug for Handle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Handle").field(&self.0.images()).finish()
+    }
+}
+
+impl Sealed for Handle {}
+
+impl Control for Handle {
+    fn add(&self, rule: &str) -> Result<RuleStatus, Error> {
+        self.0.running()?.add_rule(rule.parse()?)
+    }
+
+    fn list(&self) -> Result<Vec<RuleStatus>, Error> {
+        Ok(self.0.shared.rules().list())
+    }
+
+    fn remove(&self, id: u64) -> Result<(), Error> {
+        match self.0.running()?.remove_rules(Some(id)) {
+            0 => Err(Error::Refused(format!("no rule has the id {id}"))),
+            _ => Ok(()),
+        }
+    }
+
+    fn clear(&self) -> Result<(), Error> {
+        self.0.running()?.remove_rules(None);
+        Ok(())
+    }
+
+    fn stats(&self) -> Result<Stats, Error> {
+        Ok(self.0.stats())
+    }
+
+    fn mark(&self, text: &str) -> Result<(), Error> {
+        self.0.running()?.mark(text)
+    }
+
+    fn power_cut(&self, lose: Lose) -> Result<Cut, Error> {
+        self.0.running()?.power_cut(None, lose)
+    }
+
+    fn power_on(&self) -> Result<(), Error> {
+        self.0.running()?.power_on();
+        Ok(())
+    }
+}

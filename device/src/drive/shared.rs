@@ -1,0 +1,63 @@
+//! What all the drives of a daemon have in common: the power supply, the rules and the events.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use crate::event::Lose;
+use crate::event_bus::EventBus;
+use crate::fault::RuleSet;
+use crate::mutex::lock;
+
+pub(crate) struct Shared {
+    pub(crate) seed: u64,
+    pub(crate) events: Arc<EventBus>,
+    rules: Mutex<RuleSet>,
+    /// Lets requests pass without locking `rules`.
+    has_rules: AtomicBool,
+    powered: AtomicBool,
+}
+
+/// A rule has switched the power off, and the volatile caches have yet to lose their writes.
+pub(crate) struct PendingCut {
+    pub(crate) rule: u64,
+    pub(crate) lose: Lose,
+}
+
+impl Shared {
+    pub(crate) fn new(seed: u64) -> Self {
+        Self {
+            seed,
+            events: Arc::default(),
+            rules: Mutex::new(RuleSet::new(seed)),
+            has_rules: AtomicBool::new(false),
+            powered: AtomicBool::new(true),
+        }
+    }
+
+    pub(crate) fn rules(&self) -> MutexGuard<'_, RuleSet> {
+        lock(&self.rules)
+    }
+
+    /// The rules, if there are any.
+    pub(crate) fn armed_rules(&self) -> Option<MutexGuard<'_, RuleSet>> {
+        self.has_rules.load(SeqCst).then(|| self.rules())
+    }
+
+    /// Adds or removes rules.
+    pub(crate) fn change_rules<T>(&self, change: impl FnOnce(&mut RuleSet) -> T) -> T {
+        let mut rules = self.rules();
+        let result = change(&mut rules);
+        self.has_rules.store(!rules.is_empty(), SeqCst);
+        result
+    }
+
+    pub(crate) fn is_powered(&self) -> bool {
+        self.powered.load(SeqCst)
+    }
+
+    /// Switches the power, and returns whether it was on. While it is off, no worker starts or
+    /// completes a request.
+    pub(crate) fn set_power(&self, on: bool) -> bool {
+        self.powered.swap(on, SeqCst)
+    }
+}

@@ -1,0 +1,102 @@
+//! What the rules tell a worker to do with a request. Every random choice has been made.
+//!
+//! A plan is written in terms that name no fault kind, so a new kind changes no code above here.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use crate::event::Lose;
+use crate::powercut::Tear;
+
+/// The longest that one rule holds a request, unless it hangs.
+pub(super) const MAX_DELAY: Duration = Duration::from_secs(24 * 3600);
+
+/// All that the rules decided about one request.
+#[derive(Default)]
+pub(crate) struct Plan {
+    /// The id of the rule that chose `effect`.
+    pub(crate) rule: u64,
+    pub(crate) effect: Option<Effect>,
+    /// The rules that hold it back, by id.
+    pub(super) holds: Vec<(u64, Hold)>,
+}
+
+/// How a rule holds a request back.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Hold {
+    /// It starts this much later.
+    For(Duration),
+    /// It does not start while the rule is armed.
+    Forever,
+}
+
+/// What becomes of a request, instead of what it asked for.
+pub(crate) struct Effect {
+    pub(crate) access: Access,
+    pub(crate) outcome: Outcome,
+    /// Whether a write still counts as having rewritten its own sectors.
+    pub(crate) rewrites: bool,
+}
+
+/// How the request reaches the disk.
+pub(crate) enum Access {
+    Skipped,
+    /// At this byte offset, instead of its own.
+    At(u64),
+    Damaged(Box<dyn Damage>),
+}
+
+/// What follows the access.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Outcome {
+    Ok,
+    Error,
+    PowerCut(Lose),
+}
+
+/// Alters data on its way to or from the disk.
+pub(crate) trait Damage: Send {
+    /// Copies `source` imperfectly over `target`, which is as long. Returns the parts of `target`
+    /// that it wrote, in ascending order.
+    fn apply(&self, source: &[u8], target: &mut [u8]) -> Vec<Range<usize>>;
+
+    /// The tear that it is, for the event that reports it.
+    fn as_tear(&self) -> Option<Tear> {
+        None
+    }
+}
+
+impl Effect {
+    pub(super) fn new(access: Access, outcome: Outcome) -> Self {
+        Self {
+            access,
+            outcome,
+            rewrites: false,
+        }
+    }
+}
+
+impl Plan {
+    pub(crate) fn is_held(&self) -> bool {
+        !self.holds.is_empty()
+    }
+
+    /// How long after its arrival the request may start, unless it hangs.
+    pub(crate) fn wait(&self) -> Option<Duration> {
+        let time = |&(_, hold): &(u64, Hold)| match hold {
+            Hold::For(time) => Some(time),
+            Hold::Forever => None,
+        };
+        self.holds.iter().map(time).sum()
+    }
+
+    /// Forgets the holds of these rules.
+    pub(crate) fn lift(&mut self, rules: &[u64]) {
+        self.holds.retain(|(rule, _)| !rules.contains(rule));
+    }
+
+    pub(crate) fn cuts_power(&self) -> bool {
+        let cuts = |effect: &Effect| matches!(effect.outcome, Outcome::PowerCut(_));
+        self.effect.as_ref().is_some_and(cuts)
+    }
+}

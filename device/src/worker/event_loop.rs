@@ -1,0 +1,188 @@
+//! A worker serves some of the queues. Each [`pass`](Worker::pass) takes a batch from each queue,
+//! starts it, and completes what has finished.
+
+use std::io;
+use std::os::fd::RawFd;
+use std::time::{Duration, Instant};
+
+use super::execute::{Executor, Jobs};
+use super::job::{Job, RequestId};
+use super::poll::AdaptivePoll;
+use super::queue::{self, Queue};
+use crate::drive::{Drive, PendingCut};
+use crate::stats::Counters;
+use crate::sys::{Memory, os};
+use crate::virtio::{SHARE_MEMORY, Settings, Vring};
+
+/// A batch that took this long may have waited for a page of the mapped image.
+const SUSPECT_STALL: Duration = Duration::from_micros(50);
+
+pub(crate) struct Worker {
+    /// `None` until a front end shares some.
+    memory: Option<Memory>,
+    queues: Vec<Queue>,
+    executor: Executor,
+    poll: AdaptivePoll,
+    major_faults: i64,
+}
+
+impl Jobs for Vec<Queue> {
+    fn job(&mut self, id: RequestId) -> &mut Job {
+        let queue = self.iter_mut().find(|queue| queue.number == id.queue);
+        queue
+            .expect("a queue is drained before it is removed")
+            .job(id.head)
+    }
+
+    fn is_only_one(&self) -> bool {
+        matches!(self.as_slice(), [queue] if queue.in_flight() == 1)
+    }
+}
+
+impl Worker {
+    pub(crate) fn new(drive: &Drive) -> io::Result<Self> {
+        Ok(Self {
+            memory: None,
+            queues: Vec::new(),
+            executor: Executor::new(drive)?,
+            poll: AdaptivePoll::new(drive.config.poll)?,
+            major_faults: 0,
+        })
+    }
+
+    /// What it must be woken for, besides kicks and its waker.
+    pub(crate) fn descriptors(&self) -> Vec<RawFd> {
+        let descriptors = [Some(self.poll.timer()), self.executor.descriptor()];
+        descriptors.into_iter().flatten().collect()
+    }
+
+    /// Does all that can be done without waiting, and returns whether there was anything.
+    pub(super) fn pass(&mut self, drive: &Drive, settings: &Settings) -> bool {
+        let (queues, executor) = (&mut self.queues, &mut self.executor);
+        let Some(memory) = &self.memory else {
+            return false;
+        };
+        let mut worked = false;
+        for queue in queues.iter_mut().take_while(|_| drive.is_powered()) {
+            if queue.due.is_some_and(|due| due <= Instant::now()) {
+                queue.release(Some(Instant::now()), drive, executor);
+            } else if let Some(arrived) = queue.serve(drive, memory, settings, executor) {
+                worked = true;
+                if arrived.elapsed() > SUSPECT_STALL {
+                    check_for_eviction(drive, &mut self.major_faults);
+                }
+            }
+            worked |= queue.complete(drive, &mut executor.counters);
+        }
+        worked | executor.advance(drive, queues)
+    }
+
+    /// Decides after a pass whether to stop spinning. If so, it has arranged to be woken.
+    pub(super) fn may_sleep(&mut self, worked: bool, now: Instant) -> bool {
+        if worked {
+            self.poll.worked(now);
+            return false;
+        }
+        let due = self.queues.iter().filter_map(|queue| queue.due).min();
+        if self.poll.should_spin(now, due) || self.executor.has_unsubmitted() {
+            std::hint::spin_loop();
+            return false;
+        }
+        let is_idle = self.queues.iter_mut().all(Queue::prepare_to_sleep);
+        if is_idle {
+            self.poll.sleep(now, due);
+        }
+        is_idle
+    }
+
+    /// Counts a queue's kicks, and starts to serve it if it is new.
+    pub(super) fn kicked(&mut self, drive: &Drive, number: u16, vring: &Vring) {
+        let kicks = vring.take_kicks();
+        self.executor.counters.kicked(kicks);
+        let is_new = vring.is_live() && self.queues.iter().all(|queue| queue.number != number);
+        if let (true, Some(memory)) = (is_new, &self.memory) {
+            match Queue::start(number, vring, memory) {
+                Ok(queue) => self.queues.push(queue),
+                Err(broken) => queue::break_down(drive, number, vring, broken),
+            }
+        }
+        let queue = self.queues.iter_mut().find(|queue| queue.number == number);
+        if queue.is_some_and(|queue| queue.seems_private(kicks)) {
+            let symptom = "is kicked but looks empty, as it does if guest memory is private";
+            drive.warn(format!("queue {number} {symptom}. {SHARE_MEMORY}"));
+        }
+    }
+
+    pub(super) fn take_cut(&mut self) -> Option<PendingCut> {
+        self.executor.cut.take()
+    }
+
+    pub(crate) fn set_memory(&mut self, memory: &Memory) {
+        self.queues
+            .iter_mut()
+            .for_each(|queue| queue.set_memory(memory));
+        self.memory = Some(memory.clone());
+    }
+
+    /// Releases what these rules were holding.
+    pub(crate) fn lift_holds(&mut self, rules: &[u64]) {
+        self.queues
+            .iter_mut()
+            .for_each(|queue| queue.lift_holds(rules));
+    }
+
+    /// The front end waits for this, so delayed requests run at once and hung ones fail. Without
+    /// power they are forgotten. Returns the cut that one of them began.
+    pub(crate) fn stop_queue(&mut self, drive: &Drive, number: u16) -> Option<PendingCut> {
+        let index = self
+            .queues
+            .iter()
+            .position(|queue| queue.number == number)?;
+        if drive.is_powered() {
+            self.queues[index].release(None, drive, &mut self.executor);
+        }
+        self.executor.drain(drive, &mut self.queues);
+        let mut queue = self.queues.remove(index);
+        queue.fail_held();
+        queue.complete(drive, &mut self.executor.counters);
+        queue.stop(&mut self.executor.counters);
+        self.take_cut()
+    }
+
+    /// The power has failed. Waits for the host to finish what it has begun, so that the image
+    /// changes no more, and leaves every request to fail when the power returns.
+    pub(crate) fn fail_all(&mut self, drive: &Drive) {
+        self.executor.drain(drive, &mut self.queues);
+        for queue in &mut self.queues {
+            queue.fail_all(&mut self.executor.counters);
+        }
+        self.poll.sleep(Instant::now(), None);
+    }
+
+    /// The front end has gone. What has not started never will.
+    pub(crate) fn detach(&mut self, drive: &Drive) {
+        self.fail_all(drive);
+        self.queues.clear();
+        self.memory = None;
+        self.executor.warnings = 0;
+    }
+
+    pub(crate) fn counters(&self) -> &Counters {
+        &self.executor.counters
+    }
+
+    pub(crate) fn in_flight(&self) -> u64 {
+        self.queues
+            .iter()
+            .map(|queue| queue.in_flight() as u64)
+            .sum()
+    }
+}
+
+/// If a copy had to wait for the disk, sends reads back to the path that cannot stall.
+fn check_for_eviction(drive: &Drive, known_faults: &mut i64) {
+    let faults = os::major_faults();
+    if std::mem::replace(known_faults, faults) < faults {
+        drive.storage.image.forget_cached_pages();
+    }
+}

@@ -1,0 +1,262 @@
+//! The shape of the code: the device's modules use only those below them, and no files of the
+//! device or of the crash explorer import each other in a circle.
+//!
+//! A file imports another if a `use` line, or a `crate::` path, names something that the other
+//! defines. Re-exports are followed to the definition, and test modules are left out.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+/// The top-level modules of the device, from the top down. Those on one line may use each other.
+const LAYERS: &[&str] = &[
+    "cli daemon control fuzzing",
+    "vhost_user",
+    "device enclosure",
+    "worker",
+    "virtio",
+    "drive",
+    "disk",
+    "config",
+    "fault",
+    "block container error event event_bus mutex powercut random socket stats sys units writelog",
+];
+
+/// A module or an item, by its names from the root of the crate.
+type ItemPath = Vec<String>;
+
+/// The code of each file, by its module.
+struct Crate(BTreeMap<ItemPath, Imports>);
+
+#[derive(Default)]
+struct Imports {
+    used: Vec<ItemPath>,
+    re_exported: Vec<ItemPath>,
+}
+
+impl Crate {
+    fn read(src: &str) -> Self {
+        let mut files = Vec::new();
+        collect(
+            &Path::new(env!("CARGO_MANIFEST_DIR")).join(src),
+            "",
+            &mut files,
+        );
+        assert!(!files.is_empty());
+        Self::new(files.iter().map(|(name, code)| (&**name, &**code)))
+    }
+
+    fn new<'a>(files: impl IntoIterator<Item = (&'a str, &'a str)>) -> Self {
+        let parse = |(name, code): (&str, &str)| {
+            let names = name.trim_end_matches(".rs").split('/');
+            let names = names.filter(|name| !matches!(*name, "mod" | "lib"));
+            let module: ItemPath = names.map(str::to_owned).collect();
+            let imports = imports(&module, code);
+            (module, imports)
+        };
+        Self(files.into_iter().map(parse).collect())
+    }
+
+    /// The file that defines `item`.
+    fn definer(&self, item: &[String]) -> ItemPath {
+        let in_file = (0..=item.len()).rfind(|&len| self.0.contains_key(&item[..len]));
+        let (file, rest) = item.split_at(in_file.unwrap_or(0));
+        let mut re_exports = self
+            .0
+            .get(file)
+            .into_iter()
+            .flat_map(|file| &file.re_exported);
+        match re_exports.find(|path| path.last() == rest.first() && !item.starts_with(path)) {
+            Some(path) => self.definer(&[path, &rest[1..]].concat()),
+            None => file.to_vec(),
+        }
+    }
+
+    fn edges(&self) -> BTreeSet<(ItemPath, ItemPath)> {
+        let mut edges = BTreeSet::new();
+        for (file, imports) in &self.0 {
+            let targets = imports.used.iter().map(|item| self.definer(item));
+            edges.extend(targets.filter(|to| to != file).map(|to| (file.clone(), to)));
+        }
+        edges
+    }
+
+    /// The imports that are part of a circle of files, or of a circle of top-level modules.
+    fn circles(&self) -> Vec<String> {
+        let top = |path: ItemPath| Vec::from_iter(path.into_iter().take(1));
+        let modules = self
+            .edges()
+            .into_iter()
+            .map(|(from, to)| (top(from), top(to)));
+        let modules = modules.filter(|(from, to)| from != to).collect();
+        let mut found = BTreeSet::new();
+        for mut edges in [self.edges(), modules] {
+            // An edge on a circle has another edge before it, and another after it.
+            for _ in 0..edges.len() {
+                let (starts, ends): (BTreeSet<_>, BTreeSet<_>) = edges.iter().cloned().unzip();
+                edges.retain(|(from, to)| ends.contains(from) && starts.contains(to));
+            }
+            found.extend(edges.iter().map(describe));
+        }
+        Vec::from_iter(found)
+    }
+
+    fn upward_imports(&self) -> Vec<String> {
+        let depth = |file: &ItemPath| {
+            let Some(top) = file.first() else { return 0 };
+            let layer = LAYERS
+                .iter()
+                .position(|layer| layer.split(' ').any(|name| name == top));
+            1 + layer.unwrap_or_else(|| panic!("{top} is in no layer"))
+        };
+        let edges = self.edges();
+        let upward = edges.iter().filter(|(from, to)| depth(to) < depth(from));
+        upward.map(describe).collect()
+    }
+}
+
+fn describe((from, to): &(ItemPath, ItemPath)) -> String {
+    format!("{} uses {}", from.join("::"), to.join("::"))
+}
+
+fn collect(folder: &Path, prefix: &str, files: &mut Vec<(String, String)>) {
+    for entry in folder.read_dir().unwrap().map(Result::unwrap) {
+        let name = format!("{prefix}{}", entry.file_name().display());
+        if entry.path().is_dir() {
+            collect(&entry.path(), &format!("{name}/"), files);
+        } else if name.ends_with(".rs") && !name.ends_with("tests.rs") && name != "main.rs" {
+            files.push((name, std::fs::read_to_string(entry.path()).unwrap()));
+        }
+    }
+}
+
+fn imports(module: &[String], code: &str) -> Imports {
+    let code = code.split("#[cfg(test)]\nmod tests {").next().unwrap();
+    let mut lines = code
+        .lines()
+        .map(|line| line.split("//").next().unwrap().trim());
+    let mut imports = Imports::default();
+    while let Some(line) = lines.next() {
+        let is_use = |(before, _): &(&str, &str)| before.is_empty() || before.starts_with("pub");
+        let Some((visibility, tree)) = line.split_once("use ").filter(is_use) else {
+            let words = line.split(|c: char| !c.is_alphanumeric() && !"_:".contains(c));
+            let paths =
+                words.filter(|word| word.starts_with("crate::") || word.starts_with("super::"));
+            let paths = paths.filter(|_| !line.contains("pub(in "));
+            imports
+                .used
+                .extend(paths.map(|path| absolute(module, path)));
+            continue;
+        };
+        let mut tree = tree.to_owned();
+        while !tree.ends_with(';') {
+            tree += lines.next().expect("a use line ends");
+        }
+        let list = match visibility {
+            "" => &mut imports.used,
+            _ => &mut imports.re_exported,
+        };
+        list.extend(leaves(&tree).iter().map(|path| absolute(module, path)));
+    }
+    imports
+}
+
+/// Turns `a::{b, c::{d, e}};` into `a::b`, `a::c::d` and `a::c::e`.
+fn leaves(tree: &str) -> Vec<String> {
+    let (mut prefixes, mut paths) = (Vec::new(), Vec::new());
+    for piece in tree.split_inclusive(['{', '}', ',', ';']) {
+        let (text, end) = piece.split_at(piece.len() - 1);
+        let name = text.split_whitespace().next().unwrap_or("");
+        if end == "{" {
+            prefixes.push(name);
+        } else if !name.is_empty() {
+            paths.push(prefixes.concat() + name);
+        }
+        if end == "}" {
+            prefixes.pop();
+        }
+    }
+    paths
+}
+
+/// A path into another crate comes out as an item of `module` itself, and so makes no edge.
+fn absolute(module: &[String], path: &str) -> ItemPath {
+    let mut item = module.to_vec();
+    for name in path.split("::") {
+        match name {
+            "crate" => item.clear(),
+            "super" => _ = item.pop(),
+            "self" => {}
+            name => item.push(name.to_owned()),
+        }
+    }
+    item
+}
+
+#[test]
+fn the_device_is_layered() {
+    let device = Crate::read("src");
+    assert!(device.edges().len() > 100, "the use lines were found");
+    assert_eq!(device.upward_imports(), [""; 0]);
+    assert_eq!(device.circles(), [""; 0]);
+}
+
+#[test]
+fn the_crash_explorer_has_no_circle() {
+    assert_eq!(Crate::read("../crash/src").circles(), [""; 0]);
+}
+
+#[test]
+fn an_upward_import_or_a_circle_is_found_even_through_a_re_export() {
+    let with_cache = |cache| {
+        Crate::new([
+            ("lib.rs", "pub use worker::Worker;"),
+            ("worker.rs", "use crate::disk::Storage;"),
+            ("disk/mod.rs", "pub(crate) use storage::Storage;"),
+            (
+                "disk/storage.rs",
+                "use super::{\n    cache::{self, Cache},\n};",
+            ),
+            ("disk/cache.rs", cache),
+        ])
+    };
+    let sound = with_cache("use std::io; // use crate::Worker;");
+    assert!(sound.upward_imports().is_empty() && sound.circles().is_empty());
+    for upward in [
+        "use crate::{Worker as W};",
+        "fn f(_: crate::worker::Worker) {}",
+    ] {
+        assert_eq!(
+            with_cache(upward).upward_imports(),
+            ["disk::cache uses worker"]
+        );
+        assert!(
+            with_cache(upward)
+                .circles()
+                .contains(&"disk uses worker".into())
+        );
+    }
+    assert_eq!(
+        with_cache("use super::Storage;").circles(),
+        [
+            "disk::cache uses disk::storage",
+            "disk::storage uses disk::cache"
+        ]
+    );
+}
+
+#[test]
+fn every_file_of_a_fault_kind_is_in_the_table() {
+    let (mut files, folder) = (
+        Vec::new(),
+        concat!(env!("CARGO_MANIFEST_DIR"), "/src/fault/kinds"),
+    );
+    collect(folder.as_ref(), "", &mut files);
+    let (_, table) =
+        files.swap_remove(files.iter().position(|(name, _)| name == "mod.rs").unwrap());
+    for (name, _) in files {
+        assert!(
+            table.contains(&format!("    {}", name.replace(".rs", "::"))),
+            "{name}"
+        );
+    }
+}
