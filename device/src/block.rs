@@ -46,6 +46,8 @@ pub(crate) struct Geometry {
     pub(crate) size: u64,
     /// The logical block: every request covers whole ones.
     pub(crate) block: u64,
+    /// The physical block: what a power cut keeps or loses as one.
+    pub(crate) physical_block: u64,
     pub(crate) read_only: bool,
 }
 

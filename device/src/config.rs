@@ -1,7 +1,10 @@
 //! What a device is made from. The same structs are the command line of `faultblkd`.
 
+use std::ops::{Deref, DerefMut};
 use std::path::PathBuf;
 use std::time::Duration;
+
+use clap::parser::ValueSource;
 
 use crate::error::Error;
 use crate::fault::Rule;
@@ -17,8 +20,11 @@ const MAX_POLL: Duration = Duration::from_secs(1);
 const DEFAULT_CACHE: u64 = 64 << 20;
 const MAX_CACHE: u64 = 4 << 30;
 
+const MAX_PHYSICAL_BLOCK: u32 = 64 << 10;
+
 const DEFAULT_BLOCK_SIZE: u32 = 512;
 const DEFAULT_SERIAL: &str = "faultblk";
+const IMAGE_ID: &str = "blk_file";
 const DEFAULT_POLL: &str = "50us";
 
 /// The faults of a device, and how to watch and steer them.
@@ -61,7 +67,7 @@ impl FaultOptions {
 #[non_exhaustive]
 pub struct Config {
     /// The image file or block device to serve
-    #[arg(long = "blk-file", value_name = "IMAGE")]
+    #[arg(id = IMAGE_ID, long = "blk-file", value_name = "IMAGE")]
     pub image: PathBuf,
     /// Refuse all writes
     #[arg(long)]
@@ -73,8 +79,12 @@ pub struct Config {
     #[arg(long, value_name = "N")]
     pub threads: Option<u16>,
     /// The logical block size: 512, 1024, 2048 or 4096
-    #[arg(long, value_name = "N", default_value_t = DEFAULT_BLOCK_SIZE)]
+    #[arg(long, value_name = "N", value_parser = parse_block_size, default_value_t = DEFAULT_BLOCK_SIZE)]
     pub block_size: u32,
+    /// The physical block size, up to 64KiB: what a power cut keeps or loses whole (default: the
+    /// logical block size)
+    #[arg(long, value_name = "N", value_parser = parse_block_size)]
+    pub physical_block_size: Option<u32>,
     /// The serial number that the guest sees, up to 20 bytes
     #[arg(long, value_name = "TEXT", default_value = DEFAULT_SERIAL)]
     pub serial: String,
@@ -101,6 +111,7 @@ impl Config {
             num_queues: MAX_QUEUES,
             threads: None,
             block_size: DEFAULT_BLOCK_SIZE,
+            physical_block_size: None,
             serial: DEFAULT_SERIAL.to_owned(),
             direct: false,
             no_io_uring: false,
@@ -120,6 +131,11 @@ impl Config {
             format!("--threads must be from 1 to {MAX_QUEUES}")
         } else if !matches!(self.block_size, 512 | 1024 | 2048 | 4096) {
             "--block-size must be 512, 1024, 2048 or 4096".to_owned()
+        } else if !self.physical_block().is_power_of_two()
+            || !(self.block_size..=MAX_PHYSICAL_BLOCK).contains(&self.physical_block())
+        {
+            let (least, most) = (self.block_size, MAX_PHYSICAL_BLOCK);
+            format!("--physical-block-size must be a power of two from {least} to {most}")
         } else if self.serial.len() > SERIAL_BYTES {
             format!("--serial must be at most {SERIAL_BYTES} bytes")
         } else if self.poll > MAX_POLL {
@@ -136,10 +152,130 @@ impl Config {
         Err(Error::Refused(problem))
     }
 
+    pub(crate) fn physical_block(&self) -> u32 {
+        self.physical_block_size.unwrap_or(self.block_size)
+    }
+
     /// A polling thread takes a whole CPU, so by default half are left to the guest.
     pub(crate) fn thread_count(&self) -> u16 {
         let cpus = std::thread::available_parallelism().map_or(1, usize::from);
         let default = (cpus / 2).clamp(1, MAX_DEFAULT_THREADS.into()) as u16;
         self.threads.unwrap_or(default).min(self.num_queues)
+    }
+}
+
+/// A size that is too large for any block is left for [`Config::check`] to refuse by name.
+fn parse_block_size(text: &str) -> Result<u32, crate::units::Error> {
+    parse_size(text).map(|size| size.try_into().unwrap_or(u32::MAX))
+}
+
+/// Every option of a device but its image, for a program that names images in its own way. Its
+/// fields are those of the [`Config`] that it dereferences to, whose `image` is empty.
+#[derive(Clone, Debug)]
+pub struct DeviceOptions(Config);
+
+impl DeviceOptions {
+    /// A device with these options that serves `image`.
+    pub fn config(&self, image: impl Into<PathBuf>) -> Config {
+        Config {
+            image: image.into(),
+            ..self.0.clone()
+        }
+    }
+}
+
+impl Default for DeviceOptions {
+    fn default() -> Self {
+        Self(Config::new(""))
+    }
+}
+
+impl From<FaultOptions> for DeviceOptions {
+    fn from(faults: FaultOptions) -> Self {
+        Self(Config {
+            faults,
+            ..Config::new("")
+        })
+    }
+}
+
+impl Deref for DeviceOptions {
+    type Target = Config;
+
+    fn deref(&self) -> &Config {
+        &self.0
+    }
+}
+
+impl DerefMut for DeviceOptions {
+    fn deref_mut(&mut self) -> &mut Config {
+        &mut self.0
+    }
+}
+
+/// The options are those of [`Config`], so the two cannot drift apart. `--blk-file` is hidden,
+/// and refused if given.
+impl clap::Args for DeviceOptions {
+    fn augment_args(command: clap::Command) -> clap::Command {
+        Config::augment_args(command.clone())
+            .about(command.get_about().cloned().unwrap_or_default())
+            .long_about(clap::builder::Resettable::from(
+                command.get_long_about().cloned(),
+            ))
+            .next_help_heading(None)
+            .mut_arg(IMAGE_ID, |image| image.required(false).hide(true))
+    }
+
+    fn augment_args_for_update(command: clap::Command) -> clap::Command {
+        Self::augment_args(command)
+    }
+}
+
+impl clap::FromArgMatches for DeviceOptions {
+    fn from_arg_matches(matches: &clap::ArgMatches) -> Result<Self, clap::Error> {
+        let mut options = Self::default();
+        options.update_from_arg_matches(matches).map(|()| options)
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &clap::ArgMatches) -> Result<(), clap::Error> {
+        if matches.value_source(IMAGE_ID) == Some(ValueSource::CommandLine) {
+            let why = "--blk-file is an option of faultblkd only\n";
+            return Err(clap::Error::raw(
+                clap::error::ErrorKind::UnknownArgument,
+                why,
+            ));
+        }
+        self.0.update_from_arg_matches(matches)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::{CommandFactory, Parser};
+
+    use super::*;
+
+    /// Its own words
+    #[derive(Debug, Parser)]
+    struct Program {
+        #[arg(long)]
+        image: Vec<PathBuf>,
+        #[command(flatten)]
+        device: DeviceOptions,
+    }
+
+    #[test]
+    fn another_program_takes_every_option_but_the_image() {
+        let parse = |line: &str| Program::try_parse_from(line.split(' '));
+        let line = "x --image a --read-only --physical-block-size 4K --fault hang";
+        let config = parse(line).unwrap().device.config("a");
+        assert!(config.read_only && config.faults.fault.len() == 1);
+        assert_eq!((config.physical_block(), config.block_size), (4096, 512));
+        assert!(parse("x --blk-file a").is_err());
+        let help = Program::command().render_long_help().to_string();
+        assert!(
+            help.starts_with("Its own words") && !help.contains("blk-file"),
+            "{help}"
+        );
     }
 }

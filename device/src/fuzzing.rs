@@ -24,6 +24,7 @@ use crate::writelog;
 const DISK: Geometry = Geometry {
     size: 64 << 10,
     block: 512,
+    physical_block: 512,
     read_only: false,
 };
 const RING_SIZE: u16 = 16;

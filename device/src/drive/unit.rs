@@ -27,6 +27,7 @@ impl Drive {
         Geometry {
             size: self.storage.image.size(),
             block: self.config.block_size.into(),
+            physical_block: self.config.physical_block().into(),
             read_only: self.config.read_only,
         }
     }

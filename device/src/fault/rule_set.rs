@@ -122,6 +122,7 @@ mod tests {
         let disk = Geometry {
             size: 1 << 20,
             block: 512,
+            physical_block: 512,
             read_only: false,
         };
         for rule in rules {

@@ -66,6 +66,8 @@ pub(crate) struct Buffers {
     memory: Option<Memory>,
     data: Vec<Segment<'static>>,
     status: Option<Segment<'static>>,
+    /// How many bytes the driver lets the device write before the status.
+    pub(crate) writable: u64,
 }
 
 impl Buffers {

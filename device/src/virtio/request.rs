@@ -137,6 +137,7 @@ impl Streams<'_> {
         }
         self.add_data(last.address, last.len as usize - 1);
         self.writable -= 1;
+        self.buffers.writable = self.writable;
         Ok(())
     }
 

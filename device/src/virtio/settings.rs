@@ -82,7 +82,8 @@ impl Settings {
         len: usize,
     ) -> Vec<u8> {
         let cleared = ((MAX_CLEARED / SECTOR) as u32).to_le_bytes();
-        let fields: [(usize, &[u8]); 13] = [
+        let per_physical = (geometry.physical_block / geometry.block) as u16;
+        let fields: [(usize, &[u8]); 14] = [
             (
                 offset_of!(Space, capacity),
                 &(geometry.size / SECTOR).to_le_bytes(),
@@ -93,7 +94,11 @@ impl Settings {
                 offset_of!(Space, blk_size),
                 &(geometry.block as u32).to_le_bytes(),
             ),
-            (offset_of!(Space, min_io_size), &1_u16.to_le_bytes()),
+            (
+                offset_of!(Space, physical_block_exp),
+                &[per_physical.ilog2() as u8],
+            ),
+            (offset_of!(Space, min_io_size), &per_physical.to_le_bytes()),
             (
                 offset_of!(Space, wce),
                 &[u8::from(!self.is_write_through())],

@@ -116,7 +116,9 @@ impl Job {
         transfer.resume(operation, result)
     }
 
-    /// Gives the driver its status, and returns how many bytes it has been given in all.
+    /// Gives the driver its status, and returns the used length. That counts only bytes written
+    /// without a gap from the first writable one (virtio 1.2, 2.7.8.2), so it leaves out a status
+    /// that follows an unfilled buffer.
     pub(super) fn finish(&mut self, status: Status, now: Instant, counters: &mut Counters) -> u32 {
         self.buffers.write_status(status as u8);
         self.state = State::Free;
@@ -134,7 +136,7 @@ impl Job {
             }
             _ => 0,
         };
-        data as u32 + 1
+        data as u32 + u32::from(data as u64 == self.buffers.writable)
     }
 
     fn transfer<'a>(&'a mut self, drive: &'a Drive) -> Option<Transfer<'a>> {

@@ -69,12 +69,22 @@ fn each_type_of_request_works_with_io_uring_without_it_and_direct() {
 }
 
 #[test]
-fn the_used_length_counts_the_status_byte() {
-    let (_device, mut driver) = Fixture::armed(&[]);
-    assert_eq!(driver.request(IN, 0, &[], 1024).used_len, 1025);
-    assert_eq!(driver.request(OUT, 0, &filled(1, 2), 0).used_len, 1);
-    assert_eq!(driver.request(GET_ID, 0, &[], 512).used_len, 21);
-    assert_eq!(driver.request(IN, SECTORS, &[], 512).used_len, 1);
+fn the_used_length_counts_only_bytes_written_without_a_gap() {
+    let (_device, mut driver) = Fixture::armed(&["error,sectors=9"]);
+    for (kind, sector, writable, used) in [
+        (IN, 0, 1024, 1025),
+        (OUT, 0, 0, 1),
+        (GET_ID, 0, 8, 9),
+        (GET_ID, 0, 20, 21),
+        (GET_ID, 0, 512, 20),
+        (IN, SECTORS, 512, 0),
+        (IN, 9, 512, 0),
+        (99, 0, 512, 0),
+        (99, 0, 0, 1),
+    ] {
+        let answer = driver.request(kind, sector, &[], writable);
+        assert_eq!(answer.used_len, used, "type {kind}, {writable} bytes");
+    }
 }
 
 #[test]

@@ -74,7 +74,7 @@ impl FaultKind for Tear {
                 bytes: bytes.min(len) as usize,
             },
             Shape::Pattern { pattern, unit } => {
-                let unit = unit.unwrap_or(context.disk.block as usize);
+                let unit = unit.unwrap_or(context.disk.physical_block as usize);
                 powercut::Tear::choose(pattern, unit, len as usize, context.random.next())
             }
         };
