@@ -7,20 +7,21 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use faultblk_vm::{process, qemu, scratch};
 use tempfile::TempDir;
 
-use crate::{child, interrupt, qemu, scratch};
+use crate::interrupt;
 
 pub(crate) const STORAGE_DAEMON: &str = "qemu-storage-daemon";
 const START_LIMIT: Duration = Duration::from_secs(60);
 
 /// A listening back end. Dropping it ends the process and removes its socket.
-pub(crate) struct Backend {
+pub(crate) struct BackendProcess {
     process: Child,
     folder: TempDir,
 }
 
-impl Backend {
+impl BackendProcess {
     /// Our device, with `flags` as `faultblkd` takes them.
     pub(crate) fn ours(image: &Path, flags: &[String]) -> Result<Self> {
         Self::start(std::env::current_exe()?.into(), |command, socket| {
@@ -55,7 +56,7 @@ impl Backend {
         add_arguments(&mut command, &scratch::socket_in(&folder));
         command.stdin(Stdio::null()).stdout(Stdio::null());
         command.stderr(File::create(&messages)?);
-        let process = child::tie(&mut command)
+        let process = process::tie(&mut command)
             .spawn()
             .with_context(|| format!("cannot run {}", program.display()))?;
 
@@ -88,7 +89,7 @@ impl Backend {
     }
 }
 
-impl Drop for Backend {
+impl Drop for BackendProcess {
     /// Neither back end holds a completed write in its own memory unless it was asked to, and
     /// those that are asked to serve scratch files. So there is no need to be gentle.
     fn drop(&mut self) {

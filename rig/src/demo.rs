@@ -4,13 +4,12 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use faultblkd::{Control, Event, FaultOptions};
+use faultblk_vm::{Backend, Boot, End, qemu, scratch};
+use faultblkd::{Config, Control, Event};
 use fs_core::{Layout, LogState};
 
-use crate::disk::Disk;
-use crate::guest::{End, Guest, Run};
 use crate::output::grouped;
-use crate::{Verdict, bench, crash, qemu, scratch};
+use crate::{Verdict, bench, crash, guest};
 
 const SET_UP: &str = "mkdir drafts final; gen drafts/thesis 9000 1; echo keep me > note";
 /// Changes two directories, so no single sector can make it happen.
@@ -23,13 +22,13 @@ pub(crate) fn main() -> Result<Verdict> {
     let folder = scratch::files()?;
 
     say!("1. A write tears in the middle of a commit");
-    let with_log = Trial::new(folder.path(), None)?.survives()?;
+    let with_log = TornCommit::new(folder.path(), None)?.survives()?;
     say!("\n2. The same, with the log switched off (--mount nolog)");
-    let without_log = Trial::new(folder.path(), Some("nolog"))?.survives()?;
+    let without_log = TornCommit::new(folder.path(), Some("nolog"))?.survives()?;
     say!("\n3. Power cuts anywhere in `{EXPLORED}`");
     let explored = [explore("")?, explore("noflush")?];
     say!("\n4. Virtqueue throughput, through libblkio");
-    for (work, rate, micros) in bench::glance()? {
+    for (work, rate, micros) in bench::quick_run()? {
         say!(
             "   {work:<22} {:>9} requests/s, median {micros:.1} µs",
             grouped(rate as u64)
@@ -48,13 +47,13 @@ fn step(label: &str, text: impl std::fmt::Display) {
 }
 
 /// A fresh image that has its power cut once.
-struct Trial {
+struct TornCommit {
     image: PathBuf,
     layout: Layout,
     mount: Option<&'static str>,
 }
 
-impl Trial {
+impl TornCommit {
     fn new(folder: &Path, mount: Option<&'static str>) -> Result<Self> {
         let image = folder.join(mount.unwrap_or("log"));
         xv6fs::make(&image, &xv6fs::Recipe::default())?;
@@ -79,13 +78,13 @@ impl Trial {
 
     fn boot(
         &self,
-        disk: &Disk,
+        disk: &Backend,
         script: &str,
-        on_line: &mut dyn FnMut(&str) -> Result<()>,
-    ) -> Result<Run> {
-        let mut guest = Guest::with_script(script);
+        on_report: impl FnMut(&str) -> Result<()>,
+    ) -> Result<Boot> {
+        let mut guest = guest::with_script(script);
         guest.mount = self.mount.map(String::from);
-        guest.run(&[disk], on_line)
+        guest.run(&[disk], on_report)
     }
 
     /// Writes files, then tears the first write that `MOVE` makes to a directory's own blocks.
@@ -93,23 +92,19 @@ impl Trial {
         let sector = |block| u64::from(block) * u64::from(self.layout.block_size) / 512;
         let (first, end) = (sector(self.layout.data.start), sector(self.layout.data.end));
         let rule = format!("tear,sectors={first}-{},keep=512", end - 1);
-        let disk = Disk::serve(&self.image, &FaultOptions::default())?;
+        let disk = Backend::serve(&Config::new(&self.image))?;
         let device = disk.control().expect("the device is ours");
         let events = device.subscribe();
 
-        let run = self.boot(
-            &disk,
-            &format!("{SET_UP}; mark ready; {MOVE}"),
-            &mut |line| {
-                if line == "mark ready" {
-                    step("guest", format_args!("$ {SET_UP}"));
-                    step("host", format_args!("add {}", device.add(&rule)?.rule));
-                    step("guest", format_args!("$ {MOVE}"));
-                }
-                Ok(())
-            },
-        )?;
-        run.ended(End::PowerCut)?;
+        let run = self.boot(&disk, &format!("{SET_UP}; mark ready; {MOVE}"), |line| {
+            if line == "mark ready" {
+                step("guest", format_args!("$ {SET_UP}"));
+                step("host", format_args!("add {}", device.add(&rule)?.rule));
+                step("guest", format_args!("$ {MOVE}"));
+            }
+            Ok(())
+        })?;
+        run.expect(End::PowerCut)?;
         while let Some(event) = events.recv_timeout(Duration::ZERO) {
             if let Event::Fault(fault) = event {
                 let (request, tear) = (fault.request, fault.tear.context("the fault was no tear")?);
@@ -160,8 +155,8 @@ impl Trial {
 
     /// Boots again and says whether the files are as they should be.
     fn reboot(&self) -> Result<bool> {
-        let disk = Disk::serve(&self.image, &FaultOptions::default())?;
-        let run = self.boot(&disk, LOOK, &mut |_| Ok(()))?;
+        let disk = Backend::serve(&Config::new(&self.image))?;
+        let run = self.boot(&disk, LOOK, |_| Ok(()))?;
         let replayed = run
             .replayed
             .with_context(|| format!("no root: {}", run.console))?;

@@ -3,21 +3,16 @@
 
 use std::sync::LazyLock;
 
-use anyhow::{Result, ensure};
-use tokio::runtime::{Builder, Runtime};
+use anyhow::Result;
+use faultblk_vm::Cancel;
+use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::watch;
 
-static INTERRUPTED: LazyLock<watch::Sender<bool>> = LazyLock::new(|| watch::Sender::new(false));
-
-/// A runtime that runs on the calling thread only.
-pub(crate) fn runtime() -> Result<Runtime> {
-    Ok(Builder::new_current_thread().enable_all().build()?)
-}
+static INTERRUPTED: LazyLock<Cancel> = LazyLock::new(Cancel::new);
 
 /// Starts catching the signals.
 pub(crate) fn install() -> Result<()> {
-    let runtime = runtime()?;
+    let runtime = Builder::new_current_thread().enable_all().build()?;
     let entered = runtime.enter();
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
@@ -31,9 +26,10 @@ pub(crate) fn install() -> Result<()> {
                     _ = terminate.recv() => {}
                     _ = hangup.recv() => {}
                 }
-                if INTERRUPTED.send_replace(true) {
+                if INTERRUPTED.is_cancelled() {
                     std::process::exit(2);
                 }
+                INTERRUPTED.cancel();
             }
         })
     });
@@ -42,11 +38,10 @@ pub(crate) fn install() -> Result<()> {
 
 /// Fails once a signal has come. Every long loop calls this.
 pub(crate) fn check() -> Result<()> {
-    ensure!(!*INTERRUPTED.borrow(), "interrupted");
-    Ok(())
+    Ok(INTERRUPTED.check()?)
 }
 
-/// Completes once a signal has come.
-pub(crate) async fn wait() {
-    let _ = INTERRUPTED.subscribe().wait_for(|&came| came).await;
+/// The token that a signal cancels.
+pub(crate) fn token() -> Cancel {
+    INTERRUPTED.clone()
 }

@@ -5,20 +5,16 @@ mod output;
 
 mod backend;
 mod bench;
-mod child;
 mod crash;
 mod ctl;
 mod demo;
 mod disk;
 mod guest;
 mod interrupt;
-mod machine;
 mod manuals;
 mod qemu;
 mod run;
-mod scratch;
 mod soak;
-mod terminal;
 mod usage;
 
 use std::ffi::OsString;
@@ -27,6 +23,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
+use faultblk_vm::{process as child, scratch};
 
 /// A virtual disk that fails on command
 #[derive(Parser)]
@@ -69,20 +66,20 @@ impl Verdict {
 }
 
 /// Runs a command that has children or scratch files to clean up after a signal.
-fn tidily(command: impl FnOnce() -> Result<Verdict>) -> Result<Verdict> {
+fn interruptible(command: impl FnOnce() -> Result<Verdict>) -> Result<Verdict> {
     interrupt::install()?;
-    // Ctrl-C reaches our children too, and their deaths are not the story.
+    // Ctrl-C reaches our children too, so report it instead of the errors that their deaths cause.
     command().or_else(|error| interrupt::check().and(Err(error)))
 }
 
 fn main() -> ExitCode {
     let verdict = match Command::parse() {
-        Command::Demo => tidily(demo::main),
-        Command::Run(args) => tidily(|| run::main(args)),
+        Command::Demo => interruptible(demo::main),
+        Command::Run(args) => interruptible(|| run::main(args)),
         Command::Ctl(args) => ctl::main(args),
-        Command::Crash(args) => tidily(|| crash::main(*args)),
-        Command::Bench(args) => tidily(|| bench::main(args)),
-        Command::Soak(args) => tidily(|| soak::main(args)),
+        Command::Crash(args) => interruptible(|| crash::main(*args)),
+        Command::Bench(args) => interruptible(|| bench::main(args)),
+        Command::Soak(args) => interruptible(|| soak::main(args)),
         Command::Serve { args } => {
             return faultblkd::cli::main(std::iter::once("faultblkd".into()).chain(args));
         }

@@ -1,58 +1,12 @@
-//! Finds QEMU and spells its options, for our guest and for the user's own command.
+//! Adds our disk to the user's QEMU command.
 
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::ffi::OsString;
 use std::path::Path;
-use std::process::Command;
-use std::sync::OnceLock;
 
 use anyhow::{Context, Result, bail, ensure};
+use faultblk_vm::qemu::with_path;
 
-const OLDEST: (u32, u32) = (6, 2);
-const INSTALL: &str = "on Debian or Ubuntu, `apt install qemu-system-x86`";
-/// What QEMU gives a PC or a RISC-V `virt` machine that has no `-m`.
 const DEFAULT_MEMORY: &str = "128M";
-
-/// The x86-64 QEMU that boots our guest: `$FAULTBLK_QEMU`, or the one on the path.
-pub(crate) fn find() -> Result<&'static OsString> {
-    static FOUND: OnceLock<OsString> = OnceLock::new();
-    if let Some(program) = FOUND.get() {
-        return Ok(program);
-    }
-    let program = std::env::var_os("FAULTBLK_QEMU").unwrap_or("qemu-system-x86_64".into());
-    let (name, (major, minor)) = (program.display(), OLDEST);
-    let found = version(&program).with_context(|| {
-        format!("cannot run {name}; install QEMU {major}.{minor} or later ({INSTALL})")
-    })?;
-    let mut numbers = found.split('.').map(|part| part.parse().unwrap_or(0));
-    ensure!(
-        (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)) >= OLDEST,
-        "{name} is version {found}; install QEMU {major}.{minor} or later ({INSTALL})"
-    );
-    Ok(FOUND.get_or_init(|| program))
-}
-
-/// The version, such as `10.0.2`, of one of QEMU's programs.
-pub(crate) fn version(program: &OsStr) -> Result<String> {
-    let output = Command::new(program).arg("--version").output()?;
-    let text = String::from_utf8_lossy(&output.stdout);
-    let mut words = text
-        .split_whitespace()
-        .skip_while(|&word| word != "version");
-    Ok(words.nth(1).context("it printed no version")?.to_owned())
-}
-
-/// `prefix` and then `path`, whose commas are doubled so that they do not start another option.
-pub(crate) fn with_path(prefix: &str, path: &Path) -> OsString {
-    let mut option = prefix.as_bytes().to_vec();
-    for &byte in path.as_os_str().as_bytes() {
-        option.push(byte);
-        if byte == b',' {
-            option.push(byte);
-        }
-    }
-    OsString::from_vec(option)
-}
 
 /// Puts all of the guest's memory where a vhost-user back end can map it.
 pub(crate) fn shared_memory(size: &str) -> [OsString; 4] {
@@ -132,50 +86,5 @@ fn memory_size(words: &[&str]) -> Result<String> {
         [b'0'..=b'9', .., unit] if unit.is_ascii_alphabetic() => Ok(size.to_owned()),
         [b'0'..=b'9', ..] => Ok(format!("{size}M")),
         _ => bail!("`-m {size}` is not a size"),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn added(command: &str) -> Result<String> {
-        let words: Vec<OsString> = command.split(' ').map(OsString::from).collect();
-        let added = attach(&words, Path::new("/a,b"))?;
-        Ok(added.join(OsStr::new(" ")).into_string().unwrap())
-    }
-
-    #[test]
-    fn shared_memory_is_as_large_as_the_guests() {
-        for (option, size) in [
-            ("-nographic", "128M"),
-            ("-m 8", "8M"),
-            ("-m 512", "512M"),
-            ("--m 1.5G", "1.5G"),
-            ("-m 1G -m slots=2,size=2g,maxmem=4G", "2g"),
-        ] {
-            let added = added(&format!("qemu-system-x86_64 {option}")).unwrap();
-            assert!(added.contains(&format!("size={size},share=on")), "{added}");
-        }
-        assert!(added("qemu-system-x86_64 -m lots").is_err());
-    }
-
-    #[test]
-    fn the_users_own_memory_layout_is_kept() {
-        for option in ["-M q35,memory-backend=m", "-numa node,memdev=m"] {
-            assert_eq!(
-                added(&format!("qemu-system-x86_64 {option}")).unwrap(),
-                "-chardev socket,id=faultblk0,path=/a,,b -device vhost-user-blk-pci,chardev=faultblk0"
-            );
-        }
-    }
-
-    #[test]
-    fn riscv_gets_the_first_free_mmio_bus() {
-        let virt = "qemu-system-riscv64 -machine virt";
-        assert!(added(virt).unwrap().contains("bus=virtio-mmio-bus.0,"));
-        let taken = format!("{virt} -device virtio-net-device,bus=virtio-mmio-bus.0");
-        assert!(added(&taken).unwrap().contains("bus=virtio-mmio-bus.1,"));
-        assert!(added("qemu-system-riscv64 -M spike").is_err());
     }
 }

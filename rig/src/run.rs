@@ -1,23 +1,19 @@
 //! `faultblk run`: boots our guest, or the user's own QEMU command, on an image.
 
 use std::ffi::OsString;
-use std::fs::File;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use clap::{Parser, value_parser};
-use faultblkd::units::parse_duration;
-use faultblkd::{Control, FaultOptions};
+use faultblk_units::{parse_duration, parse_size};
+use faultblk_vm::{Accel, Backend, End, OnCut, OwnGuest, Stop, Supervision, Terminal};
+use faultblkd::{Config, Control, Event, FaultOptions};
 
-use crate::backend::Backend;
-use crate::disk::Disk;
-use crate::guest::{Accel, End, Guest, MAX_CPUS, MAX_SCRIPT};
-use crate::machine::{Machine, OnCut, Stop, Watch};
-use crate::terminal::Terminal;
-use crate::{Verdict, interrupt, qemu};
+use crate::backend::BackendProcess;
+pub(crate) use crate::guest::read_script;
+use crate::{Verdict, guest, interrupt, qemu};
 
 /// The guest's status for bad syntax, arguments or options, which are no failure of the disk's.
 const WRONG_USE: i32 = 2;
@@ -32,7 +28,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "F")]
     format: Option<fs_core::Format>,
     /// The size of an image that has to be made
-    #[arg(long, value_parser = xv6fs::parse_size)]
+    #[arg(long, value_parser = parse_size)]
     size: Option<u64>,
     /// End the guest after this long
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
@@ -55,7 +51,7 @@ struct OurGuest {
     #[arg(long, value_name = "FILE")]
     script: Option<PathBuf>,
     /// CPUs, each with a virtqueue
-    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=i64::from(MAX_CPUS)))]
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=i64::from(OwnGuest::MAX_CPUS)))]
     cpus: u32,
     /// Mount options for the root, such as nolog or noflush
     #[arg(long, value_name = "OPTIONS")]
@@ -89,18 +85,20 @@ pub(crate) fn main(args: Args) -> Result<Verdict> {
     // Whatever can be refused is, before an image is made.
     let script = args.ours.script.as_deref().map(read_script).transpose()?;
     if args.command.is_empty() {
-        qemu::find()?;
+        faultblk_vm::qemu::find()?;
     }
-    let root = args.open(&args.image, &args.faults)?;
+    let (root, _process) = args.open(&args.image, &args.faults)?;
     if let Some(device) = root.control() {
         note!("seed {}", device.stats()?.seed);
     }
 
-    let watch = Watch {
-        timeout: args.timeout,
-        on_cut: args.on_cut,
-        narrate: true,
-    };
+    let mut watch = Supervision::new(interrupt::token());
+    (watch.timeout, watch.on_cut) = (args.timeout, args.on_cut);
+    watch.on_event = Some(|event| {
+        if !matches!(event, Event::Connected | Event::Disconnected) {
+            note!("{event}");
+        }
+    });
     let verdict = if args.command.is_empty() {
         our_guest(&args, script, &root, watch)
     } else {
@@ -121,24 +119,13 @@ pub(crate) fn boot(image: &Path, script: Option<&Path>, command: &[OsString]) ->
     main(args)
 }
 
-/// Reads a script for our guest, which decodes it.
-pub(crate) fn read_script(path: &Path) -> Result<Vec<u8>> {
-    let mut script = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_SCRIPT + 1).read_to_end(&mut script))
-        .with_context(|| format!("cannot read the script {}", path.display()))?;
-    ensure!(
-        script.len() as u64 <= MAX_SCRIPT,
-        "the script {} is larger than {} MiB",
-        path.display(),
-        MAX_SCRIPT >> 20
-    );
-    Ok(script)
-}
-
 impl Args {
     /// Serves `image`, making it first if it is missing.
-    fn open(&self, image: &Path, faults: &FaultOptions) -> Result<Disk> {
+    fn open(
+        &self,
+        image: &Path,
+        faults: &FaultOptions,
+    ) -> Result<(Backend, Option<BackendProcess>)> {
         let has_faults = !faults.fault.is_empty()
             || faults.volatile_cache
             || [&faults.fault_file, &faults.record, &faults.control]
@@ -155,51 +142,60 @@ impl Args {
             note!("made {}", image.display());
         }
         Ok(match self.ours.backend {
-            Server::Faultblk => Disk::serve(image, faults)?,
-            Server::StorageDaemon => Disk::Process(Backend::storage_daemon(
-                image,
-                "aio=threads",
-                self.ours.cpus,
-            )?),
-            Server::Builtin => Disk::Builtin(image.to_owned()),
+            Server::Faultblk => {
+                let mut config = Config::new(image);
+                config.faults = faults.clone();
+                (Backend::serve(&config)?, None)
+            }
+            Server::StorageDaemon => {
+                let process = BackendProcess::storage_daemon(image, "aio=threads", self.ours.cpus)?;
+                (Backend::external(process.socket()), Some(process))
+            }
+            Server::Builtin => (Backend::builtin(image), None),
         })
     }
 }
 
-fn our_guest(args: &Args, script: Option<Vec<u8>>, root: &Disk, watch: Watch) -> Result<Verdict> {
+fn our_guest(
+    args: &Args,
+    script: Option<Vec<u8>>,
+    root: &Backend,
+    watch: Supervision,
+) -> Result<Verdict> {
     let others = args
         .ours
         .disk
         .iter()
         .map(|image| args.open(image, &FaultOptions::default()));
     let others = others.collect::<Result<Vec<_>>>()?;
-    let disks: Vec<_> = std::iter::once(root).chain(&others).collect();
+    let disks: Vec<_> = std::iter::once(root)
+        .chain(others.iter().map(|other| &other.0))
+        .collect();
 
     let terminal = script.is_none().then(|| Terminal::save().pass_keys());
-    let guest = Guest {
-        script,
-        cpus: args.ours.cpus,
-        accel: args.ours.accel,
-        mount: args.ours.mount.clone(),
-        append: args.ours.append.clone(),
-        watch,
-        echo: true,
-    };
-    let run = guest.run(&disks, &mut |line| {
+    let mut guest = guest::interactive();
+    guest.script = script;
+    guest.cpus = args.ours.cpus;
+    guest.accel = args.ours.accel;
+    guest.mount = args.ours.mount.clone();
+    guest.append = args.ours.append.clone();
+    guest.supervision = watch;
+    guest.echo = true;
+    let run = guest.run(&disks, |line| {
         if let Some(blocks) = line
             .strip_prefix("mounted replayed=")
             .filter(|&blocks| blocks != "0")
         {
             note!("the guest replayed {blocks} blocks from its log");
         }
-        Ok(())
+        anyhow::Ok(())
     })?;
     drop(terminal);
     ensure!(run.end != End::Exited(WRONG_USE), "{}", run.end);
     Ok(conclude(run.end))
 }
 
-fn users_guest(words: &[OsString], disk: &Disk, watch: Watch) -> Result<Verdict> {
+fn users_guest(words: &[OsString], disk: &Backend, watch: Supervision) -> Result<Verdict> {
     let (socket, device) = disk
         .socket()
         .zip(disk.control())
@@ -210,10 +206,7 @@ fn users_guest(words: &[OsString], disk: &Disk, watch: Watch) -> Result<Verdict>
         .args(qemu::attach(words, &socket)?);
 
     let terminal = Terminal::save();
-    let stop = interrupt::runtime()?.block_on(async {
-        let machine = Machine::start(command, Some(device))?;
-        machine.supervise(watch, std::future::pending()).await
-    })?;
+    let stop = faultblk_vm::qemu::start(command, device, &watch)?.wait()?;
     drop(terminal);
     Ok(conclude(match stop {
         Stop::Exited(status) if status.success() => End::Exited(0),
@@ -222,7 +215,7 @@ fn users_guest(words: &[OsString], disk: &Disk, watch: Watch) -> Result<Verdict>
         }
         Stop::Exited(status) => End::Died(format!("QEMU ended ({status})")),
         Stop::PowerCut => End::PowerCut,
-        Stop::TimedOut => End::TimedOut,
+        _ => End::TimedOut,
     }))
 }
 

@@ -9,16 +9,15 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use faultblkd::{Control, FaultOptions, Handle, Lose};
+use faultblk_vm::{Backend, End, scratch};
+use faultblkd::{Config, Control, Handle, Lose};
 use fs_core::Format;
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 use serde::Serialize;
 
-use crate::disk::Disk;
-use crate::guest::{End, Guest};
-use crate::usage::Holdings;
-use crate::{Verdict, output, scratch};
+use crate::usage::Resources;
+use crate::{Verdict, guest, output};
 
 const WRITERS: usize = 4;
 const FILES: usize = 3;
@@ -27,9 +26,9 @@ const MAX_FILE: u64 = 24_000;
 /// Faults fall among this many writes, which is fewer than most rounds would make.
 const WRITES: u64 = 90;
 /// By this round, whatever is allocated only once has been.
-const SETTLED: u32 = 3;
+const WARM_UP_ROUNDS: u32 = 3;
 /// Growth beyond this is a leak. The kernel's io_uring workers come and go as threads.
-const SLACK: Holdings = Holdings {
+const LEAK_THRESHOLD: Resources = Resources {
     private_kib: 8192,
     threads: 8,
     descriptors: 0,
@@ -66,8 +65,8 @@ struct Report {
     acknowledged: u64,
     /// Boots that found a commit in the log.
     replays: u32,
-    early: Option<Holdings>,
-    late: Option<Holdings>,
+    early: Option<Resources>,
+    late: Option<Resources>,
     failure: Option<String>,
 }
 
@@ -88,28 +87,28 @@ impl Writer {
         }
     }
 
-    /// Commands that fail unless writer `me`'s files are right, and say if the doubtful change was made.
-    fn verification(&self, me: usize) -> String {
+    /// Commands that fail unless writer `id`'s files are right, and say if the unacknowledged change was made.
+    fn verification(&self, id: usize) -> String {
         let holds = |file, content| match content {
-            Some((size, seed)) => format!("verify w{me}/{file} {size} {seed}"),
-            None => format!("! stat w{me}/{file}"),
+            Some((size, seed)) => format!("verify w{id}/{file} {size} {seed}"),
+            None => format!("! stat w{id}/{file}"),
         };
         let line = |(file, &content)| match self.planned.front() {
             Some(&(changed, new)) if changed == file => {
                 format!(
-                    "{} && mark made {me} || {} || exit 1\n",
+                    "{} && mark made {id} || {} || exit 1\n",
                     holds(file, new),
                     holds(file, content)
                 )
             }
             _ => format!("{} || exit 1\n", holds(file, content)),
         };
-        format!("mkdir -p w{me}\n") + &self.files.iter().enumerate().map(line).collect::<String>()
+        format!("mkdir -p w{id}\n") + &self.files.iter().enumerate().map(line).collect::<String>()
     }
 }
 
-/// Random changes for writer `me`, and the background job that makes them.
-fn plan(me: usize, random: &mut ChaCha8Rng) -> (VecDeque<(usize, Content)>, String) {
+/// Random changes for writer `id`, and the background job that makes them.
+fn plan(id: usize, random: &mut ChaCha8Rng) -> (VecDeque<(usize, Content)>, String) {
     let change = |_| {
         let content = (random.next_u64() % MAX_FILE, random.next_u32());
         (
@@ -119,11 +118,11 @@ fn plan(me: usize, random: &mut ChaCha8Rng) -> (VecDeque<(usize, Content)>, Stri
     };
     let changes: VecDeque<_> = (0..CHANGES).map(change).collect();
     let steps = changes.iter().map(|(file, content)| match content {
-        Some((size, seed)) => format!("gen w{me}/new {size} {seed} && mv w{me}/new w{me}/{file}"),
-        None => format!("rm -f w{me}/{file}"),
+        Some((size, seed)) => format!("gen w{id}/new {size} {seed} && mv w{id}/new w{id}/{file}"),
+        None => format!("rm -f w{id}/{file}"),
     });
     let steps: Vec<_> = steps
-        .map(|step| format!("{step} && mark ack {me}"))
+        .map(|step| format!("{step} && mark ack {id}"))
         .collect();
     (changes, format!("( {} ) &\n", steps.join(" && ")))
 }
@@ -154,25 +153,25 @@ struct Soak<'a> {
 
 impl Soak<'_> {
     /// Boots and verifies, then writes until a cut unless this is the `last` boot. Returns what was wrong.
-    fn boot(&mut self, disk: &Disk, last: bool) -> Result<Option<String>> {
+    fn boot(&mut self, disk: &Backend, last: bool) -> Result<Option<String>> {
         let checks = self
             .writers
             .iter()
             .enumerate()
-            .map(|(me, writer)| writer.verification(me));
+            .map(|(id, writer)| writer.verification(id));
         let mut script = checks.collect::<String>() + "mark verified\n";
         let (mut plans, jobs): (Vec<_>, String) =
-            (0..WRITERS).map(|me| plan(me, &mut self.random)).unzip();
+            (0..WRITERS).map(|id| plan(id, &mut self.random)).unzip();
         if !last {
             script += &(jobs + "wait\nmark finished\nsleep 60s\n");
         }
-        let mut guest = Guest::with_script(script);
+        let mut guest = guest::with_script(script);
         guest.cpus = 2;
         guest.mount = self.args.mount.clone();
 
         self.device.clear()?;
         let mut damage = None;
-        let run = guest.run(&[disk], &mut |line| {
+        let run = guest.run(&[disk], |line| {
             match line.split(' ').collect::<Vec<_>>()[..] {
                 ["mark", "made", writer] => self.writers[writer.parse::<usize>()?].acknowledge(),
                 ["mark", "ack", writer] => {
@@ -191,22 +190,22 @@ impl Soak<'_> {
                 ["mark", "finished"] => drop(self.device.power_cut(Lose::Random)?),
                 _ => {}
             }
-            Ok(())
+            anyhow::Ok(())
         })?;
         self.report.replays += u32::from(run.replayed > Some(0));
-        let complaint = format!(
+        let failure = format!(
             "{}: {}",
             run.end,
             run.console.lines().last().unwrap_or_default()
         );
         let expected = if last { End::Exited(0) } else { End::PowerCut };
-        Ok(damage.or((run.end != expected).then_some(complaint)))
+        Ok(damage.or((run.end != expected).then_some(failure)))
     }
 
     /// While the guest stands still after recovery, runs fsck and notes what the device holds.
     fn inspect(&mut self) -> Result<Option<String>> {
-        self.report.late = Some(Holdings::of(std::process::id())?);
-        if self.report.rounds <= SETTLED {
+        self.report.late = Some(Resources::of(std::process::id())?);
+        if self.report.rounds <= WARM_UP_ROUNDS {
             self.report.early = self.report.late;
         }
         Ok(match xv6fs::check_unlocked(self.image) {
@@ -219,10 +218,10 @@ impl Soak<'_> {
     }
 }
 
-fn leak(early: Holdings, late: Holdings) -> Option<String> {
-    let leaked = late.private_kib > early.private_kib + SLACK.private_kib
-        || late.threads > early.threads + SLACK.threads
-        || late.descriptors > early.descriptors + SLACK.descriptors;
+fn leak(early: Resources, late: Resources) -> Option<String> {
+    let leaked = late.private_kib > early.private_kib + LEAK_THRESHOLD.private_kib
+        || late.threads > early.threads + LEAK_THRESHOLD.threads
+        || late.descriptors > early.descriptors + LEAK_THRESHOLD.descriptors;
     leaked.then(|| format!("the device leaks: it held {early}, and now {late}"))
 }
 
@@ -232,9 +231,9 @@ pub(crate) fn main(args: Args) -> Result<Verdict> {
     let mut recipe = xv6fs::Recipe::new(args.format);
     recipe.size = Some(4 << 20);
     xv6fs::make(&image, &recipe)?;
-    let mut faults = FaultOptions::default();
-    (faults.volatile_cache, faults.seed) = (true, Some(args.seed));
-    let disk = Disk::serve(&image, &faults)?;
+    let mut config = Config::new(&image);
+    (config.faults.volatile_cache, config.faults.seed) = (true, Some(args.seed));
+    let disk = Backend::serve(&config)?;
     let mut soak = Soak {
         args: &args,
         image: &image,
@@ -298,8 +297,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn growth_in_any_holding_is_a_leak() {
-        let early = Holdings {
+    fn growth_in_any_resource_is_a_leak() {
+        let early = Resources {
             private_kib: 2000,
             threads: 5,
             descriptors: 20,
@@ -308,7 +307,7 @@ mod tests {
         assert!(
             leak(
                 early,
-                Holdings {
+                Resources {
                     private_kib: 20_000,
                     ..early
                 }
@@ -318,7 +317,7 @@ mod tests {
         assert!(
             leak(
                 early,
-                Holdings {
+                Resources {
                     threads: 15,
                     ..early
                 }
@@ -328,7 +327,7 @@ mod tests {
         assert!(
             leak(
                 early,
-                Holdings {
+                Resources {
                     descriptors: 21,
                     ..early
                 }

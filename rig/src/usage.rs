@@ -8,14 +8,14 @@ use serde::Serialize;
 
 /// What a process holds at one moment.
 #[derive(Clone, Copy, Serialize)]
-pub(crate) struct Holdings {
+pub(crate) struct Resources {
     /// Anonymous memory and page tables. The image's pages are the host's cache, and the guest's are QEMU's.
     pub(crate) private_kib: u64,
     pub(crate) threads: u64,
     pub(crate) descriptors: u64,
 }
 
-impl Holdings {
+impl Resources {
     pub(crate) fn of(pid: u32) -> Result<Self> {
         let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
         let get = |name| field(&status, name).with_context(|| format!("process {pid} has ended"));
@@ -27,7 +27,7 @@ impl Holdings {
     }
 }
 
-impl fmt::Display for Holdings {
+impl fmt::Display for Resources {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let Self {
             private_kib,

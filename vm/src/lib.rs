@@ -1,1 +1,50 @@
-//! QEMU commands, machines, consoles and guests.
+//! Runs QEMU guests on a disk that fails on command, and talks to them while they run.
+//!
+//! Every call blocks, every wait has a limit, and everything can be shared among threads. A
+//! [`Cancel`] token ends the machines that were started with it. No QEMU outlives its [`Vm`], or
+//! this process.
+//!
+//! ```no_run
+//! use std::time::Duration;
+//!
+//! use faultblk_vm::{Accel, Backend, Cancel, Qemu, Supervision};
+//!
+//! let disk = Backend::serve(&faultblkd::Config::new("disk.img"))?;
+//! let mut qemu = Qemu::new(256 << 20, 1, Accel::Tcg)?;
+//! let console = qemu.console("com1", false)?;
+//! qemu.args(["-serial", "chardev:com1", "-kernel", "kernel"]);
+//! qemu.disk(&disk)?;
+//!
+//! let vm = qemu.start(&Supervision::new(Cancel::new()))?;
+//! console.read_until(b"$ ", Duration::from_secs(60))?;
+//! console.send(b"poweroff\n", Duration::from_secs(60))?;
+//! println!("{}", vm.wait()?);
+//! # Ok::<(), faultblk_vm::Error>(())
+//! ```
+
+mod backend;
+mod cancel;
+mod error;
+mod own;
+mod port;
+pub mod process;
+pub mod qemu;
+pub mod scratch;
+mod supervisor;
+mod terminal;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub use backend::Backend;
+pub use cancel::Cancel;
+pub use error::Error;
+pub use own::{Boot, End, OwnGuest};
+pub use port::Port;
+pub use qemu::{Accel, Qemu};
+pub use supervisor::{OnCut, Stop, Supervision, Vm};
+pub use terminal::Terminal;
+
+/// Locks a mutex even if its last holder panicked, so that a machine can still be ended.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,4 +1,4 @@
-//! Runs several back ends in alternation on one scratch file, so that they share the machine's moods.
+//! Runs several back ends in alternation on one scratch file, so that changes in the host's load affect all alike.
 
 use std::fs::File;
 use std::io::Write;
@@ -6,18 +6,19 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use faultblk_vm::scratch;
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 use rustix::fs::{Advice, fadvise};
 use tempfile::TempDir;
 
 use super::client::{Client, Wait};
-use super::load::{Setting, measure};
+use super::load::{Conditions, measure};
 use super::queue::Bare;
 use super::report::{Case, Row};
 use super::work::{Sample, Work};
-use crate::backend::{Backend, STORAGE_DAEMON};
-use crate::{interrupt, output, scratch};
+use crate::backend::{BackendProcess, STORAGE_DAEMON};
+use crate::{interrupt, output};
 
 pub(super) const OURS: &str = "faultblkd";
 pub(super) const BARE: &str = "bare pread/pwrite loop";
@@ -36,7 +37,7 @@ pub(super) enum Cache {
 
 /// Something to measure.
 #[derive(Clone)]
-pub(super) enum Subject {
+pub(super) enum Contender {
     /// Our device, with these flags.
     Ours {
         name: String,
@@ -47,7 +48,7 @@ pub(super) enum Subject {
     Bare,
 }
 
-impl Subject {
+impl Contender {
     pub(super) fn ours() -> Self {
         Self::Ours {
             name: OURS.into(),
@@ -65,13 +66,13 @@ impl Subject {
 }
 
 /// A file of random bytes that removes itself.
-pub(super) struct Scratch {
+pub(super) struct ScratchImage {
     file: File,
     size: u64,
     folder: TempDir,
 }
 
-impl Scratch {
+impl ScratchImage {
     pub(super) fn new(parent: &Path, size: u64) -> Result<Self> {
         let folder = scratch::within(parent)?;
         let mut file = File::create_new(folder.path().join("image"))?;
@@ -113,13 +114,13 @@ pub(super) struct Method<'a> {
 }
 
 impl Method<'_> {
-    pub(super) fn scratch(&self) -> Result<Scratch> {
-        Scratch::new(self.scratch_parent, self.file_size)
+    pub(super) fn scratch(&self) -> Result<ScratchImage> {
+        ScratchImage::new(self.scratch_parent, self.file_size)
     }
 
     /// qemu-storage-daemon in each of its aio modes that works here.
-    pub(super) fn peers(&self, cache: Cache) -> Result<Vec<Subject>> {
-        let scratch = Scratch::new(self.scratch_parent, 4096)?;
+    pub(super) fn peers(&self, cache: Cache) -> Result<Vec<Contender>> {
+        let scratch = ScratchImage::new(self.scratch_parent, 4096)?;
         start_peer(&scratch, "threads", cache, 1).with_context(|| {
             format!("cannot compare with {STORAGE_DAEMON}, which comes with QEMU")
         })?;
@@ -135,12 +136,12 @@ impl Method<'_> {
         Ok(["threads"]
             .into_iter()
             .chain(working)
-            .map(Subject::Peer)
+            .map(Contender::Peer)
             .collect())
     }
 
     /// Runs `work` on each of `subjects` in turn, and again for each repeat.
-    pub(super) fn case(&self, work: Work, cache: Cache, subjects: &[Subject]) -> Result<Case> {
+    pub(super) fn case(&self, work: Work, cache: Cache, subjects: &[Contender]) -> Result<Case> {
         let name = match cache {
             Cache::Warm => work.to_string(),
             Cache::Cold => format!("{work}, cold cache"),
@@ -166,15 +167,15 @@ impl Method<'_> {
     /// One run, on a back end that is started for it.
     pub(super) fn sample(
         &self,
-        scratch: &Scratch,
+        scratch: &ScratchImage,
         work: Work,
         cache: Cache,
-        subject: &Subject,
+        subject: &Contender,
     ) -> Result<Sample> {
         if cache != Cache::Warm {
             scratch.leave_page_cache()?;
         }
-        let setting = Setting {
+        let conditions = Conditions {
             work,
             capacity: scratch.size,
             time: self.time,
@@ -183,20 +184,20 @@ impl Method<'_> {
             image: Some(&scratch.file),
         };
         let backend = match subject {
-            Subject::Ours { flags, .. } => {
+            Contender::Ours { flags, .. } => {
                 let direct = (cache == Cache::Direct).then(|| "--direct".to_owned());
                 let flags: Vec<_> = flags.iter().cloned().chain(direct).collect();
-                Backend::ours(&scratch.image(), &flags)?
+                BackendProcess::ours(&scratch.image(), &flags)?
             }
-            Subject::Peer(aio) => start_peer(scratch, aio, cache, work.queues)?,
-            Subject::Bare => {
+            Contender::Peer(aio) => start_peer(scratch, aio, cache, work.queues)?,
+            Contender::Bare => {
                 let bare = |_| Bare::new(&scratch.file, work.size as usize);
                 let mut queues: Vec<_> = (0..work.queues).map(bare).collect();
                 return measure(
                     &mut queues,
-                    Setting {
+                    Conditions {
                         work: Work { depth: 1, ..work },
-                        ..setting
+                        ..conditions
                     },
                 );
             }
@@ -204,17 +205,22 @@ impl Method<'_> {
         let mut client = Client::connect(&backend.socket(), work, self.wait)?;
         measure(
             &mut client.queues,
-            Setting {
+            Conditions {
                 pid: Some(backend.pid()),
-                ..setting
+                ..conditions
             },
         )
     }
 }
 
-fn start_peer(scratch: &Scratch, aio: &str, cache: Cache, queues: u32) -> Result<Backend> {
+fn start_peer(
+    scratch: &ScratchImage,
+    aio: &str,
+    cache: Cache,
+    queues: u32,
+) -> Result<BackendProcess> {
     let direct = if cache == Cache::Direct { "on" } else { "off" };
-    Backend::storage_daemon(
+    BackendProcess::storage_daemon(
         &scratch.image(),
         &format!("aio={aio},cache.direct={direct}"),
         queues,

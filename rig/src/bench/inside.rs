@@ -4,18 +4,17 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use faultblk_vm::{Accel, Backend, End};
 
 use super::Failure;
-use super::compare::{Method, OURS, Scratch};
+use super::compare::{Method, OURS, ScratchImage};
 use super::report::{Case, Row};
 use super::work::{Sample, Work};
-use crate::backend::Backend;
-use crate::disk::Disk;
-use crate::guest::{Accel, End, Guest};
-use crate::{output, usage};
+use crate::backend::BackendProcess;
+use crate::{guest, output, usage};
 
 const BUILTIN: &str = "QEMU virtio-blk";
-/// The driver's defaults, and then each of its switches thrown.
+/// The driver's defaults, and then each of its options changed in turn.
 const DRIVERS: [&str; 4] = ["", "event_idx=off", "indirect=off", "poll=on"];
 
 /// Runs `works` on our device and on QEMU's own, with each setting of the driver, in alternation.
@@ -63,19 +62,18 @@ pub(super) fn cases(method: &Method, works: &[Work], accel: Accel) -> Result<Vec
 
 /// One boot, giving a sample for each of `works`.
 fn boot(
-    scratch: &Scratch,
+    scratch: &ScratchImage,
     device: &str,
     driver: &str,
     works: &[Work],
     time: Duration,
     accel: Accel,
 ) -> Result<Vec<Sample>> {
-    let (disk, pid) = if device == OURS {
-        let backend = Backend::ours(&scratch.image(), &[])?;
-        let pid = backend.pid();
-        (Disk::Process(backend), Some(pid))
-    } else {
-        (Disk::Builtin(scratch.image()), None)
+    let process = (device == OURS).then(|| BackendProcess::ours(&scratch.image(), &[]));
+    let process = process.transpose()?;
+    let (disk, pid) = match &process {
+        Some(process) => (Backend::external(process.socket()), Some(process.pid())),
+        None => (Backend::builtin(scratch.image()), None),
     };
 
     // A short run comes first each time, so that QEMU has translated the code that is then timed.
@@ -96,19 +94,19 @@ fn boot(
             )
         },
     );
-    let mut guest = Guest::with_script(commands.collect::<String>());
+    let mut guest = guest::with_script(commands.collect::<String>());
     guest.cpus = works.iter().map(|work| work.queues).max().unwrap_or(1);
     guest.accel = accel;
     guest.mount = Some("none".into());
     guest.append.push(driver.into());
-    guest.watch.timeout = Some((time * 2 + Duration::from_secs(60)) * works.len() as u32);
+    guest.supervision.timeout = Some((time * 2 + Duration::from_secs(60)) * works.len() as u32);
 
     let mut cpu = Vec::new();
-    let run = guest.run(&[&disk], &mut |line| {
+    let run = guest.run(&[&disk], |line| {
         if line.starts_with("mark ") {
             cpu.push(pid.and_then(usage::cpu_time));
         }
-        Ok(())
+        anyhow::Ok(())
     })?;
     if run.end == End::Exited(1) {
         bail!(Failure(format!(
@@ -116,7 +114,7 @@ fn boot(
             run.console.lines().last().unwrap_or_default()
         )));
     }
-    let console = run.ended(End::Exited(0))?.console;
+    let console = run.expect(End::Exited(0))?.console;
     let timed = console.lines().skip(1).step_by(2).zip(cpu.chunks_exact(2));
     let sample = |(line, cpu): (&str, &[Option<Duration>])| {
         let spent = cpu[1].zip(cpu[0]).map(|(after, before)| after - before);

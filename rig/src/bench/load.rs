@@ -27,7 +27,7 @@ const WRITES_CHECKED: usize = 16;
 
 /// The conditions of a run.
 #[derive(Clone, Copy)]
-pub(super) struct Setting<'a> {
+pub(super) struct Conditions<'a> {
     pub(super) work: Work,
     pub(super) capacity: u64,
     pub(super) time: Duration,
@@ -39,13 +39,13 @@ pub(super) struct Setting<'a> {
     pub(super) image: Option<&'a File>,
 }
 
-/// Runs `setting.work` on `queues`, each with a thread of its own.
-pub(super) fn measure<Q: Queue>(queues: &mut [Q], setting: Setting) -> Result<Sample> {
-    let work = setting.work;
+/// Runs `conditions.work` on `queues`, each with a thread of its own.
+pub(super) fn measure<Q: Queue>(queues: &mut [Q], conditions: Conditions) -> Result<Sample> {
+    let work = conditions.work;
     // A fresh seed, so that the data of an earlier run cannot pass for this one's.
     let seed = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ());
     let mut random = ChaCha8Rng::seed_from_u64(seed);
-    let offsets = shuffled_offsets(setting.capacity, work.size, &mut random);
+    let offsets = shuffled_offsets(conditions.capacity, work.size, &mut random);
     ensure!(
         offsets.len() >= work.slots(),
         "the disk is too small for {work}"
@@ -57,24 +57,24 @@ pub(super) fn measure<Q: Queue>(queues: &mut [Q], setting: Setting) -> Result<Sa
         .collect();
 
     let one_pass = offsets.len() as u64 / u64::from(work.queues);
-    if !setting.cold {
+    if !conditions.cold {
         in_parallel(
             &mut drivers,
-            MAX_WARM_UP.min(setting.time * 2),
+            MAX_WARM_UP.min(conditions.time * 2),
             WARM_UP_PASSES * one_pass,
         )?;
     }
-    let cpu_time = || setting.pid.and_then(usage::cpu_time);
+    let cpu_time = || conditions.pid.and_then(usage::cpu_time);
     let cpu_before = cpu_time();
-    let most = if setting.cold { one_pass } else { u64::MAX };
-    let tally = in_parallel(&mut drivers, setting.time, most)?;
+    let most = if conditions.cold { one_pass } else { u64::MAX };
+    let tally = in_parallel(&mut drivers, conditions.time, most)?;
     let cpu = cpu_time()
         .zip(cpu_before)
         .map(|(after, before)| after - before);
 
     drivers
         .iter_mut()
-        .try_for_each(|driver| driver.verify(setting.image))?;
+        .try_for_each(|driver| driver.verify(conditions.image))?;
     Ok(tally.sample(cpu))
 }
 

@@ -15,17 +15,17 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::{ValueEnum, value_parser};
-use faultblkd::units::{parse_duration, parse_size};
+use faultblk_units::{parse_duration, parse_size};
+use faultblk_vm::{Accel, OwnGuest, qemu};
 
 use self::client::{Client, Wait};
-use self::compare::{Cache, Method, Subject};
-use self::load::Setting;
+use self::compare::{Cache, Contender, Method};
+use self::load::Conditions;
 use self::report::{Case, Report, Row};
-use self::targets::{Group, Score};
+use self::targets::{Group, Suite};
 use self::work::Work;
 use crate::backend::STORAGE_DAEMON;
-use crate::guest::{Accel, MAX_CPUS};
-use crate::{Verdict, output, qemu};
+use crate::{Verdict, output};
 
 const KIB: u64 = 1024;
 const READ_ALONE: Work = Work::read(4 * KIB, 1);
@@ -105,7 +105,7 @@ struct Sweep {
     #[arg(long, value_name = "N", value_delimiter = ',', value_parser = value_parser!(u32).range(1..=256))]
     depth: Vec<u32>,
     /// Numbers of queues [default: 1]
-    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = value_parser!(u32).range(1..=i64::from(MAX_CPUS)))]
+    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = value_parser!(u32).range(1..=i64::from(OwnGuest::MAX_CPUS)))]
     queues: Vec<u32>,
     /// Percentages of writes; with --socket these DESTROY the disk's data [default: 0]
     #[arg(long, value_name = "PERCENT", value_delimiter = ',', value_parser = value_parser!(u32).range(0..=100))]
@@ -141,8 +141,8 @@ pub(crate) fn main(args: Args) -> Result<Verdict> {
     Ok(Verdict::fine_if(all_met))
 }
 
-/// A glance at our device, for the demo: each load's name, requests a second and median microseconds.
-pub(crate) fn glance() -> Result<Vec<(String, f64, f64)>> {
+/// A short measurement of our device, for the demo: each load's name, requests a second and median microseconds.
+pub(crate) fn quick_run() -> Result<Vec<(String, f64, f64)>> {
     let method = Method {
         scratch_parent: &std::env::temp_dir(),
         file_size: 64 * KIB * KIB,
@@ -152,7 +152,7 @@ pub(crate) fn glance() -> Result<Vec<(String, f64, f64)>> {
     };
     let scratch = method.scratch()?;
     let one = |work: Work| {
-        let sample = method.sample(&scratch, work, Cache::Warm, &Subject::ours())?;
+        let sample = method.sample(&scratch, work, Cache::Warm, &Contender::ours())?;
         Ok((work.to_string(), sample.requests_per_second, sample.p50_us))
     };
     [READ_ALONE, READ, WRITE].into_iter().map(one).collect()
@@ -212,22 +212,22 @@ fn measure(args: &Args) -> Result<Report> {
         report.emulated = emulated;
         Ok(report)
     } else if let Some(groups) = &args.targets {
-        let mut score = Score::new(method);
+        let mut suite = Suite::new(method);
         let groups = if groups.is_empty() {
             Group::value_variants()
         } else {
             groups
         };
-        groups.iter().try_for_each(|&group| score.measure(group))?;
-        let mut report = Report::new(&format!("{client}; {file}; {}", peer()?), score.cases);
-        report.targets = score.targets;
+        groups.iter().try_for_each(|&group| suite.measure(group))?;
+        let mut report = Report::new(&format!("{client}; {file}; {}", peer()?), suite.cases);
+        report.targets = suite.targets;
         Ok(report)
     } else {
-        let mut subjects = vec![Subject::ours()];
+        let mut subjects = vec![Contender::ours()];
         let mut words = format!("{client}; {file}");
         if args.compare {
             subjects.extend(method.peers(args.cache)?);
-            subjects.extend((args.cache != Cache::Direct).then_some(Subject::Bare));
+            subjects.extend((args.cache != Cache::Direct).then_some(Contender::Bare));
             words = format!("{words}; {}", peer()?);
         }
         let cases = works
@@ -240,7 +240,7 @@ fn measure(args: &Args) -> Result<Report> {
 fn users_backend(socket: &Path, work: Work, method: &Method) -> Result<Case> {
     let mut client = Client::connect(socket, work, method.wait)?;
     let (capacity, pid) = (client.capacity, client.pid);
-    let setting = Setting {
+    let conditions = Conditions {
         work,
         capacity,
         time: method.time,
@@ -250,7 +250,7 @@ fn users_backend(socket: &Path, work: Work, method: &Method) -> Result<Case> {
     };
     let progress = output::progress(&work.to_string(), method.repeats as usize);
     let repeats = progress.wrap_iter(0..method.repeats);
-    let samples = repeats.map(|_| load::measure(&mut client.queues, setting));
+    let samples = repeats.map(|_| load::measure(&mut client.queues, conditions));
     let row = Row::new(
         socket.display().to_string(),
         samples.collect::<Result<_>>()?,

@@ -1,18 +1,18 @@
-//! The figures that this project holds itself to, each a ratio within one run or a bound.
+//! The project's performance targets, each a ratio within one run or a bound.
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use faultblk_vm::{Backend, End, scratch};
 
 use super::client::Wait;
-use super::compare::{BARE, Cache, Method, OURS, Subject};
+use super::compare::{BARE, Cache, Contender, Method, OURS};
 use super::report::{Case, Target};
 use super::work::{Sample, Work};
 use super::{KIB, LARGE_READ, READ, READ_ALONE, WRITE};
-use crate::backend::{Backend, STORAGE_DAEMON};
-use crate::disk::Disk;
-use crate::guest::{End, Guest};
-use crate::usage::{self, Holdings};
+use crate::backend::{BackendProcess, STORAGE_DAEMON};
+use crate::guest;
+use crate::usage::{self, Resources};
 
 /// A group of targets that are measured together.
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -42,13 +42,13 @@ pub(super) enum Group {
 }
 
 /// Gathers cases and the targets that are read off them.
-pub(super) struct Score<'a> {
+pub(super) struct Suite<'a> {
     method: Method<'a>,
     pub(super) cases: Vec<Case>,
     pub(super) targets: Vec<Target>,
 }
 
-impl<'a> Score<'a> {
+impl<'a> Suite<'a> {
     pub(super) fn new(method: Method<'a>) -> Self {
         Self {
             method,
@@ -58,30 +58,30 @@ impl<'a> Score<'a> {
     }
 
     pub(super) fn measure(&mut self, group: Group) -> Result<()> {
-        let ours = Subject::ours;
+        let ours = Contender::ours;
         match group {
-            Group::Latency => self.race(READ_ALONE, Cache::Warm, ours(), 2.0),
+            Group::Latency => self.against_peer(READ_ALONE, Cache::Warm, ours(), 2.0),
             Group::Read => {
-                self.race(READ, Cache::Warm, ours(), 3.0)?;
+                self.against_peer(READ, Cache::Warm, ours(), 3.0)?;
                 let share = self.compare(OURS, BARE, |sample| Some(sample.requests_per_second))?;
                 self.at_least(format!("{READ}: of the bare loop"), share, 0.8);
                 self.cpu(READ)
             }
             Group::Write => self
-                .race(WRITE, Cache::Warm, ours(), 5.0)
+                .against_peer(WRITE, Cache::Warm, ours(), 5.0)
                 .and_then(|()| self.cpu(WRITE)),
-            Group::Large => self.race(LARGE_READ, Cache::Warm, ours(), 1.3),
+            Group::Large => self.against_peer(LARGE_READ, Cache::Warm, ours(), 1.3),
             Group::Direct => {
-                self.race(READ, Cache::Direct, ours(), 1.0)?;
-                self.race(WRITE, Cache::Direct, ours(), 1.0)
+                self.against_peer(READ, Cache::Direct, ours(), 1.0)?;
+                self.against_peer(WRITE, Cache::Direct, ours(), 1.0)
             }
-            Group::Cold => self.race(READ, Cache::Cold, ours(), 1.0),
+            Group::Cold => self.against_peer(READ, Cache::Cold, ours(), 1.0),
             Group::Flush => [1, 32].into_iter().try_for_each(|depth| {
                 let work = Work {
                     flush: true,
                     ..Work::write(4 * KIB, depth)
                 };
-                self.race(work, Cache::Warm, ours(), 1.0)
+                self.against_peer(work, Cache::Warm, ours(), 1.0)
             }),
             Group::Rules => self.rules(),
             Group::Record => self.record(),
@@ -91,9 +91,15 @@ impl<'a> Score<'a> {
     }
 
     /// Runs `ours` beside the peer, which it should beat by `factor`.
-    fn race(&mut self, work: Work, cache: Cache, ours: Subject, factor: f64) -> Result<()> {
+    fn against_peer(
+        &mut self,
+        work: Work,
+        cache: Cache,
+        ours: Contender,
+        factor: f64,
+    ) -> Result<()> {
         let mut subjects = [vec![ours], self.method.peers(cache)?].concat();
-        subjects.extend((cache == Cache::Warm && !work.flush).then_some(Subject::Bare));
+        subjects.extend((cache == Cache::Warm && !work.flush).then_some(Contender::Bare));
         let case = self.method.case(work, cache, &subjects)?;
         let row = &case.rows[0];
         let name = case.name.clone() + row.subject.trim_start_matches(OURS);
@@ -118,7 +124,7 @@ impl<'a> Score<'a> {
     }
 
     fn rules(&mut self) -> Result<()> {
-        // Rules of each shape that miss by a little, rather than ten that are rejected at a glance.
+        // Rules of each shape that nearly match, since ten that are rejected at once would prove little.
         let last = self.method.file_size / 512 - 1;
         let rules = [
             "error,op=write".to_owned(),
@@ -134,11 +140,11 @@ impl<'a> Score<'a> {
         ];
         let (none, ten) = (format!("{OURS}, no rules"), format!("{OURS}, ten rules"));
         let subjects = [
-            Subject::Ours {
+            Contender::Ours {
                 name: none.clone(),
                 flags: Vec::new(),
             },
-            Subject::Ours {
+            Contender::Ours {
                 name: ten.clone(),
                 flags: rules.map(|rule| format!("--fault={rule}")).into(),
             },
@@ -155,7 +161,7 @@ impl<'a> Score<'a> {
     }
 
     fn record(&mut self) -> Result<()> {
-        let folder = crate::scratch::within(self.method.scratch_parent)?;
+        let folder = scratch::within(self.method.scratch_parent)?;
         let log = folder
             .path()
             .join("log")
@@ -164,32 +170,32 @@ impl<'a> Score<'a> {
             .to_owned();
         let flags = vec!["--volatile-cache".into(), "--record".into(), log];
         let name = format!("{OURS} --record --volatile-cache");
-        self.race(WRITE, Cache::Warm, Subject::Ours { name, flags }, 1.0)
+        self.against_peer(WRITE, Cache::Warm, Contender::Ours { name, flags }, 1.0)
     }
 
-    /// The guest works first, so that the device has had every reason to allocate and to poll.
+    /// The guest works first, so that the device has allocated its buffers and begun to poll.
     fn idle(&mut self) -> Result<()> {
         let scratch = self.method.scratch()?;
-        let backend = Backend::ours(&scratch.image(), &[])?;
+        let backend = BackendProcess::ours(&scratch.image(), &[])?;
         let pid = backend.pid();
-        let mut guest = Guest::with_script("bench write=50 ms=500\nmark a\nsleep 3s\nmark b\n");
+        let mut guest = guest::with_script("bench write=50 ms=500\nmark a\nsleep 3s\nmark b\n");
         guest.mount = Some("none".into());
         guest.cpus = 4;
         let mut seen = Vec::new();
-        let run = guest.run(&[&Disk::Process(backend)], &mut |line| {
+        let run = guest.run(&[&Backend::external(backend.socket())], |line| {
             if line.starts_with("mark ") {
                 let cpu = usage::cpu_time(pid).context("cannot read the device's CPU time")?;
-                seen.push((Instant::now(), cpu, Holdings::of(pid)?));
+                seen.push((Instant::now(), cpu, Resources::of(pid)?));
             }
-            Ok(())
+            anyhow::Ok(())
         })?;
-        run.ended(End::Exited(0))?;
-        let [(start, before, _), (end, after, holdings)] = seen[..] else {
+        run.expect(End::Exited(0))?;
+        let [(start, before, _), (end, after, resources)] = seen[..] else {
             unreachable!("the script ran to its end");
         };
         let percent = 100.0 * (after - before).div_duration_f64(end - start);
         self.at_most("idle with a guest: CPU".into(), percent, 1.0, "%");
-        let mib = holdings.private_kib as f64 / 1024.0;
+        let mib = resources.private_kib as f64 / 1024.0;
         self.at_most("idle with a guest: private memory".into(), mib, 16.0, "MiB");
         Ok(())
     }
@@ -206,7 +212,7 @@ impl<'a> Score<'a> {
                 ..self.method
             };
             let flags = vec![format!("--fault=delay,time={micros}us")];
-            let subject = Subject::Ours {
+            let subject = Contender::Ours {
                 name: OURS.into(),
                 flags,
             };

@@ -1,23 +1,29 @@
 //! Lends the user's terminal to a guest, and leaves it as it was found even if QEMU is killed.
 
 use std::io::{Read, stdin};
+use std::time::Duration;
 
 use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
 use rustix::termios::{
     LocalModes, OptionalActions, SpecialCodeIndex, Termios, tcgetattr, tcsetattr,
 };
-use tokio::io::AsyncWriteExt;
-use tokio::net::unix::OwnedWriteHalf;
+
+use crate::Port;
+
+/// Ctrl-], which interrupts us while Ctrl-C belongs to the guest.
+const ESCAPE: u8 = 0x1d;
 
 /// The terminal's settings, put back on drop.
-pub(crate) struct Terminal {
+#[derive(Debug)]
+pub struct Terminal {
     modes: Option<Termios>,
     /// QEMU makes its standard streams non-blocking, which whoever shares them then sees too.
     flags: [Option<OFlags>; 2],
 }
 
 impl Terminal {
-    pub(crate) fn save() -> Self {
+    /// Notes the settings of our standard input and output.
+    pub fn save() -> Self {
         Self {
             modes: tcgetattr(stdin()).ok(),
             flags: [
@@ -27,11 +33,14 @@ impl Terminal {
         }
     }
 
-    /// Passes each key on at once and unechoed, for the guest's line editor. Ctrl-C stays ours.
-    pub(crate) fn pass_keys(self) -> Self {
+    /// Passes each key on at once and unechoed, for the guest's line editor. Ctrl-C goes to the
+    /// guest too, and Ctrl-] takes its place as the key that interrupts us.
+    #[must_use]
+    pub fn pass_keys(self) -> Self {
         if let Some(mut modes) = self.modes.clone() {
             modes.local_modes -= LocalModes::ICANON | LocalModes::ECHO | LocalModes::IEXTEN;
             modes.special_codes[SpecialCodeIndex::VMIN] = 1;
+            modes.special_codes[SpecialCodeIndex::VINTR] = ESCAPE;
             let _ = tcsetattr(stdin(), OptionalActions::Now, &modes);
         }
         self
@@ -52,24 +61,17 @@ impl Drop for Terminal {
     }
 }
 
-/// Types our standard input on the guest's `keyboard`, and Ctrl-D when it ends.
-pub(crate) async fn forward_keys(mut keyboard: OwnedWriteHalf) {
-    let (sender, mut typed) = tokio::sync::mpsc::channel(1);
-    // A read of stdin cannot be cancelled, so it gets a thread that nobody waits for.
+/// Types our standard input on the guest's `console`, and Ctrl-D when that ends.
+pub(crate) fn forward_keys(console: Port) {
+    // A read of standard input cannot be cancelled, so it gets a thread that nobody waits for.
     std::thread::spawn(move || {
         let mut keys = [0; 1024];
-        while let Ok(len @ 1..) = stdin().read(&mut keys)
-            && sender.blocking_send(keys[..len].to_vec()).is_ok()
-        {}
+        let mut line_is_open = false;
+        while let Ok(len @ 1..) = stdin().read(&mut keys) {
+            line_is_open = !matches!(keys[len - 1], b'\n' | b'\r');
+            console.send(&keys[..len], Duration::MAX)?;
+        }
+        let end: &[u8] = if line_is_open { b"\n\x04" } else { b"\x04" };
+        console.send(end, Duration::MAX)
     });
-    let mut line_is_open = false;
-    while let Some(keys) = typed.recv().await {
-        line_is_open = !matches!(keys.last(), Some(b'\n' | b'\r'));
-        let _ = keyboard.write_all(&keys).await;
-    }
-    let _ = keyboard
-        .write_all(if line_is_open { b"\n\x04" } else { b"\x04" })
-        .await;
-    // Dropping it would close the console while the guest still has things to print.
-    keyboard.forget();
 }
