@@ -69,6 +69,9 @@ pub struct Config {
     /// The image file or block device to serve
     #[arg(id = IMAGE_ID, long = "blk-file", value_name = "IMAGE")]
     pub image: PathBuf,
+    /// Serve the image's bytes as they are, even if it looks like qcow2 or another container
+    #[arg(long)]
+    pub raw: bool,
     /// Refuse all writes
     #[arg(long)]
     pub read_only: bool,
@@ -107,6 +110,7 @@ impl Config {
     pub fn new(image: impl Into<PathBuf>) -> Self {
         Self {
             image: image.into(),
+            raw: false,
             read_only: false,
             num_queues: MAX_QUEUES,
             threads: None,

@@ -48,6 +48,18 @@ impl Device {
         self.enclosure.connect();
     }
 
+    /// A device that is plugged in again has power, as one on a new connection has.
+    pub(crate) fn replug(&self) {
+        self.enclosure.power_on();
+    }
+
+    /// Stops the queues that have no inflight memory, completing what they have taken.
+    pub(crate) fn settle_untracked(&self) {
+        let mut queues = Vec::new();
+        self.each_worker(|worker| queues.extend(worker.untracked_queues()));
+        queues.into_iter().for_each(|queue| self.stop_queue(queue));
+    }
+
     pub(crate) fn disconnect(&self) {
         self.enclosure.disconnect(self.number);
     }

@@ -21,6 +21,8 @@ pub(crate) struct EventBus(Mutex<Subscribers>);
 #[derive(Default)]
 struct Subscribers {
     inboxes: Vec<Weak<Inbox>>,
+    /// Warnings from before anyone could subscribe. Each subscription begins with them.
+    standing: Vec<Event>,
     closed: bool,
 }
 
@@ -41,7 +43,10 @@ impl EventBus {
     pub(crate) fn subscribe(&self) -> Events {
         let mut subscribers = lock(&self.0);
         let inbox = Arc::new(Inbox::default());
-        inbox.change(|backlog| backlog.closed = subscribers.closed);
+        inbox.change(|backlog| {
+            backlog.events.extend(subscribers.standing.iter().cloned());
+            backlog.closed = subscribers.closed;
+        });
         subscribers.inboxes.retain(|inbox| inbox.strong_count() > 0);
         subscribers.inboxes.push(Arc::downgrade(&inbox));
         Events(inbox)
@@ -67,6 +72,12 @@ impl EventBus {
 
     pub(crate) fn warn(&self, message: String) {
         self.send(Event::Warning { message });
+    }
+
+    /// Warns those who subscribe later too, about something that stays true.
+    pub(crate) fn warn_every_subscriber(&self, message: String) {
+        self.warn(message.clone());
+        lock(&self.0).standing.push(Event::Warning { message });
     }
 
     /// Ends every subscription, once its backlog has been read.

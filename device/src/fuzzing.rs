@@ -37,14 +37,14 @@ pub fn chain(bytes: &[u8]) {
     let ranges = [0, REGION].map(|start| (GuestAddress(start as u64), REGION));
     let regions = GuestMemoryMmap::from_ranges(&ranges).expect("two pages can be mapped");
     let _ = regions.write(bytes, GuestAddress(0));
-    let memory = Memory::new(Arc::new(regions));
+    let memory = Memory::new(Arc::new(regions)).expect("it has no file");
     let state = QueueState {
         size: RING_SIZE,
         avail_ring: 0xf00,
         used_ring: 0xf40,
         ..QueueState::default()
     };
-    let ring = Ring::new(state, &memory).expect("the rings are in memory");
+    let ring = Ring::new(state, &memory, None).expect("the rings are in memory");
     let mut buffers = Buffers::default();
     for head in 0..RING_SIZE {
         let Ok(request) = request::parse(&ring, 0, head, &memory, &DISK, &mut buffers) else {

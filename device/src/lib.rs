@@ -67,3 +67,6 @@ pub use event::{Cut, Event, Fault, Lose};
 pub use event_bus::Events;
 pub use fault::Rule;
 pub use stats::{OpStats, RuleStatus, Stats};
+#[cfg(any(test, feature = "bench"))]
+#[doc(hidden)]
+pub use virtio::comparison::benchmark as ring_benchmark;

@@ -54,6 +54,15 @@ enum Action {
     },
     /// Restore the power
     PowerOn,
+    /// Grow the disk, and tell the guest
+    Resize {
+        /// The new size, such as 2GiB
+        #[arg(value_parser = faultblkd::units::parse_size)]
+        size: u64,
+        /// Which disk, from 0
+        #[arg(long, value_name = "N", default_value_t = 0)]
+        disk: usize,
+    },
     /// Print faults, power cuts and connections as they happen, until the device stops
     Events,
 }
@@ -79,6 +88,7 @@ pub(crate) fn main(args: Args) -> Result<Verdict> {
             args.print(&cut, &cut);
         }
         Action::PowerOn => device.power_on()?,
+        Action::Resize { size, disk } => device.resize(*disk, *size)?,
         Action::Events => follow(device, args.json)?,
     }
     Ok(Verdict::Fine)

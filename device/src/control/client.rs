@@ -139,4 +139,8 @@ impl Control for Client {
     fn power_on(&self) -> Result<(), Error> {
         self.call(&Command::PowerOn {})
     }
+
+    fn resize(&self, disk: usize, size: u64) -> Result<(), Error> {
+        self.call(&Command::Resize { size, disk })
+    }
 }

@@ -67,4 +67,11 @@ impl Control for Handle {
         self.0.running()?.power_on();
         Ok(())
     }
+
+    fn resize(&self, disk: usize, size: u64) -> Result<(), Error> {
+        match self.0.running()?.bays.get(disk) {
+            Some(bay) => bay.drive.resize(size),
+            None => Err(Error::Refused(format!("there is no disk {disk}"))),
+        }
+    }
 }

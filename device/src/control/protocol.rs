@@ -33,6 +33,10 @@ pub trait Control: sealed::Sealed {
 
     /// Restores the power. The requests that were in flight at the cut fail.
     fn power_on(&self) -> Result<(), Error>;
+
+    /// Grows a disk to `size` bytes, and tells a running guest. The first disk is number 0. A
+    /// disk never shrinks.
+    fn resize(&self, disk: usize, size: u64) -> Result<(), Error>;
 }
 
 /// Keeps other crates from implementing [`Control`], so that it can gain commands.
@@ -63,6 +67,11 @@ pub(super) enum Command {
         lose: Lose,
     },
     PowerOn {},
+    Resize {
+        size: u64,
+        #[serde(default)]
+        disk: usize,
+    },
     Events {},
 }
 

@@ -112,6 +112,7 @@ pub(crate) fn execute(line: &[u8], handle: &Handle) -> (String, Option<Events>) 
         Ok(Command::Mark { text }) => reply(handle.mark(&text)),
         Ok(Command::PowerCut { lose }) => reply(handle.power_cut(lose)),
         Ok(Command::PowerOn {}) => reply(handle.power_on()),
+        Ok(Command::Resize { size, disk }) => reply(handle.resize(disk, size)),
         Ok(Command::Events {}) => {
             events = Some(handle.subscribe());
             reply(Ok(()))

@@ -8,6 +8,7 @@ use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use rustix::fs::{AtFlags, FallocateFlags, StatxFlags};
 
@@ -44,7 +45,7 @@ struct Alignment {
 
 pub(crate) struct Image {
     file: File,
-    size: u64,
+    size: AtomicU64,
     direct: Option<Alignment>,
     mapped: Option<Mapped>,
     is_on_tmpfs: bool,
@@ -94,7 +95,7 @@ impl Image {
         let is_on_tmpfs = kind.is_file() && rustix::fs::fstatfs(&file)?.f_type == libc::TMPFS_MAGIC;
         Ok(Self {
             file,
-            size,
+            size: size.into(),
             direct,
             mapped,
             is_on_tmpfs,
@@ -114,7 +115,34 @@ impl Image {
 
     /// Its length in bytes, in whole blocks.
     pub(crate) fn size(&self) -> u64 {
-        self.size
+        self.size.load(Ordering::Acquire)
+    }
+
+    /// How many bytes the file has past the last block that is served.
+    pub(crate) fn unserved_bytes(&self) -> u64 {
+        let len = (&self.file).seek(SeekFrom::End(0));
+        len.map_or(0, |len| len.saturating_sub(self.size()))
+    }
+
+    /// Serves `size` bytes from here on, and returns whether that is more than before. A file
+    /// that is too short is lengthened, if it is `writable`. Nothing is ever cut off.
+    pub(crate) fn grow(&self, size: u64, writable: bool) -> io::Result<bool> {
+        let _one_at_a_time = mutex::lock(&self.lock);
+        let (old, len) = (self.size(), (&self.file).seek(SeekFrom::End(0))?);
+        let refuse = |why: &str| Err(io::Error::other(format!("{why}: it has {old} bytes")));
+        if size < old {
+            return refuse("the disk can only grow");
+        } else if len < old {
+            return Err(shrunk());
+        } else if len < size && !writable {
+            return refuse("the disk is read-only");
+        } else if len < size && !self.file.metadata()?.is_file() {
+            return refuse("a block device must be grown on the host first");
+        } else if len < size {
+            self.file.set_len(size)?;
+        }
+        self.size.store(size, Ordering::Release);
+        Ok(size > old)
     }
 
     pub(super) fn unlock(&self) {
@@ -127,7 +155,7 @@ impl Image {
 
     /// A copy had to wait for the disk, so the host has evicted pages and every hint may be stale.
     pub(crate) fn forget_cached_pages(&self) {
-        self.hint(|mapped| mapped.forget(&(0..self.size)));
+        self.hint(|mapped| mapped.forget(&(0..self.size())));
     }
 
     pub(super) fn note_sync(&self) {
@@ -304,7 +332,7 @@ impl Image {
             || self
                 .file
                 .metadata()
-                .is_ok_and(|file| file.blocks() * 512 >= self.size)
+                .is_ok_and(|file| file.blocks() * 512 >= self.size())
         {
             self.hint(|mapped| mapped.note_read(range));
         }

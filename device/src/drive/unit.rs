@@ -1,26 +1,70 @@
 //! One drive: its options and its storage, and its share in the rules and the power.
 
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
+
+use rustix::event::EventfdFlags;
 
 use super::shared::Shared;
 use crate::block::Geometry;
 use crate::config::Config;
+use crate::container;
 use crate::disk::Storage;
-use crate::error::Error;
+use crate::error::{Context, Error};
 
 pub(crate) struct Drive {
     pub(crate) config: Config,
     pub(crate) storage: Storage,
     pub(crate) shared: Arc<Shared>,
+    /// An eventfd that tells the transport of each resize.
+    pub(crate) resize_event: OwnedFd,
 }
 
 impl Drive {
     pub(crate) fn open(config: &Config, shared: Arc<Shared>) -> Result<Self, Error> {
-        Ok(Self {
+        // An image that cannot be probed cannot be opened either, and that error says more.
+        if let (false, Ok(Some(container))) = (config.raw, container::probe(&config.image)) {
+            return Err(Error::Refused(container.refusal(&config.image)));
+        }
+        let flags = EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK;
+        let drive = Self {
             config: config.clone(),
             storage: Storage::open(config)?,
             shared,
-        })
+            resize_event: rustix::event::eventfd(0, flags).action("cannot make an eventfd")?,
+        };
+        drive.warn_of_partial_block();
+        Ok(drive)
+    }
+
+    fn warn_of_partial_block(&self) {
+        let (bytes, block) = (self.storage.image.unserved_bytes(), self.config.block_size);
+        if bytes > 0 {
+            self.shared.events.warn_every_subscriber(format!(
+                "{} ends with a partial sector of {bytes} bytes, which the guest will not see: \
+                 its size is not a multiple of {block}",
+                self.config.image.display()
+            ));
+        }
+    }
+
+    /// Grows the disk to `size` bytes, and has the front end told.
+    pub(crate) fn resize(&self, size: u64) -> Result<(), Error> {
+        let Geometry { block, .. } = self.geometry();
+        if !size.is_multiple_of(block) {
+            let why = format!("the new size must be a multiple of {block} bytes");
+            return Err(Error::Refused(why));
+        }
+        let grown = self.storage.image.grow(size, !self.config.read_only);
+        if grown.context("cannot resize", &self.config.image)? {
+            let _ = rustix::io::write(&self.resize_event, &1_u64.to_ne_bytes());
+            if self.config.faults.record.is_some() {
+                self.warn(format!(
+                    "the write log does not record a resize: grow its base image to {size} bytes too"
+                ));
+            }
+        }
+        Ok(())
     }
 
     pub(crate) fn geometry(&self) -> Geometry {

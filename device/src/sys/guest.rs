@@ -1,24 +1,59 @@
 //! Guest addresses, checked once and turned into segments. Whatever stores a segment also keeps
 //! its memory mapped, so the front end may unplug a region under a request.
 
+use std::io;
 use std::sync::Arc;
 
-use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
+use rustix::fs::SealFlags;
+use vm_memory::{
+    FileOffset, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion,
+    GuestRegionMmap,
+};
 
-use super::Segment;
+use super::segment::Segment;
+use super::sigbus;
+use super::truncation::TruncationWatch;
 
-/// The guest's memory regions at one moment.
-#[derive(Clone, Default)]
-pub(crate) struct Memory(Arc<GuestMemoryMmap>);
+/// The memory regions that a front end shares, at one moment.
+#[derive(Clone)]
+pub(crate) struct Memory(Arc<Regions>);
+
+struct Regions {
+    /// It comes first, so that it is dropped while the regions are still mapped.
+    watch: TruncationWatch,
+    /// Whether any region is in a file that is not sealed against shrinking.
+    can_shrink: bool,
+    mapped: Arc<GuestMemoryMmap>,
+}
 
 impl Memory {
-    /// `regions` must be mapped for reading and writing, as vhost-user's always are.
-    pub(crate) fn new(regions: Arc<GuestMemoryMmap>) -> Self {
-        Self(regions)
+    /// `mapped` must allow reading and writing, as vhost-user's regions always do. It fails if a
+    /// region reaches past the end of its file.
+    pub(crate) fn new(mapped: Arc<GuestMemoryMmap>) -> io::Result<Self> {
+        let mut shrinkable = Vec::new();
+        for region in mapped.iter() {
+            if region
+                .file_offset()
+                .is_some_and(|backing| !is_sealed(backing))
+            {
+                let start = region.as_ptr().addr();
+                shrinkable.push(start..start + region.size());
+            }
+            check_backing(region)?;
+        }
+        let can_shrink = !shrinkable.is_empty() && sigbus::install();
+        // SAFETY: `mapped` outlives the watch, and is accessed only as segments.
+        let watch = unsafe { TruncationWatch::new(shrinkable.into_iter()) };
+        Ok(Self(Arc::new(Regions {
+            watch,
+            can_shrink,
+            mapped,
+        })))
     }
 
-    pub(crate) fn is(&self, regions: &GuestMemoryMmap) -> bool {
-        std::ptr::eq(&*self.0, regions)
+    /// Whether an access has found part of it cut off. That part reads as zeros.
+    pub(crate) fn is_truncated(&self) -> bool {
+        self.0.watch.is_truncated()
     }
 
     /// As much of `len` bytes at `address` as the region there holds.
@@ -32,14 +67,14 @@ impl Memory {
             .unbounded(address, len)
             .filter(|segment| segment.len() == len)?;
         Some(Area {
-            _memory: self.clone(),
+            memory: self.clone(),
             segment,
         })
     }
 
     /// Callers in this module keep `self` alive beside the result, and lend it out no longer.
     fn unbounded(&self, address: u64, len: usize) -> Option<Segment<'static>> {
-        let region = self.0.find_region(GuestAddress(address))?;
+        let region = self.0.mapped.find_region(GuestAddress(address))?;
         let offset = (address - region.start_addr().0) as usize;
         // SAFETY: the region is mapped until the last clone of `self` is dropped.
         let whole = unsafe { Segment::new(region.as_ptr(), region.size()) };
@@ -50,13 +85,18 @@ impl Memory {
 /// One contiguous piece of guest memory.
 #[derive(Clone)]
 pub(crate) struct Area {
-    _memory: Memory,
+    memory: Memory,
     segment: Segment<'static>,
 }
 
 impl Area {
     pub(crate) fn get(&self) -> Segment<'_> {
         self.segment
+    }
+
+    /// See [`Memory::is_truncated`].
+    pub(crate) fn is_truncated(&self) -> bool {
+        self.memory.is_truncated()
     }
 }
 
@@ -75,7 +115,11 @@ impl Buffers {
     pub(crate) fn reset(&mut self, memory: &Memory) {
         self.data.clear();
         self.status = None;
-        if !self.memory.as_ref().is_some_and(|held| held.is(&memory.0)) {
+        if !self
+            .memory
+            .as_ref()
+            .is_some_and(|held| Arc::ptr_eq(&held.0, &memory.0))
+        {
             self.memory = Some(memory.clone());
         }
     }
@@ -103,6 +147,17 @@ impl Buffers {
         &self.data
     }
 
+    /// Whether its data is still there. A file loses its end, so each segment's last byte tells.
+    pub(crate) fn is_intact(&self) -> bool {
+        let Some(memory) = self.memory.as_ref().filter(|memory| memory.0.can_shrink) else {
+            return true;
+        };
+        for segment in &self.data {
+            segment.load::<u8>(segment.len() - 1);
+        }
+        !memory.is_truncated()
+    }
+
     pub(crate) fn write_status(&self, status: u8) {
         if let Some(segment) = self.status {
             segment.copy_from(&[status]);
@@ -112,4 +167,21 @@ impl Buffers {
     fn find(&self, address: u64, len: usize) -> Option<Segment<'static>> {
         self.memory.as_ref()?.unbounded(address, len)
     }
+}
+
+fn is_sealed(backing: &FileOffset) -> bool {
+    rustix::fs::fcntl_get_seals(backing.file()).is_ok_and(|seals| seals.contains(SealFlags::SHRINK))
+}
+
+fn check_backing(region: &GuestRegionMmap) -> io::Result<()> {
+    let Some(backing) = region.file_offset() else {
+        return Ok(());
+    };
+    let file = backing.file().metadata()?;
+    if file.is_file() && file.len() < backing.start().saturating_add(region.len()) {
+        return Err(io::Error::other(
+            "a memory region is larger than the file that holds it",
+        ));
+    }
+    Ok(())
 }

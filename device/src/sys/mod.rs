@@ -1,10 +1,13 @@
 //! All the unsafe code of the crate, behind interfaces that safe code cannot misuse.
 #![allow(unsafe_code)]
 
+mod guarded_copy;
 mod guest;
 mod mapping;
 pub(crate) mod os;
 pub(crate) mod segment;
+mod sigbus;
+mod truncation;
 mod uring;
 
 pub(crate) use guest::{Area, Buffers, Memory};

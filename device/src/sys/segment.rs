@@ -10,6 +10,8 @@ use std::os::fd::AsRawFd;
 use std::ptr;
 use std::sync::atomic::AtomicU16;
 
+use vm_memory::ByteValued;
+
 /// A run of bytes that stays readable and writable for `'a`. It is laid out as an `iovec`.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
@@ -70,17 +72,18 @@ impl<'a> Segment<'a> {
         }
     }
 
-    /// Reads 16 bytes exactly once, so that what is checked is what is used.
-    pub(crate) fn load_u128(self, offset: usize) -> u128 {
-        let source = self.slice(offset, 16).start.cast::<Packed<u128>>();
-        // SAFETY: `slice` checked the bounds, and `Packed` needs no alignment.
-        u128::from_le(unsafe { source.read_volatile() }.0)
+    /// Reads a value exactly once, so that what is checked is what is used.
+    pub(crate) fn load<T: ByteValued>(self, offset: usize) -> T {
+        let source = self.slice(offset, size_of::<T>()).start.cast::<Packed<T>>();
+        // SAFETY: `slice` checked the bounds, `Packed` needs no alignment, and any bytes are a `T`.
+        unsafe { source.read_volatile() }.0
     }
 
-    pub(crate) fn store_u64(self, offset: usize, value: u64) {
-        let target = self.slice(offset, 8).start.cast::<Packed<u64>>();
-        // SAFETY: as in `load_u128`.
-        unsafe { target.write_volatile(Packed(value.to_le())) }
+    /// Writes a value. The compiler keeps such stores in the order in which they are written.
+    pub(crate) fn store<T: ByteValued>(self, offset: usize, value: T) {
+        let target = self.slice(offset, size_of::<T>()).start.cast::<Packed<T>>();
+        // SAFETY: as in `load`.
+        unsafe { target.write_volatile(Packed(value)) }
     }
 
     pub(crate) fn atomic_u16(self, offset: usize) -> &'a AtomicU16 {

@@ -2,6 +2,7 @@
 //! `vhost-user-backend` to the workers. Queue `n` belongs to worker `n % workers`.
 
 use std::io;
+use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
@@ -9,7 +10,6 @@ use vhost::vhost_user::{VhostUserProtocolFeatures, VhostUserVirtioFeatures};
 use vhost_user_backend::{VhostUserBackend, VringEpollHandler};
 use vm_memory::{
     GuestAddressSpace, GuestMemoryAtomic, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion,
-    GuestRegionMmap,
 };
 use vmm_sys_util::epoll::EventSet;
 use vmm_sys_util::event::{
@@ -23,18 +23,19 @@ use crate::virtio::{self, Settings, Vring};
 use crate::worker::Wakeup;
 
 /// The most entries in a ring. QEMU allows 1024.
-const MAX_QUEUE_SIZE: usize = 4096;
+pub(super) const MAX_QUEUE_SIZE: u16 = 4096;
 /// The ids of our own events, above those of the queues.
 const WAKER: u16 = 1000;
 const OTHER: u16 = 1001;
 
 pub(super) struct Backend {
     device: Arc<Device>,
-    settings: Settings,
+    pub(super) settings: Arc<Settings>,
     /// One for each thread, made beforehand because `exit_event` has no way to fail.
     exits: Mutex<Vec<(EventConsumer, EventNotifier)>>,
     has_features: AtomicBool,
-    has_memory: AtomicBool,
+    /// The guest address and size of each region of memory.
+    regions: Mutex<Vec<(u64, u64)>>,
 }
 
 impl Backend {
@@ -45,11 +46,11 @@ impl Backend {
             .map(|_| new_event_consumer_and_notifier(EventFlag::CLOEXEC));
         let exits = Mutex::new(exits.collect::<io::Result<_>>()?);
         Ok(Self {
+            settings: Arc::new(Settings::new(device.drive().geometry().size)),
             device,
-            settings: Settings::default(),
             exits,
             has_features: false.into(),
-            has_memory: false.into(),
+            regions: Mutex::default(),
         })
     }
 
@@ -69,7 +70,36 @@ impl Backend {
 
     /// Whether the front end has begun to start the device, and shared no memory.
     pub(super) fn lacks_memory(&self) -> bool {
-        self.has_features.load(Relaxed) && !self.has_memory.load(Relaxed)
+        self.has_features.load(Relaxed) && lock(&self.regions).is_empty()
+    }
+
+    pub(super) fn regions(&self) -> Vec<(u64, u64)> {
+        lock(&self.regions).clone()
+    }
+
+    pub(super) fn queue_count(&self) -> u16 {
+        self.device.drive().config.num_queues
+    }
+
+    /// Readable when the disk has been resized.
+    pub(super) fn resize_event(&self) -> &OwnedFd {
+        &self.device.drive().resize_event
+    }
+
+    /// Whether the disk has been resized since the front end last read its capacity.
+    pub(super) fn has_unseen_capacity(&self) -> bool {
+        self.settings.known_disk_size() != self.device.drive().geometry().size
+    }
+
+    /// Serves a new device on the old connection. Its queues must have been stopped.
+    pub(super) fn replug(&self) {
+        self.has_features.store(false, Relaxed);
+        self.settings.replug();
+        self.device.replug();
+    }
+
+    pub(super) fn warn(&self, message: &str) {
+        self.device.drive().warn(message.to_owned());
     }
 }
 
@@ -78,11 +108,11 @@ impl VhostUserBackend for Backend {
     type Vring = Vring;
 
     fn num_queues(&self) -> usize {
-        self.device.drive().config.num_queues.into()
+        self.queue_count().into()
     }
 
     fn max_queue_size(&self) -> usize {
-        MAX_QUEUE_SIZE
+        MAX_QUEUE_SIZE.into()
     }
 
     fn queues_per_thread(&self) -> Vec<u64> {
@@ -112,6 +142,8 @@ impl VhostUserBackend for Backend {
             | Feature::CONFIG
             | Feature::CONFIGURE_MEM_SLOTS
             | Feature::RESET_DEVICE
+            | Feature::BACKEND_REQ
+            | Feature::INFLIGHT_SHMFD
     }
 
     fn acked_features(&self, features: u64) {
@@ -119,13 +151,13 @@ impl VhostUserBackend for Backend {
         self.settings.accept(features);
     }
 
-    /// Each ring is told too, and that is where a worker looks.
+    /// The crate also tells each vring, which is where a worker reads it.
     fn set_event_idx(&self, _enabled: bool) {}
 
     fn get_config(&self, offset: u32, size: u32) -> Vec<u8> {
         self.settings.read(
             &self.device.drive().geometry(),
-            self.device.drive().config.num_queues,
+            self.queue_count(),
             offset as usize,
             size as usize,
         )
@@ -136,12 +168,14 @@ impl VhostUserBackend for Backend {
         Ok(())
     }
 
-    /// Every worker has the new regions before the front end is answered, and may use them.
+    /// Every worker gets the new regions before the front end gets its reply.
     fn update_memory(&self, memory: GuestMemoryAtomic<GuestMemoryMmap>) -> io::Result<()> {
-        let regions = memory.memory().into_inner();
-        regions.iter().try_for_each(check_backing)?;
-        self.has_memory.store(true, Relaxed);
-        let memory = Memory::new(regions);
+        let mapped = memory.memory().into_inner();
+        let extents = mapped
+            .iter()
+            .map(|region| (region.start_addr().0, region.len()));
+        *lock(&self.regions) = extents.collect();
+        let memory = Memory::new(mapped)?;
         self.device.each_worker(|worker| worker.set_memory(&memory));
         Ok(())
     }
@@ -152,11 +186,11 @@ impl VhostUserBackend for Backend {
     }
 
     fn reset_device(&self) {
-        (0..self.device.drive().config.num_queues).for_each(|queue| self.device.stop_queue(queue));
+        (0..self.queue_count()).for_each(|queue| self.device.stop_queue(queue));
         self.settings.reset();
     }
 
-    /// An error here would silently end the thread, so there is none.
+    /// It never fails, because an error would silently end the worker's thread.
     fn handle_event(
         &self,
         event: u16,
@@ -165,28 +199,15 @@ impl VhostUserBackend for Backend {
         thread: usize,
     ) -> io::Result<()> {
         let wakeup = match vrings.get(usize::from(event)) {
-            Some(vring) => Wakeup::Kick(
-                event * self.device.workers().len() as u16 + thread as u16,
-                vring,
-            ),
+            Some(vring) => {
+                let queue = event * self.device.workers().len() as u16 + thread as u16;
+                vring.attach(queue, &self.settings);
+                Wakeup::Kick(queue, vring)
+            }
             None if event == WAKER => Wakeup::Waker,
             None => Wakeup::Other,
         };
         self.device.work(thread, wakeup, &self.settings);
         Ok(())
     }
-}
-
-/// Touching a region past the end of its file would kill the process.
-fn check_backing(region: &GuestRegionMmap) -> io::Result<()> {
-    let Some(backing) = region.file_offset() else {
-        return Ok(());
-    };
-    let file = backing.file().metadata()?;
-    if file.is_file() && file.len() < backing.start().saturating_add(region.len()) {
-        return Err(io::Error::other(
-            "a memory region is larger than the file that holds it",
-        ));
-    }
-    Ok(())
 }

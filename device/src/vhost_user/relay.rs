@@ -1,89 +1,254 @@
-//! Serves a socket that is already connected, as `--fd` may pass. `vhost-user-backend` can only
-//! accept a connection, so it accepts one of ours, and messages are passed between the two.
+//! Stands between a front end and `vhost-user-backend`, and does what that crate does not:
+//!
+//! - inflight memory;
+//! - the back-end channel, on which a change of capacity is announced;
+//! - a ring with no kick descriptor, which gets a timer instead;
+//! - a memory table that is padded past its last region, as User-Mode Linux sends it;
+//! - a device that is plugged in again on the same connection.
+//!
+//! Messages are handled one at a time, each finished by the crate before the next is read.
 //! Requests do not travel this way, only the messages that set queues up.
 
-use std::io::{self, IoSlice, IoSliceMut, Read};
-use std::mem::MaybeUninit;
-use std::net::Shutdown;
-use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::net::{UnixListener, UnixStream};
-use std::thread::{self, JoinHandle};
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
 
-use rustix::net::{
-    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
-    SendAncillaryMessage, SendFlags, SocketAddrUnix, SocketFlags,
+use rustix::event::{PollFd, PollFlags, Timespec};
+use vhost::vhost_user::message::{
+    BackendReq, FrontendReq, VhostUserMemory, VhostUserMemoryRegion, VhostUserProtocolFeatures,
+    VhostUserSingleMemoryRegion, VhostUserVringState,
 };
-use vhost::vhost_user::message::{MAX_ATTACHED_FD_ENTRIES, MAX_MSG_SIZE};
+use vm_memory::ByteValued;
 
-use crate::socket::stream_socket;
+use super::backend::{Backend, MAX_QUEUE_SIZE};
+use super::message::Message;
+use crate::virtio::{InflightLayout, InflightMemory, Vring};
 
-/// A message starts with three u32: its type, its flags, and the size of what follows.
-const HEADER: usize = 12;
-const FD_SPACE: usize = rustix::cmsg_space!(ScmRights(MAX_ATTACHED_FD_ENTRIES));
+/// The flag of SET_VRING_KICK that asks the device to poll.
+const NO_DESCRIPTOR: u64 = 0x100;
+/// A change of capacity is announced once the front end has been silent this long. QEMU 7.2 can
+/// mistake one reply for another if it gets the announcement in the middle of an exchange.
+const QUIET: Duration = Duration::from_millis(20);
 
-/// Returns a listener on which `front_end` seems to be waiting, and the thread that relays for it.
-pub(super) fn adopt(front_end: UnixStream) -> io::Result<(UnixListener, JoinHandle<()>)> {
-    let listener = stream_socket(SocketFlags::empty())?;
-    rustix::net::bind(&listener, &SocketAddrUnix::new_unnamed())?;
-    // The backlog holds one connection, so ours either fails or is the first.
-    rustix::net::listen(&listener, 0)?;
-    let ours = UnixStream::from(stream_socket(SocketFlags::NONBLOCK)?);
-    rustix::net::connect(&ours, &rustix::net::getsockname(&listener)?)?;
-    // Nobody can connect after this, but the connection that waits can still be accepted.
-    rustix::net::shutdown(&listener, rustix::net::Shutdown::Read)?;
-    ours.set_nonblocking(false)?;
-    front_end.set_nonblocking(false)?;
-
-    let relay = thread::Builder::new().name("relay".into()).spawn(move || {
-        thread::scope(|scope| {
-            scope.spawn(|| pass_all(&ours, &front_end));
-            pass_all(&front_end, &ours);
-        });
-    })?;
-    Ok((listener.into(), relay))
+pub(super) struct Relay<'a> {
+    front_end: &'a UnixStream,
+    /// The connection on which the crate believes that it has the front end.
+    inner: UnixStream,
+    backend: &'a Backend,
+    protocol: VhostUserProtocolFeatures,
+    /// The back-end channel, for messages that the device begins.
+    channel: Option<UnixStream>,
+    has_owner: bool,
+    /// Whether the present capacity has been announced since a queue last started.
+    has_announced: bool,
 }
 
-fn pass_all(from: &UnixStream, to: &UnixStream) {
-    while pass_one(from, to).is_ok() {}
-    let _ = to.shutdown(Shutdown::Both);
-}
-
-/// Passes exactly one message, so that its descriptors stay with it.
-fn pass_one(mut from: &UnixStream, to: &UnixStream) -> io::Result<()> {
-    let mut message = vec![0; HEADER];
-    let mut space = [MaybeUninit::uninit(); FD_SPACE];
-    let mut received = RecvAncillaryBuffer::new(&mut space);
-    let first = rustix::io::retry_on_intr(|| {
-        rustix::net::recvmsg(
-            from,
-            &mut [IoSliceMut::new(&mut message)],
-            &mut received,
-            RecvFlags::CMSG_CLOEXEC,
-        )
-    })?;
-    let mut fds: Vec<OwnedFd> = Vec::new();
-    for part in received.drain() {
-        if let RecvAncillaryMessage::ScmRights(rights) = part {
-            fds.extend(rights);
+impl<'a> Relay<'a> {
+    pub(super) fn new(front_end: &'a UnixStream, inner: UnixStream, backend: &'a Backend) -> Self {
+        Self {
+            front_end,
+            inner,
+            backend,
+            protocol: VhostUserProtocolFeatures::empty(),
+            channel: None,
+            has_owner: false,
+            has_announced: false,
         }
     }
-    from.read_exact(&mut message[first.bytes..])?;
-    let size = u32::from_ne_bytes(message.as_chunks().0[2]) as usize;
-    // The back end refuses a larger message at its header.
-    message.resize(HEADER + if size <= MAX_MSG_SIZE { size } else { 0 }, 0);
-    from.read_exact(&mut message[HEADER..])?;
 
-    let fds: Vec<_> = fds.iter().map(AsFd::as_fd).collect();
-    let mut space = [MaybeUninit::uninit(); FD_SPACE];
-    let mut sent = SendAncillaryBuffer::new(&mut space);
-    sent.push(SendAncillaryMessage::ScmRights(&fds));
-    rustix::io::retry_on_intr(|| {
-        rustix::net::sendmsg(
-            to,
-            &[IoSlice::new(&message)],
-            &mut sent,
-            SendFlags::NOSIGNAL,
-        )
-    })?;
+    /// Relays until either side hangs up. `InvalidData` means that the front end broke the
+    /// protocol in a message that the crate did not see.
+    pub(super) fn run(mut self) -> io::Error {
+        loop {
+            if let Err(error) = self.step() {
+                return error;
+            }
+        }
+    }
+
+    fn step(&mut self) -> io::Result<()> {
+        let resized = self.backend.resize_event();
+        let mut watched = [
+            PollFd::new(self.front_end, PollFlags::IN),
+            PollFd::new(resized, PollFlags::IN),
+        ];
+        let must_announce = !self.has_announced && self.backend.has_unseen_capacity();
+        let timeout = Timespec::try_from(QUIET).ok().filter(|_| must_announce);
+        rustix::io::retry_on_intr(|| rustix::event::poll(&mut watched, timeout.as_ref()))?;
+        match watched.map(|fd| !fd.revents().is_empty()) {
+            [true, _] => return self.handle(Message::receive(self.front_end)?),
+            [false, true] => {
+                let _ = rustix::io::read(resized, &mut [0; 8]);
+                self.has_announced = false;
+            }
+            [false, false] => self.announce_capacity(),
+        }
+        Ok(())
+    }
+
+    fn handle(&mut self, mut message: Message) -> io::Result<()> {
+        match FrontendReq::try_from(message.request) {
+            Ok(FrontendReq::GET_INFLIGHT_FD) => {
+                let reply = self.create_inflight(&message).map_err(inflight_error)?;
+                return reply.send(self.front_end);
+            }
+            Ok(FrontendReq::SET_INFLIGHT_FD) => {
+                let result = self.adopt_inflight(&mut message).map_err(inflight_error);
+                return self.acknowledge(&message, result);
+            }
+            Ok(FrontendReq::SET_BACKEND_REQ_FD) => {
+                self.channel = message.files.pop().map(UnixStream::from);
+                self.has_announced = false;
+                let missing = || invalid("SET_BACKEND_REQ_FD came without a descriptor");
+                let result = self.channel.as_ref().map(drop).ok_or_else(missing);
+                return self.acknowledge(&message, result);
+            }
+            Ok(FrontendReq::SET_PROTOCOL_FEATURES) => {
+                let bits = message.field(0).unwrap_or(0);
+                self.protocol = VhostUserProtocolFeatures::from_bits_truncate(bits);
+            }
+            Ok(FrontendReq::SET_OWNER) if self.has_owner => self.forget_device()?,
+            Ok(FrontendReq::SET_OWNER) => self.has_owner = true,
+            Ok(FrontendReq::SET_MEM_TABLE) => trim_memory_table(&mut message),
+            Ok(FrontendReq::SET_VRING_KICK) => {
+                // QEMU ignores an announcement while the device is stopped.
+                self.has_announced = false;
+                supply_kick(&mut message)?;
+            }
+            _ => {}
+        }
+        self.exchange(&message, |reply| reply.send(self.front_end))
+    }
+
+    /// Has the crate handle a message to its end. Many messages have no reply, so each is
+    /// followed by one that always has.
+    fn exchange(
+        &self,
+        message: &Message,
+        mut on_reply: impl FnMut(Message) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let barrier = Message::new(FrontendReq::GET_FEATURES, &[]);
+        message.send(&self.inner)?;
+        if message.request == barrier.request {
+            return on_reply(Message::receive(&self.inner)?);
+        }
+        // A crate that has hung up may have left a refusal, which the front end should get.
+        let _ = barrier.send(&self.inner);
+        loop {
+            match Message::receive(&self.inner)? {
+                reply if reply.request == barrier.request => return Ok(()),
+                reply => on_reply(reply)?,
+            }
+        }
+    }
+
+    fn acknowledge(&self, message: &Message, result: io::Result<()>) -> io::Result<()> {
+        if message.wants_ack() && self.protocol.contains(VhostUserProtocolFeatures::REPLY_ACK) {
+            let status = u64::from(result.is_err());
+            message.reply(status.as_slice()).send(self.front_end)?;
+        }
+        result
+    }
+
+    fn create_inflight(&self, request: &Message) -> io::Result<Message> {
+        let wanted = self.inflight_layout(request)?;
+        let (memory, layout, file) = InflightMemory::create(wanted.queues, wanted.entries)?;
+        self.backend.settings.start_inflight(memory);
+        let mut reply = request.reply(&request.payload);
+        reply.set_field(0, layout.size);
+        reply.set_field(8, layout.offset);
+        reply.set_field(18, layout.entries);
+        reply.files.push(file.into());
+        Ok(reply)
+    }
+
+    fn adopt_inflight(&self, message: &mut Message) -> io::Result<()> {
+        let layout = self.inflight_layout(message)?;
+        let file = message.files.pop();
+        let file = file.ok_or_else(|| invalid("it came without a descriptor"))?;
+        let memory = InflightMemory::open(File::from(file), layout)?;
+        self.backend.settings.resume_inflight(memory);
+        Ok(())
+    }
+
+    fn inflight_layout(&self, message: &Message) -> io::Result<InflightLayout> {
+        let read = || {
+            Some(InflightLayout {
+                size: message.field(0)?,
+                offset: message.field(8)?,
+                queues: message.field(16)?,
+                entries: message.field(18)?,
+            })
+        };
+        let fits = |layout: &InflightLayout| {
+            (1..=self.backend.queue_count()).contains(&layout.queues)
+                && (1..=MAX_QUEUE_SIZE).contains(&layout.entries)
+        };
+        let layout = read().filter(fits);
+        layout.ok_or_else(|| invalid("its number or size of queues is out of range"))
+    }
+
+    /// QEMU keeps its connection when a device is unplugged, and begins again with SET_OWNER
+    /// when another is plugged in. Nothing of the first may remain.
+    fn forget_device(&self) -> io::Result<()> {
+        let tell =
+            |request, payload: &[u8]| self.exchange(&Message::new(request, payload), |_| Ok(()));
+        for queue in 0..self.backend.queue_count() {
+            let ring = VhostUserVringState::new(queue.into(), 0);
+            tell(FrontendReq::GET_VRING_BASE, ring.as_slice())?;
+        }
+        // Without memory slots, the next memory table replaces the regions.
+        if self
+            .protocol
+            .contains(VhostUserProtocolFeatures::CONFIGURE_MEM_SLOTS)
+        {
+            for (address, size) in self.backend.regions() {
+                let region = VhostUserSingleMemoryRegion::new(address, size, 0, 0);
+                tell(FrontendReq::REM_MEM_REG, region.as_slice())?;
+            }
+        }
+        self.backend.replug();
+        tell(FrontendReq::RESET_OWNER, &[])
+    }
+
+    /// Asks the front end to read the configuration space again.
+    fn announce_capacity(&mut self) {
+        self.has_announced = true;
+        let change = Message::new(BackendReq::CONFIG_CHANGE_MSG, &[]);
+        let channel = self.channel.as_ref();
+        if channel.is_none_or(|channel| change.try_send(channel).is_err()) {
+            self.backend.warn(
+                "the front end cannot be told that the disk's size has changed: \
+                 it has no working back-end channel",
+            );
+        }
+    }
+}
+
+/// Drops what follows the regions that a memory table declares.
+fn trim_memory_table(message: &mut Message) {
+    if let Some(count) = message.field::<u32>(0) {
+        let regions = (count as usize).saturating_mul(size_of::<VhostUserMemoryRegion>());
+        let len = regions.saturating_add(size_of::<VhostUserMemory>());
+        message.payload.truncate(len);
+    }
+}
+
+/// The crate never starts a ring that has no kick descriptor, so such a ring is given a timer.
+fn supply_kick(message: &mut Message) -> io::Result<()> {
+    let value: u64 = message.field(0).unwrap_or(0);
+    if value & NO_DESCRIPTOR != 0 && message.files.is_empty() {
+        message.set_field(0, value & !NO_DESCRIPTOR);
+        message.files.push(Vring::polling_timer()?);
+    }
     Ok(())
+}
+
+fn inflight_error(cause: io::Error) -> io::Error {
+    invalid(&format!("cannot use its inflight memory: {cause}"))
+}
+
+fn invalid(problem: &str) -> io::Error {
+    io::Error::new(ErrorKind::InvalidData, problem)
 }

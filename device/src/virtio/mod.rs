@@ -1,10 +1,14 @@
 //! virtio-blk as a driver sees it. Section numbers are those of the virtio 1.2 specification.
 
+#[cfg(any(test, feature = "bench"))]
+pub(crate) mod comparison;
+mod inflight;
 pub(crate) mod request;
 mod ring;
 mod settings;
 mod vring;
 
+pub(crate) use inflight::{InflightLayout, InflightMemory};
 #[allow(unused_imports)]
 pub(crate) use ring::{AvailIndex, Broken, Ring};
 pub(crate) use settings::{Settings, features};

@@ -10,7 +10,7 @@ use virtio_bindings::virtio_blk::{
     VIRTIO_BLK_T_WRITE_ZEROES, VIRTIO_BLK_WRITE_ZEROES_FLAG_UNMAP,
 };
 
-use super::ring::{Broken, Descriptor, Ring};
+use super::ring::{Broken, Buffer, Ring};
 use crate::block::{Geometry, Op, RequestInfo, SECTOR};
 use crate::sys::{Buffers, Memory, segment};
 
@@ -44,7 +44,7 @@ pub(crate) enum Request {
     Invalid(Invalid),
 }
 
-/// The answer to a request that will not be carried out, and the reason.
+/// The status of a request that will not be carried out, and the reason.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Invalid(pub(crate) Status, pub(crate) &'static str);
 
@@ -57,24 +57,18 @@ pub(crate) fn parse(
     geometry: &Geometry,
     buffers: &mut Buffers,
 ) -> Result<Request, Broken> {
-    buffers.reset(memory);
-    let mut streams = Streams {
-        memory,
-        buffers,
-        header: [0; HEADER],
-        readable: 0,
-        writable: 0,
-        last: None,
-        flaw: None,
-    };
-    ring.walk(head, memory, |descriptor| streams.add(descriptor))?;
-    streams.take_status()?;
-    Ok(streams
-        .decode(queue, geometry)
-        .unwrap_or_else(Request::Invalid))
+    let mut parser = Parser::new(memory, buffers);
+    let walked = ring.walk(head, memory, |buffer| parser.add(buffer));
+    let request = walked.and_then(|()| parser.finish(queue, geometry));
+    // Whatever was read from missing memory is zeros, and not what the driver wrote.
+    match memory.is_truncated() {
+        true => Err(Broken::TRUNCATED),
+        false => request,
+    }
 }
 
-struct Streams<'a> {
+/// Sorts the buffers of one chain into header, data and status.
+pub(super) struct Parser<'a> {
     memory: &'a Memory,
     buffers: &'a mut Buffers,
     header: [u8; HEADER],
@@ -82,27 +76,39 @@ struct Streams<'a> {
     readable: u64,
     writable: u64,
     /// The newest writable buffer, held back in case it ends with the status.
-    last: Option<Descriptor>,
-    flaw: Option<&'static str>,
+    last: Option<Buffer>,
+    /// Why the request must fail, if a buffer was wrong.
+    error: Option<&'static str>,
 }
 
-impl Streams<'_> {
-    fn add(&mut self, descriptor: Descriptor) {
-        let Descriptor {
-            mut address, len, ..
-        } = descriptor;
+impl<'a> Parser<'a> {
+    pub(super) fn new(memory: &'a Memory, buffers: &'a mut Buffers) -> Self {
+        buffers.reset(memory);
+        Self {
+            memory,
+            buffers,
+            header: [0; HEADER],
+            readable: 0,
+            writable: 0,
+            last: None,
+            error: None,
+        }
+    }
+
+    pub(super) fn add(&mut self, buffer: Buffer) {
+        let (mut address, len) = (buffer.address, buffer.len);
         if len == 0 {
             return;
         }
-        if descriptor.is_writable() {
+        if buffer.is_writable {
             self.writable += u64::from(len);
-            if let Some(earlier) = self.last.replace(descriptor) {
+            if let Some(earlier) = self.last.replace(buffer) {
                 self.add_data(earlier.address, earlier.len as usize);
             }
             return;
         }
         if self.last.is_some() {
-            self.flaw = Some("a buffer for the device to read follows one for it to write");
+            self.error = Some("a buffer for the device to read follows one for it to write");
         }
         let mut len = len as usize;
         while self.readable < HEADER as u64 && len > 0 {
@@ -118,12 +124,19 @@ impl Streams<'_> {
         self.add_data(address, len);
     }
 
+    pub(super) fn finish(&mut self, queue: u16, geometry: &Geometry) -> Result<Request, Broken> {
+        self.take_status()?;
+        Ok(self
+            .decode(queue, geometry)
+            .unwrap_or_else(Request::Invalid))
+    }
+
     fn add_data(&mut self, address: u64, len: usize) {
-        if self.flaw.is_some() {
+        if self.error.is_some() {
         } else if !self.buffers.push(address, len) {
-            self.flaw = Some("a buffer is outside guest memory");
+            self.error = Some("a buffer is outside guest memory");
         } else if self.buffers.data().len() > MAX_SEGMENTS {
-            self.flaw = Some("it has more than 1024 segments");
+            self.error = Some("it has more than 1024 segments");
         }
     }
 
@@ -143,8 +156,8 @@ impl Streams<'_> {
 
     fn decode(&self, queue: u16, geometry: &Geometry) -> Result<Request, Invalid> {
         let fail = |why| Err(Invalid(Status::IoError, why));
-        if let Some(flaw) = self.flaw {
-            return fail(flaw);
+        if let Some(error) = self.error {
+            return fail(error);
         }
         let Some(sent) = self.readable.checked_sub(HEADER as u64) else {
             return fail("its header is shorter than 16 bytes");
@@ -168,8 +181,8 @@ impl Streams<'_> {
             // Some drivers send every request with a data buffer, and QEMU lets them.
             (VIRTIO_BLK_T_FLUSH, ..) => plain(Op::Flush, 0, 0),
             (VIRTIO_BLK_T_GET_ID, 0, _) => return Ok(Request::GetId),
-            (VIRTIO_BLK_T_DISCARD, _, 0) => self.cleared(queue, Op::Discard, sent)?,
-            (VIRTIO_BLK_T_WRITE_ZEROES, _, 0) => self.cleared(queue, Op::Zeroes, sent)?,
+            (VIRTIO_BLK_T_DISCARD, _, 0) => self.decode_range(queue, Op::Discard, sent)?,
+            (VIRTIO_BLK_T_WRITE_ZEROES, _, 0) => self.decode_range(queue, Op::Zeroes, sent)?,
             (
                 VIRTIO_BLK_T_IN
                 | VIRTIO_BLK_T_OUT
@@ -183,12 +196,12 @@ impl Streams<'_> {
             _ => return Err(Invalid(Status::Unsupported, "its type is unknown")),
         };
         geometry
-            .objection(&info)
+            .reason_to_refuse(&info)
             .map_or(Ok(Request::Disk { info, unmap }), fail)
     }
 
     /// Reads the range of a discard or a write of zeros (5.2.6.2), and its unmap flag.
-    fn cleared(&self, queue: u16, op: Op, sent: u64) -> Result<(RequestInfo, bool), Invalid> {
+    fn decode_range(&self, queue: u16, op: Op, sent: u64) -> Result<(RequestInfo, bool), Invalid> {
         if sent == 0 || !sent.is_multiple_of(HEADER as u64) {
             return Err(Invalid(Status::IoError, "its range is not 16 bytes long"));
         } else if sent > HEADER as u64 {
@@ -218,7 +231,7 @@ impl Streams<'_> {
 }
 
 impl Geometry {
-    fn objection(&self, request: &RequestInfo) -> Option<&'static str> {
+    fn reason_to_refuse(&self, request: &RequestInfo) -> Option<&'static str> {
         let start = request.sector.checked_mul(SECTOR);
         let end = start.and_then(|start| start.checked_add(request.bytes));
         let moves_data = matches!(request.op, Op::Read | Op::Write);

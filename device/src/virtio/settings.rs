@@ -1,6 +1,7 @@
 //! Features (5.2.3), the configuration space (5.2.4), and what a driver has chosen in them.
 
 use std::mem::offset_of;
+use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
@@ -12,8 +13,10 @@ use virtio_bindings::virtio_blk::{
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
 
+use super::inflight::{InflightMemory, InflightQueue, SavedConfig};
 use super::request::{MAX_CLEARED, MAX_TRANSFER};
 use crate::block::{Geometry, SECTOR};
+use crate::mutex::lock;
 
 /// With the header and the status, this many segments fill QEMU's default ring of 128.
 const SEG_MAX: u32 = 126;
@@ -43,29 +46,82 @@ pub(crate) fn features(read_only: bool) -> u64 {
     always.iter().chain(access).map(|bit| 1 << bit).sum()
 }
 
-/// The choices of one front end's driver.
+/// The choices of one front end's driver. Those that a front end does not repeat to a new daemon
+/// are saved in the inflight memory.
 pub(crate) struct Settings {
     accepted: AtomicU64,
     /// It outlasts a reset, because QEMU goes on showing the guest the value last written.
     writeback: AtomicBool,
+    front_end: Mutex<FrontEnd>,
 }
 
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            accepted: AtomicU64::new(u64::MAX),
-            writeback: AtomicBool::new(true),
-        }
-    }
+#[derive(Default)]
+struct FrontEnd {
+    inflight: Option<InflightMemory>,
+    /// The size of the disk when the front end last read the capacity.
+    disk_size: u64,
+    has_written_writeback: bool,
 }
 
 impl Settings {
+    pub(crate) fn new(disk_size: u64) -> Self {
+        let front_end = FrontEnd {
+            disk_size,
+            ..FrontEnd::default()
+        };
+        Self {
+            accepted: AtomicU64::new(u64::MAX),
+            writeback: AtomicBool::new(true),
+            front_end: Mutex::new(front_end),
+        }
+    }
+
     pub(crate) fn accept(&self, features: u64) {
         self.accepted.store(features, Relaxed);
     }
 
+    /// The driver has reset the device. No queue may be running.
     pub(crate) fn reset(&self) {
         self.accept(u64::MAX);
+        if let Some(inflight) = &lock(&self.front_end).inflight {
+            inflight.clear();
+        }
+    }
+
+    /// The front end has begun again with a new device.
+    pub(crate) fn replug(&self) {
+        self.accept(u64::MAX);
+        self.writeback.store(true, Relaxed);
+        let mut front_end = lock(&self.front_end);
+        (front_end.inflight, front_end.has_written_writeback) = (None, false);
+    }
+
+    /// Takes inflight memory that has just been made.
+    pub(crate) fn start_inflight(&self, inflight: InflightMemory) {
+        self.update(|front_end| front_end.inflight = Some(inflight));
+    }
+
+    /// Takes inflight memory from the front end, with what an earlier daemon saved there.
+    pub(crate) fn resume_inflight(&self, inflight: InflightMemory) {
+        self.update(|front_end| {
+            if let Some(saved) = inflight.load_config() {
+                front_end.disk_size = saved.disk_size;
+                if !front_end.has_written_writeback {
+                    self.writeback.store(saved.writeback, Relaxed);
+                }
+            }
+            front_end.inflight = Some(inflight);
+        });
+    }
+
+    pub(super) fn inflight(&self, queue: u16) -> Option<InflightQueue> {
+        let front_end = lock(&self.front_end);
+        front_end.inflight.as_ref().map(|all| all.queue(queue))
+    }
+
+    /// The size of the disk, as far as the front end knows.
+    pub(crate) fn known_disk_size(&self) -> u64 {
+        lock(&self.front_end).disk_size
     }
 
     /// Whether each write must be durable when it completes (5.2.6.2).
@@ -81,6 +137,9 @@ impl Settings {
         offset: usize,
         len: usize,
     ) -> Vec<u8> {
+        if offset < size_of::<u64>() {
+            self.update(|front_end| front_end.disk_size = geometry.size);
+        }
         let cleared = ((MAX_CLEARED / SECTOR) as u32).to_le_bytes();
         let per_physical = (geometry.physical_block / geometry.block) as u16;
         let fields: [(usize, &[u8]); 14] = [
@@ -136,6 +195,19 @@ impl Settings {
             .and_then(|at| bytes.get(at))
         {
             self.writeback.store(value != 0, Relaxed);
+            self.update(|front_end| front_end.has_written_writeback = true);
+        }
+    }
+
+    /// Makes a change, and saves the result for the next daemon.
+    fn update(&self, change: impl FnOnce(&mut FrontEnd)) {
+        let mut front_end = lock(&self.front_end);
+        change(&mut front_end);
+        if let Some(inflight) = &front_end.inflight {
+            inflight.save_config(SavedConfig {
+                writeback: self.writeback.load(Relaxed),
+                disk_size: front_end.disk_size,
+            });
         }
     }
 }

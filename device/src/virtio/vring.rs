@@ -5,18 +5,20 @@
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::atomic::{
-    AtomicBool, AtomicU8, AtomicU64,
+    AtomicBool, AtomicU8, AtomicU16, AtomicU64,
     Ordering::{Relaxed, SeqCst},
 };
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
+use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec};
 use vhost_user_backend::{VringMutex, VringState, VringStateGuard, VringStateMutGuard, VringT};
-use virtio_queue::{Error, QueueT};
+use virtio_queue::{Error, QueueState, QueueT};
 use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
 
 use super::ring::{Broken, Ring};
+use super::settings::Settings;
 use crate::mutex::lock;
 use crate::sys::{self, os};
 
@@ -26,6 +28,12 @@ type Memory = GuestMemoryAtomic<GuestMemoryMmap>;
 pub(crate) const SHARE_MEMORY: &str = "QEMU must share it: \
     -object memory-backend-memfd,id=mem,size=SIZE,share=on -machine memory-backend=mem";
 
+/// How often an idle ring that has no kick descriptor is looked at.
+const POLLING_INTERVAL: Timespec = Timespec {
+    tv_sec: 0,
+    tv_nsec: 1_000_000,
+};
+
 const STARTED: u8 = 1;
 const ENABLED: u8 = 2;
 const BROKEN: u8 = 4;
@@ -33,29 +41,52 @@ const BROKEN: u8 = 4;
 #[derive(Clone)]
 pub(crate) struct Vring {
     inner: VringMutex,
-    extra: Arc<Extra>,
+    shared: Arc<Shared>,
 }
 
 #[derive(Default)]
-struct Extra {
+struct Shared {
+    owner: OnceLock<(u16, Arc<Settings>)>,
     flags: AtomicU8,
-    has_bad_size: AtomicBool,
+    /// As the front end gave it. The inner vring ignores a size that is not a power of two.
+    size: AtomicU16,
+    /// Whether its kick descriptor is a timer, whose ticks are not the driver's kicks.
+    is_polled: AtomicBool,
     kicks: AtomicU64,
     error: Mutex<Option<File>>,
 }
 
 impl Vring {
-    /// Whether requests may be taken from it.
-    pub(crate) fn is_live(&self) -> bool {
-        self.extra.flags.load(Relaxed) == STARTED | ENABLED
+    /// A kick descriptor for a ring whose front end gives none.
+    pub(crate) fn polling_timer() -> io::Result<OwnedFd> {
+        let flags = TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK;
+        let timer = rustix::time::timerfd_create(TimerfdClockId::Monotonic, flags)?;
+        let times = Itimerspec {
+            it_interval: POLLING_INTERVAL,
+            it_value: POLLING_INTERVAL,
+        };
+        rustix::time::timerfd_settime(&timer, TimerfdTimerFlags::empty(), &times)?;
+        Ok(timer)
     }
 
-    /// Opens its rings, at the place where the front end said to start.
+    /// Whether requests may be taken from it.
+    pub(crate) fn is_live(&self) -> bool {
+        self.shared.flags.load(Relaxed) == STARTED | ENABLED
+    }
+
+    /// Tells it which queue of which front end it is. The crate makes vrings without that.
+    pub(crate) fn attach(&self, queue: u16, settings: &Arc<Settings>) {
+        self.shared.owner.get_or_init(|| (queue, settings.clone()));
+    }
+
+    /// Opens its rings, at the place that the front end or its inflight memory gives.
     pub(crate) fn start(&self, memory: &sys::Memory) -> Result<Ring, Broken> {
-        match self.extra.has_bad_size.load(SeqCst) {
-            true => Err(Broken("its size is not a power of two")),
-            false => Ring::new(self.get_ref().get_queue().state(), memory),
-        }
+        let (queue, settings) = self.shared.owner.get().expect("a kicked vring is attached");
+        let state = QueueState {
+            size: self.shared.size.load(SeqCst),
+            ..self.get_ref().get_queue().state()
+        };
+        Ring::new(state, memory, settings.inflight(*queue))
     }
 
     /// Records where a worker stopped. The front end must set the queue up again.
@@ -69,7 +100,7 @@ impl Vring {
 
     /// The kicks since the last call.
     pub(crate) fn take_kicks(&self) -> u64 {
-        self.extra.kicks.swap(0, Relaxed)
+        self.shared.kicks.swap(0, Relaxed)
     }
 
     pub(crate) fn interrupt(&self) {
@@ -80,15 +111,15 @@ impl Vring {
     /// Takes it out of service until it is started again, and tells the front end.
     pub(crate) fn break_down(&self) {
         self.set_flag(BROKEN, true);
-        if let Some(mut error) = lock(&self.extra.error).as_ref() {
+        if let Some(mut error) = lock(&self.shared.error).as_ref() {
             let _ = error.write(&1_u64.to_ne_bytes());
         }
     }
 
     fn set_flag(&self, flag: u8, on: bool) {
         match on {
-            true => self.extra.flags.fetch_or(flag, SeqCst),
-            false => self.extra.flags.fetch_and(!flag, SeqCst),
+            true => self.shared.flags.fetch_or(flag, SeqCst),
+            false => self.shared.flags.fetch_and(!flag, SeqCst),
         };
     }
 }
@@ -110,10 +141,12 @@ macro_rules! forward {
 
 impl VringT<Memory> for Vring {
     fn new(memory: Memory, max_size: u16) -> Result<Self, Error> {
-        Ok(Self {
+        let vring = Self {
             inner: VringMutex::new(memory, max_size)?,
-            extra: Arc::default(),
-        })
+            shared: Arc::default(),
+        };
+        vring.set_queue_size(max_size);
+        Ok(vring)
     }
 
     fn set_enabled(&self, enabled: bool) {
@@ -128,11 +161,10 @@ impl VringT<Memory> for Vring {
     }
 
     fn set_queue_size(&self, size: u16) {
-        let refused = self.get_mut().get_queue_mut().try_set_size(size).is_err();
-        self.extra.has_bad_size.store(refused, SeqCst);
+        self.shared.size.store(size, SeqCst);
     }
 
-    /// Completions may have been signalled to the old descriptor, or to none.
+    /// Interrupts at once, since completions may have been signalled to an old descriptor or to none.
     fn set_call(&self, file: Option<File>) {
         self.inner.set_call(file);
         if self.get_ref().get_queue().ready() {
@@ -141,16 +173,27 @@ impl VringT<Memory> for Vring {
     }
 
     fn set_err(&self, file: Option<File>) {
-        *lock(&self.extra.error) = file;
+        *lock(&self.shared.error) = file;
     }
 
-    /// Never fails, which would end the thread, nor waits: the descriptor may be a new one by now.
+    fn set_kick(&self, file: Option<File>) {
+        let is_timer = |file| rustix::time::timerfd_gettime(file).is_ok();
+        self.shared
+            .is_polled
+            .store(file.as_ref().is_some_and(is_timer), SeqCst);
+        self.inner.set_kick(file);
+    }
+
+    /// It never fails, because an error would end the worker's thread. It never waits, because
+    /// the descriptor that woke the thread may have been replaced.
     fn read_kick(&self) -> io::Result<bool> {
         let state = self.get_ref();
-        if let Some(kick) = state.get_kick() {
-            self.extra
-                .kicks
-                .fetch_add(os::take_count(kick.as_raw_fd()), Relaxed);
+        let kicks = state
+            .get_kick()
+            .as_ref()
+            .map_or(0, |kick| os::take_count(kick.as_raw_fd()));
+        if !self.shared.is_polled.load(Relaxed) {
+            self.shared.kicks.fetch_add(kicks, Relaxed);
         }
         Ok(state.is_enabled())
     }
@@ -169,6 +212,5 @@ impl VringT<Memory> for Vring {
         fn set_queue_next_used(index: u16);
         fn queue_used_idx() -> Result<u16, Error>;
         fn set_queue_event_idx(enabled: bool);
-        fn set_kick(file: Option<File>);
     }
 }

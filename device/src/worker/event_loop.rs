@@ -167,6 +167,11 @@ impl Worker {
         self.executor.warnings = 0;
     }
 
+    pub(crate) fn untracked_queues(&self) -> impl Iterator<Item = u16> {
+        let untracked = self.queues.iter().filter(|queue| !queue.ring.is_tracked());
+        untracked.map(|queue| queue.number)
+    }
+
     pub(crate) fn counters(&self) -> &Counters {
         &self.executor.counters
     }

@@ -96,6 +96,9 @@ impl Job {
 
     /// Does all of it that can be done now. Unless it `may_wait` for io_uring, that is all of it.
     pub(super) fn start(&mut self, drive: &Drive, may_wait: bool) -> io::Result<Step> {
+        if !self.buffers.is_intact() {
+            return Ok(Step::Fail);
+        }
         if let Some(mut transfer) = self.transfer(drive) {
             return transfer.start(may_wait);
         }

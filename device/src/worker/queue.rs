@@ -32,7 +32,7 @@ const STARTING_KICKS: u64 = 1;
 pub(super) struct Queue {
     pub(super) number: u16,
     vring: Vring,
-    ring: Ring,
+    pub(super) ring: Ring,
     /// Each request is kept at the index of its head descriptor, which no other may use meanwhile.
     jobs: Vec<Job>,
     /// The requests that have started, oldest first.

@@ -1,11 +1,13 @@
 //! Files that hold a disk but are not one, made by the real tools.
 
 use std::fs;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use faultblkd::container::probe;
 
-use crate::fixture::{SECTORS, Scratch, noise};
+use crate::driver::IOERR;
+use crate::fixture::{Fixture, SECTORS, Scratch, noise};
+use crate::program::Program;
 
 /// Runs a command line beside the image.
 fn shell(disk: &Scratch, line: &str) {
@@ -89,4 +91,29 @@ fn what_a_guest_reads_as_it_is_is_no_container() {
     }
     shell(&disk, ": > vm.ovf; tar -cf vm.ova vm.ovf short");
     assert_eq!(name(&disk, "vm.ova"), Some("ova"));
+}
+
+#[test]
+fn the_daemon_refuses_a_container_unless_it_is_said_to_be_raw() {
+    let disk = Scratch::new();
+    shell(&disk, "qemu-img create -f qcow2 disk.img 1G");
+    for option in ["--record=log", "--read-only"] {
+        let mut program = Program::spawn(&disk, &["--socket-path=s", option], Stdio::null());
+        assert_eq!(program.exit_code(), Some(2));
+        program.expect("qemu-img convert -f qcow2 -O raw disk.img disk.raw");
+    }
+    assert!(!disk.path("log").exists());
+    let _program = Program::start(&disk, &["--raw"]);
+    assert!(disk.connect().read(0, 1).unwrap().starts_with(b"QFI"));
+}
+
+#[test]
+fn every_subscriber_is_warned_of_a_partial_last_sector() {
+    for (block_size, extra) in [(512, 86), (4096, 1536)] {
+        let disk = Scratch::new();
+        shell(&disk, &format!("truncate -s +{extra} disk.img"));
+        let device = Fixture::on(disk, |config| config.block_size = block_size);
+        device.expect(&format!("partial sector of {extra} bytes"));
+        assert_eq!(device.disk.connect().read(SECTORS, 8), Err(IOERR));
+    }
 }

@@ -10,5 +10,7 @@ mod layers;
 mod libblkio;
 mod power;
 mod program;
+mod protocol;
 mod requests;
+mod restart;
 mod transport;

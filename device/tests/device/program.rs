@@ -14,13 +14,13 @@ use crate::fixture::{OLD, SECTORS, Scratch, WHILE, filled, noise, wait_until};
 const PROGRAM: &str = env!("CARGO_BIN_EXE_faultblkd");
 
 /// A running `faultblkd`, which is killed when dropped.
-struct Program {
+pub(crate) struct Program {
     child: Child,
     stderr: PathBuf,
 }
 
 impl Program {
-    fn spawn(disk: &Scratch, arguments: &[&str], stdin: Stdio) -> Self {
+    pub(crate) fn spawn(disk: &Scratch, arguments: &[&str], stdin: Stdio) -> Self {
         let stderr = disk.path("stderr");
         let mut command = Command::new(PROGRAM);
         command
@@ -37,25 +37,25 @@ impl Program {
         }
     }
 
-    fn start(disk: &Scratch, arguments: &[&str]) -> Self {
+    pub(crate) fn start(disk: &Scratch, arguments: &[&str]) -> Self {
         let socket = ["--socket-path", disk.socket.to_str().unwrap()];
         let program = Self::spawn(disk, &[&socket, arguments].concat(), Stdio::null());
         program.expect("serving");
         program
     }
 
-    fn expect(&self, words: &str) {
+    pub(crate) fn expect(&self, words: &str) {
         wait_until(&format!("it says {words:?}"), || {
             fs::read_to_string(&self.stderr).unwrap().contains(words)
         });
     }
 
-    fn exit_code(&mut self) -> Option<i32> {
+    pub(crate) fn exit_code(&mut self) -> Option<i32> {
         wait_until("it exits", || self.child.try_wait().unwrap().is_some());
         self.child.wait().unwrap().code()
     }
 
-    fn terminate(&mut self) -> Option<i32> {
+    pub(crate) fn terminate(&mut self) -> Option<i32> {
         rustix::process::kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
         self.exit_code()
     }

@@ -90,6 +90,11 @@ impl Driver {
         driver
     }
 
+    /// Starts over on the same connection, as QEMU does for a device that is plugged in again.
+    pub(crate) fn replug(self) -> Self {
+        Self::over(self.socket, self.setup)
+    }
+
     /// Adds a region of guest memory.
     pub(crate) fn plug(&mut self, address: u64, size: u64) -> VhostUserMemoryRegionInfo {
         let file = File::from(memfd_create("guest", MemfdFlags::CLOEXEC).unwrap());
@@ -131,8 +136,9 @@ impl Driver {
         self.queues = (0..self.setup.queues).map(queue).collect();
         // QEMU asks for 128 entries, whatever size the driver gives its rings.
         let wanted = VhostUserInflight::new(0, 0, self.setup.queues as u16, 128);
-        let inflight = || self.front.get_inflight_fd(&wanted).unwrap();
-        self.inflight = self.setup.inflight.then(inflight);
+        if self.setup.inflight && self.inflight.is_none() {
+            self.inflight = Some(self.front.get_inflight_fd(&wanted).unwrap());
+        }
         self.resume();
     }
 
@@ -171,9 +177,13 @@ impl Driver {
         }
     }
 
+    pub(crate) fn hang_up(&self) {
+        self.socket.shutdown(std::net::Shutdown::Both).unwrap();
+    }
+
     /// Carries on with another back end, keeping the guest as it is.
     pub(crate) fn reconnect(&mut self, socket: &Path) {
-        self.socket.shutdown(std::net::Shutdown::Both).unwrap();
+        self.hang_up();
         self.socket = UnixStream::connect(socket).unwrap();
         self.front = negotiate(self.socket.try_clone().unwrap(), self.setup).0;
         let table: Vec<_> = self.regions.iter().map(|(info, _)| *info).collect();
@@ -191,6 +201,14 @@ impl Driver {
         let mut reply = [0; 20];
         (&self.socket).read_exact(&mut reply).unwrap();
         u64::from_ne_bytes(*reply.last_chunk().unwrap())
+    }
+
+    /// Gives the device a channel for its own messages, and returns our end of it.
+    pub(crate) fn open_channel(&mut self) -> UnixStream {
+        let (ours, theirs) = UnixStream::pair().unwrap();
+        ours.set_read_timeout(Some(PATIENCE)).unwrap();
+        self.front.set_backend_request_fd(&theirs).unwrap();
+        ours
     }
 
     /// A little-endian field of the configuration space.

@@ -1,0 +1,81 @@
+//! What the ring layouts share: a request's buffers, indirect tables, and the errors that stop a
+//! queue.
+
+use std::sync::atomic::AtomicU16;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use vm_memory::ByteValued;
+
+use crate::sys::{Area, Memory};
+
+/// The size of a descriptor in either layout.
+pub(super) const DESCRIPTOR: usize = 16;
+
+/// Why a queue must stop: the driver or the front end has left no way to complete a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Broken(pub(crate) &'static str);
+
+impl Broken {
+    pub(in crate::virtio) const TRUNCATED: Self =
+        Self("the front end has shrunk the memory that it shared");
+    pub(super) const INFLIGHT_MISMATCH: Self =
+        Self("the inflight memory does not match its ring, so no request can safely be repeated");
+}
+
+/// One buffer of a request, at an address that has not been checked yet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::virtio) struct Buffer {
+    pub(in crate::virtio) address: u64,
+    pub(in crate::virtio) len: u32,
+    /// Whether the device writes it, rather than reads it.
+    pub(in crate::virtio) is_writable: bool,
+}
+
+/// A table of descriptors outside the ring (2.7.5.3, 2.8.7).
+pub(super) struct IndirectTable<'a> {
+    memory: &'a Memory,
+    address: u64,
+    pub(super) len: usize,
+}
+
+impl<'a> IndirectTable<'a> {
+    /// The table that `buffer` holds. Its descriptor must be the last of its chain.
+    pub(super) fn new(buffer: Buffer, has_next: bool, memory: &'a Memory) -> Result<Self, Broken> {
+        if has_next || !(buffer.len as usize).is_multiple_of(DESCRIPTOR) {
+            return Err(Broken(
+                "an indirect descriptor has a successor, or a ragged length",
+            ));
+        }
+        Ok(Self {
+            memory,
+            address: buffer.address,
+            len: buffer.len as usize / DESCRIPTOR,
+        })
+    }
+
+    pub(super) fn get<T: ByteValued>(&self, index: u16) -> Result<T, Broken> {
+        let offset = u64::from(index) * DESCRIPTOR as u64;
+        let address = self.address.checked_add(offset);
+        match address.and_then(|address| self.memory.first_segment(address, DESCRIPTOR)) {
+            Some(entry) if entry.len() == DESCRIPTOR => Ok(entry.load(0)),
+            _ => Err(Broken("an indirect table is outside guest memory")),
+        }
+    }
+}
+
+/// One of the three parts of a ring.
+pub(super) fn ring_area(memory: &Memory, address: u64, len: usize) -> Result<Area, Broken> {
+    let area = memory.area(address, len);
+    area.filter(|area| area.get().is_aligned(2, 1))
+        .ok_or(Broken(
+            "its rings are not inside one region of guest memory",
+        ))
+}
+
+pub(super) fn load(word: &AtomicU16) -> u16 {
+    u16::from_le(word.load(Acquire))
+}
+
+pub(super) fn store(word: &AtomicU16, value: u16) {
+    word.store(value.to_le(), Release);
+}

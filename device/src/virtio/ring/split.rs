@@ -1,0 +1,313 @@
+//! A split virtqueue (2.7): a descriptor table, a ring of available requests that the driver
+//! writes, and a ring of used ones that the device writes. A request's id is its head descriptor.
+
+use std::sync::atomic::{Ordering::SeqCst, fence};
+
+use virtio_bindings::virtio_ring::{VRING_AVAIL_F_NO_INTERRUPT, VRING_USED_F_NO_NOTIFY};
+use virtio_queue::QueueState;
+use virtio_queue::desc::split::Descriptor;
+use vm_memory::Le32;
+
+use super::chain::{Broken, Buffer, DESCRIPTOR, IndirectTable, load, ring_area, store};
+use super::split_inflight::SplitInflight;
+use crate::sys::{Area, Memory};
+use crate::virtio::inflight::InflightQueue;
+
+// Both rings hold flags, an index, their entries, and with EVENT_IDX one more index.
+const FLAGS: usize = 0;
+const INDEX: usize = 2;
+const ENTRIES: usize = 4;
+const AVAILABLE_ENTRY: usize = 2;
+const USED_ENTRY: usize = 8;
+
+pub(crate) struct SplitRing {
+    /// Its addresses and size, and the next index of each ring.
+    state: QueueState,
+    areas: Areas,
+    /// The available index when it was last read by `peek`.
+    known_avail: u16,
+    /// The head that `peek` last returned.
+    peeked: u16,
+    /// The used index that the driver has been shown.
+    published: u16,
+    /// Whether the driver has been asked to kick for its next request.
+    wants_kick: bool,
+    inflight: Option<SplitInflight>,
+    /// The requests that an earlier daemon took and did not complete, newest first.
+    recovered: Vec<u16>,
+}
+
+struct Areas {
+    descriptors: Area,
+    available: Area,
+    used: Area,
+}
+
+/// Reads a ring's available index: the [`position`](SplitRing::position) after its newest request.
+#[allow(dead_code)]
+pub(crate) struct AvailIndex(Area);
+
+#[allow(dead_code)]
+impl AvailIndex {
+    pub(crate) fn get(&self) -> u16 {
+        load(self.0.get().atomic_u16(INDEX))
+    }
+}
+
+impl Areas {
+    fn find(state: &QueueState, memory: &Memory) -> Result<Self, Broken> {
+        let size = usize::from(state.size);
+        let event = if state.event_idx_enabled { 2 } else { 0 };
+        let ring = |address, entry| ring_area(memory, address, ENTRIES + size * entry + event);
+        Ok(Self {
+            descriptors: ring_area(memory, state.desc_table, size * DESCRIPTOR)?,
+            available: ring(state.avail_ring, AVAILABLE_ENTRY)?,
+            used: ring(state.used_ring, USED_ENTRY)?,
+        })
+    }
+}
+
+#[allow(dead_code)]
+impl SplitRing {
+    /// Opens the rings that `state` describes, and recovers what `inflight` lists.
+    pub(crate) fn new(
+        state: QueueState,
+        memory: &Memory,
+        inflight: Option<InflightQueue>,
+    ) -> Result<Self, Broken> {
+        if !state.size.is_power_of_two() {
+            return Err(Broken("its size is not a power of two"));
+        }
+        let mut ring = Self {
+            areas: Areas::find(&state, memory)?,
+            known_avail: state.next_avail,
+            peeked: 0,
+            published: state.next_used,
+            wants_kick: false,
+            inflight: None,
+            recovered: Vec::new(),
+            state,
+        };
+        inflight.map_or(Ok(()), |record| ring.recover(record))?;
+        Ok(ring)
+    }
+
+    /// Every request that was ever taken is either used or listed as in flight, which gives the
+    /// next available index. A front end that has lost its back end does not know that index.
+    fn recover(&mut self, record: InflightQueue) -> Result<(), Broken> {
+        let used = self.state.next_used;
+        let (inflight, recovered) = SplitInflight::open(record, self.state.size, used)?;
+        self.inflight = Some(inflight);
+        if let Some(recovered) = recovered {
+            if recovered.len() > self.load_avail().wrapping_sub(used).into() {
+                return Err(Broken::INFLIGHT_MISMATCH);
+            }
+            self.state.next_avail = used.wrapping_add(recovered.len() as u16);
+            self.known_avail = self.state.next_avail;
+            self.recovered = recovered;
+        }
+        Ok(())
+    }
+
+    /// Follows a change of memory. A front end resizes a region by removing it and adding it
+    /// again, so a ring whose region has gone keeps its old mapping.
+    pub(crate) fn remap(&mut self, memory: &Memory) {
+        if let Ok(areas) = Areas::find(&self.state, memory) {
+            self.areas = areas;
+        }
+    }
+
+    pub(in crate::virtio) fn state(&self) -> &QueueState {
+        &self.state
+    }
+
+    /// Whether the front end keeps inflight memory, so that requests may complete in any order.
+    pub(crate) fn is_tracked(&self) -> bool {
+        self.inflight.is_some()
+    }
+
+    /// Whether no request has ever been taken from it.
+    pub(crate) fn is_unused(&self) -> bool {
+        self.state.next_avail == 0
+    }
+
+    /// Whether `restarted` goes on from where this ring stopped, as after a pause and unlike
+    /// after a reset. A front end resumes from the index that it was given, or the used index.
+    pub(crate) fn is_resumed_by(&self, restarted: &Self) -> bool {
+        let place = |state: &QueueState| {
+            let addresses = (state.desc_table, state.avail_ring, state.used_ring);
+            (addresses, state.size, state.next_used)
+        };
+        let (old, new) = (&self.state, &restarted.state);
+        let is_from_used = new.next_avail == old.next_used && new.next_avail != 0;
+        place(old) == place(new) && (new.next_avail == old.next_avail || is_from_used)
+    }
+
+    /// How many requests have been taken, modulo 2^16.
+    pub(crate) fn position(&self) -> u16 {
+        let recovered = self.recovered.len() as u16;
+        self.state.next_avail.wrapping_sub(recovered)
+    }
+
+    /// A way for any thread to see how far the driver has got.
+    pub(crate) fn avail_index(&self) -> AvailIndex {
+        AvailIndex(self.areas.available.clone())
+    }
+
+    /// How many requests are waiting. Truncated memory counts as one, for `peek` to refuse.
+    pub(crate) fn waiting(&self) -> u16 {
+        let waiting = self.load_avail().wrapping_sub(self.position());
+        waiting.max(self.areas.available.is_truncated().into())
+    }
+
+    /// The id of the first request that is waiting.
+    pub(crate) fn peek(&mut self) -> Result<u16, Broken> {
+        let QueueState {
+            next_avail, size, ..
+        } = self.state;
+        if self.known_avail == next_avail {
+            self.known_avail = self.load_avail();
+        }
+        let entry = ENTRIES + self.slot(next_avail) * AVAILABLE_ENTRY;
+        let head = match self.recovered.last() {
+            Some(&head) => head,
+            None => load(self.areas.available.get().atomic_u16(entry)),
+        };
+        if self.areas.available.is_truncated() {
+            Err(Broken::TRUNCATED)
+        } else if self.known_avail.wrapping_sub(next_avail) > size {
+            Err(Broken("the driver claims more requests than fit"))
+        } else if head >= size {
+            Err(Broken("a request starts outside the descriptor table"))
+        } else {
+            self.peeked = head;
+            Ok(head)
+        }
+    }
+
+    /// Visits the buffers of that request in order.
+    pub(in crate::virtio) fn walk(
+        &self,
+        head: u16,
+        memory: &Memory,
+        mut visit: impl FnMut(Buffer),
+    ) -> Result<(), Broken> {
+        let table = self.areas.descriptors.get();
+        let direct = |index: u16| Ok(table.load(usize::from(index) * DESCRIPTOR));
+        let Some(last) = follow(head, self.state.size.into(), direct, &mut visit)? else {
+            return Ok(());
+        };
+        let table = IndirectTable::new(buffer(&last), last.has_next(), memory)?;
+        let len = table.len.min(1 << u16::BITS);
+        match follow(0, len, |index| table.get(index), &mut visit)? {
+            Some(_) => Err(Broken("an indirect table refers to another")),
+            None => Ok(()),
+        }
+    }
+
+    /// Steps past that request, which is in flight from here on.
+    pub(crate) fn advance(&mut self) {
+        if self.recovered.pop().is_none() {
+            self.state.next_avail = self.state.next_avail.wrapping_add(1);
+            if let Some(inflight) = &mut self.inflight {
+                inflight.taken(self.peeked);
+            }
+        }
+    }
+
+    /// Adds a completion, of which the device wrote `len` bytes, for `publish` to show.
+    pub(crate) fn complete(&mut self, head: u16, len: u32) {
+        let entry = ENTRIES + self.slot(self.state.next_used) * USED_ENTRY;
+        let used = self.areas.used.get();
+        used.store(entry, Le32::from(u32::from(head)));
+        used.store(entry + 4, Le32::from(len));
+        self.state.next_used = self.state.next_used.wrapping_add(1);
+        if let Some(inflight) = &mut self.inflight {
+            inflight.completed(head);
+        }
+    }
+
+    /// Shows the completions, and returns whether the driver wants an interrupt for them (2.7.7).
+    pub(crate) fn publish(&mut self) -> bool {
+        let (old, new) = (self.published, self.state.next_used);
+        self.published = new;
+        store(self.areas.used.get().atomic_u16(INDEX), new);
+        // The driver asks for an interrupt and then reads the index, so one side sees the other.
+        fence(SeqCst);
+        if let Some(inflight) = &mut self.inflight {
+            inflight.published(new);
+        }
+        let available = self.areas.available.get();
+        if self.state.event_idx_enabled {
+            let wanted = load(available.atomic_u16(available.len() - 2));
+            wanted.wrapping_sub(old) < new.wrapping_sub(old)
+        } else {
+            u32::from(load(available.atomic_u16(FLAGS))) & VRING_AVAIL_F_NO_INTERRUPT == 0
+        }
+    }
+
+    /// Tells the driver that it need not kick (2.7.10). With EVENT_IDX nothing is written,
+    /// because the driver has already passed the index that was asked for.
+    pub(crate) fn refuse_kicks(&mut self) {
+        if self.wants_kick && !self.state.event_idx_enabled {
+            let flags = self.areas.used.get().atomic_u16(FLAGS);
+            store(flags, VRING_USED_F_NO_NOTIFY as u16);
+        }
+        self.wants_kick = false;
+    }
+
+    /// Asks for a kick with the next request. A request that came just before gets no kick, so
+    /// the caller must check `waiting` afterwards.
+    pub(crate) fn request_kick(&mut self) {
+        if !self.wants_kick {
+            let used = self.areas.used.get();
+            match self.state.event_idx_enabled {
+                true => store(used.atomic_u16(used.len() - 2), self.state.next_avail),
+                false => store(used.atomic_u16(FLAGS), 0),
+            }
+            fence(SeqCst);
+            self.wants_kick = true;
+        }
+    }
+
+    fn load_avail(&self) -> u16 {
+        load(self.areas.available.get().atomic_u16(INDEX))
+    }
+
+    fn slot(&self, index: u16) -> usize {
+        usize::from(index & (self.state.size - 1))
+    }
+}
+
+/// Follows a chain through a table of `len` descriptors, to its end or to an indirect descriptor,
+/// which it returns.
+fn follow(
+    mut index: u16,
+    len: usize,
+    read: impl Fn(u16) -> Result<Descriptor, Broken>,
+    visit: &mut impl FnMut(Buffer),
+) -> Result<Option<Descriptor>, Broken> {
+    for _ in 0..=len {
+        if usize::from(index) >= len {
+            return Err(Broken("a descriptor chain leaves its table"));
+        }
+        let descriptor = read(index)?;
+        if descriptor.refers_to_indirect_table() {
+            return Ok(Some(descriptor));
+        }
+        visit(buffer(&descriptor));
+        if !descriptor.has_next() {
+            return Ok(None);
+        }
+        index = descriptor.next();
+    }
+    Err(Broken("a descriptor chain loops"))
+}
+
+pub(in crate::virtio) fn buffer(descriptor: &Descriptor) -> Buffer {
+    Buffer {
+        address: descriptor.addr().0,
+        len: descriptor.len(),
+        is_writable: descriptor.is_write_only(),
+    }
+}
