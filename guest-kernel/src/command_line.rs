@@ -3,7 +3,8 @@
 use alloc::format;
 use alloc::string::String;
 
-use crate::{values, virtio};
+use crate::values;
+use crate::virtio::{self, Operation};
 
 /// What the command line asks for.
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -36,10 +37,21 @@ impl<'a> CommandLine<'a> {
             }
             Some(("event_idx", value)) => self.driver.event_idx = values::switch(value)?,
             Some(("indirect", value)) => self.driver.indirect = values::switch(value)?,
+            Some(("packed", value)) => self.driver.packed = values::switch(value)?,
+            Some(("flush", value)) => self.driver.flush = values::switch(value)?,
+            Some(("skip_wait", value)) => {
+                self.driver.skip_wait = match value {
+                    "write" => Some(Operation::Write),
+                    "flush" => Some(Operation::Flush),
+                    "off" => None,
+                    _ => return Err(format!("'{value}' is not write, flush or off")),
+                };
+            }
             Some(("poll", value)) => self.driver.poll = values::switch(value)?,
             Some(("queues", value)) => self.driver.queues = values::number(value, 1..=u16::MAX)?,
             _ => {
-                let known = "mount=, deadline=, event_idx=, indirect=, poll=, queues= or trace";
+                let known = "mount=, deadline=, event_idx=, indirect=, packed=, flush=, poll=, \
+                             queues=, skip_wait= or trace";
                 return Err(format!("expected {known}"));
             }
         }
@@ -53,10 +65,14 @@ mod tests {
 
     #[test]
     fn every_word_is_read() {
-        let text = " mount=ro,lazy trace deadline=5 event_idx=off indirect=off poll=on queues=2 ";
+        let text = " mount=ro,lazy trace deadline=5 event_idx=off indirect=off poll=on queues=2 \
+                    packed=off flush=off skip_wait=flush ";
         let driver = virtio::Options {
             event_idx: false,
             indirect: false,
+            packed: false,
+            flush: false,
+            skip_wait: Some(Operation::Flush),
             poll: true,
             queues: 2,
             deadline_ms: 5,
@@ -71,7 +87,14 @@ mod tests {
 
     #[test]
     fn a_wrong_word_is_named() {
-        for word in ["quiet", "poll=yes", "deadline=0", "queues=0", "trace=on"] {
+        for word in [
+            "quiet",
+            "poll=yes",
+            "deadline=0",
+            "queues=0",
+            "trace=on",
+            "skip_wait=read",
+        ] {
             assert!(CommandLine::parse(word).unwrap_err().starts_with(word));
         }
     }

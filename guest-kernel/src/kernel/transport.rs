@@ -14,9 +14,57 @@ const VIRTIO_VENDOR: u16 = 0x1af4;
 const BLOCK_DEVICES: [u16; 2] = [0x1001, 0x1042];
 
 const VENDOR_CAPABILITY: u8 = 9;
-const COMMON_CONFIGURATION: u8 = 1;
-const NOTIFICATIONS: u8 = 2;
-const DEVICE_CONFIGURATION: u8 = 4;
+
+/// A kind of register structure that a vendor capability can point to (4.1.4).
+struct Structure {
+    cfg_type: u8,
+    /// The least that the capability, and the structure, must hold.
+    capability_bytes: u8,
+    bytes: u32,
+    alignment: u32,
+}
+
+const COMMON_CONFIGURATION: Structure = Structure {
+    cfg_type: 1,
+    capability_bytes: 16,
+    bytes: 56,
+    alignment: 4,
+};
+const NOTIFICATIONS: Structure = Structure {
+    cfg_type: 2,
+    capability_bytes: 20,
+    bytes: 2,
+    alignment: 2,
+};
+const DEVICE_CONFIGURATION: Structure = Structure {
+    cfg_type: 4,
+    capability_bytes: 16,
+    bytes: 8,
+    alignment: 4,
+};
+
+impl Structure {
+    /// Maps the first usable structure of this kind, and gives its capability's offset too. A
+    /// device may offer several, and some in I/O space or in a reserved BAR (4.1.4.1).
+    fn find(&self, function: Function) -> Result<(Registers, u8), Error> {
+        let found = function.capabilities(VENDOR_CAPABILITY).find_map(|at| {
+            let [header, bar, offset, length] =
+                [0, 4, 8, 12].map(|field| function.read(at.wrapping_add(field)));
+            let [_, _, capability_bytes, cfg_type] = header.to_le_bytes();
+            let usable = cfg_type == self.cfg_type
+                && capability_bytes >= self.capability_bytes
+                && length >= self.bytes
+                && offset.is_multiple_of(self.alignment);
+            Some((
+                usable.then(|| function.map(bar as u8, offset, length))??,
+                at,
+            ))
+        });
+        found.ok_or(Error::Setup(
+            "it has no modern interface; remove disable-modern=on",
+        ))
+    }
+}
 
 pub(crate) fn block_devices() -> impl Iterator<Item = Function> {
     pci::find(VIRTIO_VENDOR, &BLOCK_DEVICES)
@@ -33,29 +81,13 @@ pub(crate) struct Transport {
 
 impl Transport {
     pub(crate) fn new(function: Function, line: usize) -> Result<Self, Error> {
-        // A capability is its type, then its BAR, offset and length, a long each (4.1.4).
-        let field = |capability: u8, index: u8| function.read(capability.wrapping_add(4 * index));
-        let structure = |kind: u8| {
-            let mut all = function.capabilities(VENDOR_CAPABILITY);
-            let found = all
-                .find(|&at| (field(at, 0) >> 24) as u8 == kind)
-                .and_then(|at| {
-                    Some((
-                        function.map(field(at, 1) as u8, field(at, 2), field(at, 3))?,
-                        at,
-                    ))
-                });
-            found.ok_or(Error::Setup(
-                "it has no modern interface; remove disable-modern=on",
-            ))
-        };
         function.enable();
-        let (doorbells, notifications) = structure(NOTIFICATIONS)?;
+        let (doorbells, notify_capability) = NOTIFICATIONS.find(function)?;
         Ok(Self {
-            common: structure(COMMON_CONFIGURATION)?.0,
-            device: structure(DEVICE_CONFIGURATION)?.0,
+            common: COMMON_CONFIGURATION.find(function)?.0,
+            device: DEVICE_CONFIGURATION.find(function)?.0,
             doorbells,
-            doorbell_stride: field(notifications, 4) as usize,
+            doorbell_stride: function.read(notify_capability.wrapping_add(16)) as usize,
             msix: function.enable_msix(),
             line,
         })
@@ -83,6 +115,8 @@ impl Hardware for Transport {
     fn read(&self, register: Register, width: Width) -> u32 {
         let (registers, offset) = self.locate(register);
         match width {
+            // A device's configuration may end early, even before a field that it offers.
+            _ if offset + width as usize > registers.size() => 0,
             Width::Byte => registers.read::<u8>(offset).into(),
             Width::Word => registers.read::<u16>(offset).into(),
             Width::Long => registers.read(offset),
@@ -96,6 +130,11 @@ impl Hardware for Transport {
             Width::Word => registers.write(offset, value as u16),
             Width::Long => registers.write(offset, value),
         }
+    }
+
+    fn has_doorbell(&self, doorbell: u16) -> bool {
+        let offset = usize::from(doorbell) * self.doorbell_stride;
+        offset.is_multiple_of(2) && offset + 2 <= self.doorbells.size()
     }
 
     fn kick(&self, queue: u16, doorbell: u16) {

@@ -54,6 +54,11 @@ impl<H: Hardware> Driver<H> {
         self.has(feature::RO)
     }
 
+    /// Whether the queues are packed rings rather than split ones.
+    pub fn is_packed(&self) -> bool {
+        self.has(feature::RING_PACKED)
+    }
+
     /// The number of queues in use. CPU `n` uses queue `n` modulo this.
     pub fn queues(&self) -> usize {
         self.queues.len()
@@ -87,6 +92,10 @@ impl<H: Hardware> Driver<H> {
     /// Fills each buffer from its offset, all at once. A read may cover part of a block.
     pub fn read(&self, runs: &mut [(u64, &mut [u8])]) -> Result<(), Error> {
         let block = u64::from(self.block_bytes);
+        if self.options.skip_wait.is_some() {
+            // A read sees every earlier write, so that only a power cut reveals the bug.
+            self.finish(Stream::new(self), Operation::Read)?;
+        }
         let mut stream = Stream::new(self);
         for (tag, (offset, bytes)) in runs.iter().enumerate() {
             let before = offset % block;
@@ -120,20 +129,31 @@ impl<H: Hardware> Driver<H> {
                 tag: 0,
             })?;
         }
-        stream.finish(drop)
+        self.finish(stream, Operation::Write)
     }
 
     /// Makes every finished write durable. A device without FLUSH has no cache (5.2.6.2).
     pub fn flush(&self) -> Result<(), Error> {
+        if !self.has(feature::FLUSH) {
+            return Ok(());
+        }
         let mut stream = Stream::new(self);
-        if self.has(feature::FLUSH) {
-            let data = self.allocate(0)?;
-            stream.push(Request {
-                operation: Operation::Flush,
-                offset: 0,
-                data,
-                tag: 0,
-            })?;
+        stream.push(Request {
+            operation: Operation::Flush,
+            offset: 0,
+            data: self.allocate(0)?,
+            tag: 0,
+        })?;
+        self.finish(stream, Operation::Flush)
+    }
+
+    /// Runs the requests of one call and waits for them, unless [`Options::skip_wait`] applies.
+    fn finish(&self, mut stream: Stream<H>, operation: Operation) -> Result<(), Error> {
+        if let Some(skipped) = self.options.skip_wait
+            && !stream.adopt_detached()
+            && skipped == operation
+        {
+            stream.detach()?;
         }
         stream.finish(drop)
     }

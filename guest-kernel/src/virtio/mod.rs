@@ -18,7 +18,8 @@ mod stream;
 mod tests;
 
 pub use driver::{Counters, Driver};
-pub(crate) use queue::{Operation, Request};
+pub use queue::Operation;
+pub(crate) use queue::Request;
 pub(crate) use stream::Stream;
 
 /// The unit in which requests address a disk, whatever its logical block size.
@@ -49,15 +50,15 @@ pub enum Register {
     Device(usize),
 }
 
-/// The size of a register.
+/// The size of a register, in bytes.
 #[derive(Clone, Copy, Debug)]
 pub enum Width {
     /// 8 bits.
-    Byte,
+    Byte = 1,
     /// 16 bits.
-    Word,
+    Word = 2,
     /// 32 bits.
-    Long,
+    Long = 4,
 }
 
 /// One device and the machine around it.
@@ -71,6 +72,8 @@ pub trait Hardware: Send + Sync {
     fn read(&self, register: Register, width: Width) -> u32;
     /// Writes a register.
     fn write(&self, register: Register, width: Width, value: u32);
+    /// Whether `kick` can reach a queue whose `queue_notify_off` is `doorbell`.
+    fn has_doorbell(&self, doorbell: u16) -> bool;
     /// Tells the device that `queue`, whose `queue_notify_off` is `doorbell`, has new requests.
     fn kick(&self, queue: u16, doorbell: u16);
     /// Makes an MSI-X entry act as `wake(queue)`, and returns its number.
@@ -100,6 +103,13 @@ pub struct Options {
     pub event_idx: bool,
     /// Accept VIRTIO_F_INDIRECT_DESC if it is offered.
     pub indirect: bool,
+    /// Accept VIRTIO_F_RING_PACKED if it is offered.
+    pub packed: bool,
+    /// Accept VIRTIO_BLK_F_FLUSH if it is offered. Without it, the device must write through.
+    pub flush: bool,
+    /// A deliberate bug: a call of this kind returns with its requests still in flight. The next
+    /// write or flush is sent beside them, and waits for both.
+    pub skip_wait: Option<Operation>,
     /// Watch the used ring instead of sleeping until an interrupt.
     pub poll: bool,
     /// The most queues to set up.
@@ -113,6 +123,9 @@ impl Default for Options {
         Self {
             event_idx: true,
             indirect: true,
+            packed: true,
+            flush: true,
+            skip_wait: None,
             poll: false,
             queues: u16::MAX,
             deadline_ms: 10_000,

@@ -24,10 +24,14 @@ const STATUS_IOERR: u8 = 1;
 const STATUS_UNSUPP: u8 = 2;
 const STATUS_UNWRITTEN: u8 = 0xff;
 
+/// A request's type (5.2.6).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Operation {
+pub enum Operation {
+    /// VIRTIO_BLK_T_IN.
     Read = 0,
+    /// VIRTIO_BLK_T_OUT.
     Write = 1,
+    /// VIRTIO_BLK_T_FLUSH.
     Flush = 4,
 }
 
@@ -62,10 +66,11 @@ pub(super) struct Queue<M> {
 impl<M: Memory> Queue<M> {
     pub(super) fn new(
         ring: Ring<M>,
+        size: u16,
         indirect: bool,
         allocate: impl Fn(usize) -> Result<M, Error>,
     ) -> Result<Self, Error> {
-        let count = ring.size() / descriptors_per_slot(indirect);
+        let count = size / descriptors_per_slot(indirect);
         Ok(Self {
             ring,
             metadata: allocate(usize::from(count) * METADATA_BYTES)?,
@@ -102,7 +107,6 @@ impl<M: Memory> Queue<M> {
             address,
             length: length as u32,
             flags,
-            next: 0,
         };
         let metadata = |offset| self.metadata.address() + (base + offset) as u64;
         let header = piece(metadata(HEADER), STATUS - HEADER, Descriptor::NEXT);
@@ -124,40 +128,21 @@ impl<M: Memory> Queue<M> {
 
     fn push_chain(&mut self, slot: u16, chain: &[Descriptor]) {
         let head = slot * descriptors_per_slot(self.indirect);
-        if self.indirect {
-            let table = usize::from(slot) * METADATA_BYTES;
-            for (index, &piece) in chain.iter().enumerate() {
-                let linked = Descriptor {
-                    next: index as u16 + 1,
-                    ..piece
-                };
-                self.metadata
-                    .write(table + index * Descriptor::BYTES, &linked.encode());
-            }
-            let address = self.metadata.address() + table as u64;
-            let length = (chain.len() * Descriptor::BYTES) as u32;
-            let flags = Descriptor::INDIRECT;
-            self.ring.set_descriptor(
-                head,
-                Descriptor {
-                    address,
-                    length,
-                    flags,
-                    next: 0,
-                },
-            );
-        } else {
-            for (index, &piece) in (head..).zip(chain) {
-                self.ring.set_descriptor(
-                    index,
-                    Descriptor {
-                        next: index + 1,
-                        ..piece
-                    },
-                );
-            }
+        if !self.indirect {
+            return self.ring.push(head, chain);
         }
-        self.ring.push(head);
+        let table = usize::from(slot) * METADATA_BYTES;
+        for (index, &piece) in chain.iter().enumerate() {
+            let entry = self.ring.table_entry(index as u16, piece);
+            self.metadata
+                .write(table + index * Descriptor::BYTES, &entry);
+        }
+        let descriptor = Descriptor {
+            address: self.metadata.address() + table as u64,
+            length: (chain.len() * Descriptor::BYTES) as u32,
+            flags: Descriptor::INDIRECT,
+        };
+        self.ring.push(head, &[descriptor]);
     }
 
     /// Moves the device's completions into their slots, and returns whether there were any.
@@ -230,7 +215,7 @@ fn descriptors_per_slot(indirect: bool) -> u16 {
 fn completion_result<M: Memory>(
     request: &Request<M>,
     status: u8,
-    length: u32,
+    length: Option<u32>,
 ) -> Result<(), Error> {
     let data = if request.operation == Operation::Read {
         request.data.size()
@@ -239,8 +224,12 @@ fn completion_result<M: Memory>(
     };
     match status {
         // qemu-storage-daemon before 7.1 counts only the status byte, even for a read.
-        STATUS_OK if length == 1 || length as usize == data + 1 => Ok(()),
-        STATUS_OK => Err(Error::BadLength(length)),
+        STATUS_OK => match length {
+            Some(length) if length != 1 && length as usize != data + 1 => {
+                Err(Error::BadLength(length))
+            }
+            _ => Ok(()),
+        },
         STATUS_IOERR => Err(Error::Io),
         STATUS_UNSUPP => Err(Error::Unsupported),
         _ => Err(Error::BadStatus(status)),

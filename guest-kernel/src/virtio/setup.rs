@@ -19,12 +19,13 @@ pub(super) mod register {
     pub(crate) const DRIVER_FEATURE_SELECT: Register = Common(8);
     pub(crate) const DRIVER_FEATURE: Register = Common(12);
     pub(crate) const DEVICE_STATUS: Register = Common(20);
+    pub(crate) const CONFIG_GENERATION: Register = Common(21);
     pub(crate) const QUEUE_SELECT: Register = Common(22);
     pub(crate) const QUEUE_SIZE: Register = Common(24);
     pub(crate) const QUEUE_MSIX_VECTOR: Register = Common(26);
     pub(crate) const QUEUE_ENABLE: Register = Common(28);
     pub(crate) const QUEUE_NOTIFY_OFF: Register = Common(30);
-    /// The offset of three 64-bit addresses: descriptors, available ring, used ring.
+    /// The offset of three 64-bit addresses: the descriptor, driver and device areas.
     pub(crate) const QUEUE_ADDRESSES: usize = 32;
 
     pub(crate) const CAPACITY_LOW: Register = Device(0);
@@ -42,6 +43,7 @@ pub(super) mod feature {
     pub(crate) const INDIRECT_DESC: u64 = 1 << 28;
     pub(crate) const EVENT_IDX: u64 = 1 << 29;
     pub(crate) const VERSION_1: u64 = 1 << 32;
+    pub(crate) const RING_PACKED: u64 = 1 << 34;
 }
 
 const ACKNOWLEDGE_AND_DRIVER: u32 = 1 | 2;
@@ -52,9 +54,20 @@ const FAILED: u32 = 128;
 const MAX_RING_ENTRIES: u32 = 256;
 const MAX_BLOCK_BYTES: u32 = 64 << 10;
 
+/// The fields of the device's configuration that the driver uses, all from one generation.
+struct Configuration {
+    sectors: u64,
+    block_bytes: u32,
+    queues: u16,
+}
+
 impl<H: Hardware> Driver<H> {
     /// Starts the device.
-    pub fn new(hardware: H, options: Options) -> Result<Self, Error> {
+    pub fn new(hardware: H, mut options: Options) -> Result<Self, Error> {
+        if options.skip_wait.is_some() {
+            // The next call must find the requests that were left in flight, whatever its CPU.
+            options.queues = 1;
+        }
         let mut driver = Self {
             hardware,
             options,
@@ -74,13 +87,9 @@ impl<H: Hardware> Driver<H> {
         self.reset()?;
         self.add_status(ACKNOWLEDGE_AND_DRIVER);
         self.negotiate()?;
-        self.read_geometry()?;
-        let offered = if self.has(feature::MQ) {
-            self.hardware.read(register::NUM_QUEUES, Word)
-        } else {
-            1
-        };
-        for index in 0..self.options.queues.min(offered as u16).max(1) {
+        let configuration = self.read_configuration()?;
+        self.set_geometry(&configuration)?;
+        for index in 0..self.options.queues.min(configuration.queues).max(1) {
             let queue = self.start_queue(index)?;
             self.queues.push(queue);
         }
@@ -88,26 +97,31 @@ impl<H: Hardware> Driver<H> {
     }
 
     fn reset(&self) -> Result<(), Error> {
-        let deadline = self.hardware.now() + u64::from(self.options.deadline_ms) * 1_000_000;
         self.hardware.write(register::DEVICE_STATUS, Byte, 0);
-        while self.status() != 0 {
-            if self.hardware.now() >= deadline {
-                return Err(Error::Setup("it does not reset"));
+        self.retry(|| (self.status() == 0).then_some(()))
+            .ok_or(Error::Setup("it does not reset"))
+    }
+
+    /// Calls `attempt` until it gives something, or a request's time limit has passed.
+    fn retry<T>(&self, attempt: impl Fn() -> Option<T>) -> Option<T> {
+        let deadline = self.hardware.now() + u64::from(self.options.deadline_ms) * 1_000_000;
+        loop {
+            let result = attempt();
+            if result.is_some() || self.hardware.now() >= deadline {
+                return result;
             }
             self.hardware.yield_now();
         }
-        Ok(())
     }
 
     fn negotiate(&mut self) -> Result<(), Error> {
-        use feature::{BLK_SIZE, EVENT_IDX, FLUSH, INDIRECT_DESC, MQ, RO, VERSION_1};
-        let wanted = (VERSION_1 | RO | BLK_SIZE | FLUSH | MQ)
-            | if self.options.indirect {
-                INDIRECT_DESC
-            } else {
-                0
-            }
-            | if self.options.event_idx { EVENT_IDX } else { 0 };
+        use feature::{BLK_SIZE, EVENT_IDX, FLUSH, INDIRECT_DESC, MQ, RING_PACKED, RO, VERSION_1};
+        let optional = |feature, enabled| if enabled { feature } else { 0 };
+        let wanted = (VERSION_1 | RO | BLK_SIZE | MQ)
+            | optional(FLUSH, self.options.flush)
+            | optional(INDIRECT_DESC, self.options.indirect)
+            | optional(EVENT_IDX, self.options.event_idx)
+            | optional(RING_PACKED, self.options.packed);
         for half in 0..2 {
             self.hardware
                 .write(register::DEVICE_FEATURE_SELECT, Long, half);
@@ -129,15 +143,30 @@ impl<H: Hardware> Driver<H> {
         Ok(())
     }
 
-    fn read_geometry(&mut self) -> Result<(), Error> {
-        let long = |register| u64::from(self.hardware.read(register, Long));
-        let sectors = long(register::CAPACITY_HIGH) << 32 | long(register::CAPACITY_LOW);
-        self.bytes = sectors
-            .checked_mul(SECTOR_BYTES)
+    /// The device may change its configuration between two reads, as when it is resized. It then
+    /// changes the generation too, and everything is read again (2.5.1).
+    fn read_configuration(&self) -> Result<Configuration, Error> {
+        let read = |register, width| self.hardware.read(register, width);
+        let optional = |feature, register, width| self.has(feature).then(|| read(register, width));
+        let configuration = self.retry(|| {
+            let generation = read(register::CONFIG_GENERATION, Byte);
+            let [low, high] = [register::CAPACITY_LOW, register::CAPACITY_HIGH]
+                .map(|half| u64::from(read(half, Long)));
+            let block_bytes = optional(feature::BLK_SIZE, register::BLK_SIZE, Long);
+            let queues = optional(feature::MQ, register::NUM_QUEUES, Word);
+            (read(register::CONFIG_GENERATION, Byte) == generation).then_some(Configuration {
+                sectors: high << 32 | low,
+                block_bytes: block_bytes.unwrap_or(SECTOR_BYTES as u32),
+                queues: queues.unwrap_or(1) as u16,
+            })
+        });
+        configuration.ok_or(Error::Setup("its configuration never stops changing"))
+    }
+
+    fn set_geometry(&mut self, configuration: &Configuration) -> Result<(), Error> {
+        self.bytes = (configuration.sectors.checked_mul(SECTOR_BYTES))
             .ok_or(Error::Setup("its capacity is impossible"))?;
-        if self.has(feature::BLK_SIZE) {
-            self.block_bytes = self.hardware.read(register::BLK_SIZE, Long);
-        }
+        self.block_bytes = configuration.block_bytes;
         let possible = SECTOR_BYTES as u32..=MAX_BLOCK_BYTES;
         if !possible.contains(&self.block_bytes) || !self.block_bytes.is_power_of_two() {
             return Err(Error::Setup(
@@ -150,9 +179,15 @@ impl<H: Hardware> Driver<H> {
     fn start_queue(&self, index: u16) -> Result<SharedQueue<H::Memory>, Error> {
         let hardware = &self.hardware;
         hardware.write(register::QUEUE_SELECT, Word, index.into());
-        let size = hardware
+        let packed = self.is_packed();
+        let size = match hardware
             .read(register::QUEUE_SIZE, Word)
-            .min(MAX_RING_ENTRIES);
+            .min(MAX_RING_ENTRIES)
+        {
+            // A packed ring may have any size, and the driver may choose a smaller one.
+            offered @ 1.. if packed => 1 << offered.ilog2(),
+            offered => offered,
+        };
         if size < CHAIN_DESCRIPTORS.into() || !size.is_power_of_two() {
             return Err(Error::Setup(
                 "a queue's size is not a power of two of at least 4",
@@ -161,7 +196,7 @@ impl<H: Hardware> Driver<H> {
         hardware.write(register::QUEUE_SIZE, Word, size);
 
         let allocate = |size| self.allocate(size);
-        let ring = Ring::new(size as u16, self.has(feature::EVENT_IDX), allocate)?;
+        let ring = Ring::new(size as u16, packed, self.has(feature::EVENT_IDX), allocate)?;
         for (offset, address) in (register::QUEUE_ADDRESSES..)
             .step_by(8)
             .zip(ring.addresses())
@@ -169,7 +204,12 @@ impl<H: Hardware> Driver<H> {
             hardware.write(Register::Common(offset), Long, address as u32);
             hardware.write(Register::Common(offset + 4), Long, (address >> 32) as u32);
         }
-        let queue = Queue::new(ring, self.has(feature::INDIRECT_DESC), allocate)?;
+        let queue = Queue::new(
+            ring,
+            size as u16,
+            self.has(feature::INDIRECT_DESC),
+            allocate,
+        )?;
         // Even a polled queue takes a vector if it can: qemu-storage-daemon signals a queue's
         // first completion whatever the ring asks, and drops the connection if it has no way to.
         if !self.assign_interrupt(index) && !self.options.poll {
@@ -177,11 +217,14 @@ impl<H: Hardware> Driver<H> {
                 "it has no MSI-X vector for a queue; boot with poll=on",
             ));
         }
+        let doorbell = hardware.read(register::QUEUE_NOTIFY_OFF, Word) as u16;
+        if !hardware.has_doorbell(doorbell) {
+            return Err(Error::Setup(
+                "a queue's doorbell is outside its notification area",
+            ));
+        }
         hardware.write(register::QUEUE_ENABLE, Word, 1);
-        Ok(SharedQueue::new(
-            queue,
-            hardware.read(register::QUEUE_NOTIFY_OFF, Word) as u16,
-        ))
+        Ok(SharedQueue::new(queue, doorbell))
     }
 
     fn assign_interrupt(&self, queue: u16) -> bool {

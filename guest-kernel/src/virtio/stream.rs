@@ -29,6 +29,8 @@ pub(super) struct QueueState<M> {
     pub(super) queue: Queue<M>,
     pub(super) counts: Counts,
     sleepers: usize,
+    /// Requests that [`Stream::detach`] left in flight.
+    detached: Vec<Pending>,
 }
 
 /// One queue's share of [`super::Counters`].
@@ -46,6 +48,7 @@ impl<M> SharedQueue<M> {
             queue,
             counts: Counts::default(),
             sleepers: 0,
+            detached: Vec::new(),
         };
         Self {
             state: SpinMutex::new(state),
@@ -129,6 +132,24 @@ impl<'a, H: Hardware> Stream<'a, H> {
         outcome
     }
 
+    /// Submits everything pushed, and leaves it for another stream to wait for. If it does not all
+    /// fit in the ring, it stays with this stream.
+    pub(super) fn detach(&mut self) -> Result<(), Error> {
+        let hardware = &self.driver.hardware;
+        let actions = self.service_queue(hardware.now(), 1, true, &mut Vec::new())?;
+        self.notify(&actions);
+        if self.backlog.is_empty() {
+            self.shared.state.lock().detached.append(&mut self.pending);
+        }
+        Ok(())
+    }
+
+    /// Takes over the queue's detached requests, and returns whether there were any.
+    pub(super) fn adopt_detached(&mut self) -> bool {
+        self.pending.append(&mut self.shared.state.lock().detached);
+        !self.pending.is_empty()
+    }
+
     /// Submits what fits, and waits until it can add at least one completion to `done`, which must
     /// be empty. If it has to sleep, it asks not to be woken for fewer than `wanted`.
     pub(crate) fn wait(
@@ -145,12 +166,7 @@ impl<'a, H: Hardware> Stream<'a, H> {
             let watch = self.driver.options.poll || (busy && now - entered < WATCH_NS);
             let actions = self.service_queue(now, wanted, watch, done);
             let actions = actions.inspect_err(|_| hardware.wake(self.index))?;
-            if actions.kick {
-                hardware.kick(self.index, self.shared.doorbell);
-            }
-            if actions.wake_others {
-                hardware.wake(self.index);
-            }
+            self.notify(&actions);
             if !done.is_empty() {
                 return Ok(());
             }
@@ -185,6 +201,7 @@ impl<'a, H: Hardware> Stream<'a, H> {
             queue,
             counts,
             sleepers,
+            ..
         } = &mut *guard;
 
         let reaped = queue.reap()?;
@@ -235,6 +252,15 @@ impl<'a, H: Hardware> Stream<'a, H> {
             wake_others,
             sleep,
         })
+    }
+
+    fn notify(&self, actions: &Actions) {
+        if actions.kick {
+            self.driver.hardware.kick(self.index, self.shared.doorbell);
+        }
+        if actions.wake_others {
+            self.driver.hardware.wake(self.index);
+        }
     }
 
     fn sleep(&self, seen: u32, deadline: u64) {

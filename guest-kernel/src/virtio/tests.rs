@@ -1,16 +1,17 @@
 use super::fake::{DISK_BYTES, Fake, Response};
 use super::setup::{feature, register};
-use super::{Driver, Error, Hardware, Options, Width};
+use super::{Driver, Error, Hardware, Operation, Options, Width};
 use crate::seeded;
 
 const TIMEOUT: Error = Error::Timeout(10_000);
 
 /// Every combination of the switches.
 fn all_options() -> impl Iterator<Item = Options> {
-    (0..8).map(|bits| Options {
+    (0..16).map(|bits| Options {
         event_idx: bits & 1 != 0,
         indirect: bits & 2 != 0,
         poll: bits & 4 != 0,
+        packed: bits & 8 != 0,
         ..Options::default()
     })
 }
@@ -59,12 +60,26 @@ fn batches_larger_than_the_ring_arrive_whole() {
 
 #[test]
 fn the_ring_indices_wrap() {
-    let (fake, disk) = started(Options::default(), &[]);
-    for round in 0..10_000 {
-        disk.write(&[(0, &[round as u8; 512][..]); 7]).unwrap();
+    for (packed, indirect, rounds) in [
+        (false, true, 10_000),
+        (true, true, 10_000),
+        (true, false, 3000),
+    ] {
+        let (fake, disk) = started(
+            Options {
+                packed,
+                indirect,
+                ..Options::default()
+            },
+            &[],
+        );
+        for round in 1..=rounds {
+            disk.write(&[(0, &[round as u8; 512][..]); 7]).unwrap();
+            disk.flush().unwrap();
+        }
+        assert_eq!(read(&disk, 0, 512), Ok(vec![rounds as u8; 512]));
+        assert!(fake.device().clock < 10_000_000_000, "a wake-up was lost");
     }
-    assert_eq!(read(&disk, 0, 512), Ok(vec![9999u32 as u8; 512]));
-    assert!(fake.device().clock < 10_000_000_000, "a wake-up was lost");
 }
 
 #[test]
@@ -117,6 +132,7 @@ fn a_read_whose_length_counts_only_the_status_is_accepted() {
 fn a_broken_ring_stops_the_queue_and_frees_nothing_in_flight() {
     let direct = Options {
         indirect: false,
+        packed: false,
         ..Options::default()
     };
     for (responses, error) in [
@@ -133,6 +149,85 @@ fn a_broken_ring_stops_the_queue_and_frees_nothing_in_flight() {
         assert_eq!(read_two(&disk), Err(error));
         fake.release();
         assert_eq!(disk.flush(), Err(error));
+    }
+}
+
+#[test]
+fn a_broken_packed_ring_stops_the_queue_too() {
+    for (responses, error) in [
+        ([Response::Hold, Response::Head(9)], Error::BadDescriptor(9)),
+        (
+            [Response::Hold, Response::Head(0xffff)],
+            Error::BadDescriptor(0xffff),
+        ),
+        ([Response::Hold, Response::Twice], Error::BadDescriptor(1)),
+        ([Response::Twice, Response::Normal], Error::BadIndex),
+    ] {
+        let (fake, disk) = started(Options::default(), &responses);
+        assert_eq!(read_two(&disk), Err(error));
+        fake.release();
+        assert_eq!(disk.flush(), Err(error));
+    }
+}
+
+#[test]
+fn only_a_packed_ring_may_be_offered_in_any_size() {
+    let start = |packed| {
+        Fake::new(24).start(Options {
+            packed,
+            ..Options::default()
+        })
+    };
+    assert!(start(false).is_err());
+    let disk = start(true).unwrap();
+    assert_eq!((disk.depth(), read_two(&disk)), (16, Ok(())));
+}
+
+#[test]
+fn the_configuration_is_read_from_one_generation() {
+    let change = vec![
+        (register::CAPACITY_LOW, 0),
+        (register::CAPACITY_HIGH, 1),
+        (register::BLK_SIZE, 4096),
+    ];
+    for reads_before in 0..3 {
+        let fake = Fake::new(16);
+        fake.device().changes.extend(vec![vec![]; reads_before]);
+        fake.device().changes.push_back(change.clone());
+        let disk = fake.start(Options::default()).unwrap();
+        assert_eq!((disk.bytes(), disk.block_bytes()), (512 << 32, 4096));
+    }
+    let fake = Fake::new(16);
+    fake.device().changes.extend(vec![change; 1000]);
+    let hurried = Options {
+        deadline_ms: 5,
+        ..Options::default()
+    };
+    let refusal = Error::Setup("its configuration never stops changing");
+    assert_eq!(fake.start(hurried).err(), Some(refusal));
+}
+
+#[test]
+fn a_skipped_wait_overlaps_two_calls_and_loses_nothing() {
+    for (skip_wait, flush, batches) in [
+        (None, true, &[2, 1, 1, 1][..]),
+        (Some(Operation::Write), true, &[3, 1, 1]),
+        (Some(Operation::Flush), true, &[2, 2, 1]),
+        (Some(Operation::Write), false, &[3, 1]),
+    ] {
+        let (fake, disk) = started(
+            Options {
+                skip_wait,
+                flush,
+                ..Options::default()
+            },
+            &[],
+        );
+        disk.write(&[(0, &[1; 512]), (512, &[1; 512])]).unwrap();
+        disk.flush().unwrap();
+        disk.write(&[(1024, &[2; 512])]).unwrap();
+        assert_eq!(read(&disk, 1023, 2), Ok(vec![1, 2]));
+        assert_eq!(fake.device().batches, batches, "{skip_wait:?}");
     }
 }
 
@@ -236,7 +331,8 @@ fn a_device_that_cannot_work_is_refused_with_the_reason() {
     assert!(refusal(&|fake| fake.device().no_vectors = true).contains("poll=on"));
     for (register, value, reason) in [
         (register::QUEUE_SIZE, 0, "queue's size"),
-        (register::QUEUE_SIZE, 24, "queue's size"),
+        (register::QUEUE_SIZE, 3, "queue's size"),
+        (register::QUEUE_NOTIFY_OFF, 1, "doorbell"),
         (register::BLK_SIZE, 0, "block size"),
         (register::BLK_SIZE, 1000, "block size"),
         (register::CAPACITY_HIGH, u32::MAX, "capacity"),

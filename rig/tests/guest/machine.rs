@@ -84,6 +84,7 @@ fn unusual_machines_work_or_say_why_not() {
             "cpus=1",
         ),
         ("-m 5G", FINE, "cpus=1"),
+        ("-global virtio-blk-pci.modern-pio-notify=on", FINE, "errors=0"),
         (
             "-global virtio-blk-pci.vectors=0 -append poll=on",
             FINE,
@@ -106,6 +107,24 @@ fn unusual_machines_work_or_say_why_not() {
             .expect(status)
             .says(message);
     }
+}
+
+#[test]
+fn packed_rings_work_with_qemus_own_device() {
+    let dir = with_image("ufs-log");
+    let script = "verify old 20K 1; stress ops=8; bench depth=4 ms=20; stats";
+    let device = "-smp 2 -global virtio-blk-pci.packed=on -global virtio-blk-pci.queue-size=16";
+    for (word, ring) in [
+        ("packed=on", "packed"),
+        ("indirect=off", "packed"),
+        ("event_idx=off", "packed"),
+        ("packed=off", "split"),
+    ] {
+        boot(&dir, script, &format!("{device} -append {word}"))
+            .expect(FINE)
+            .says(&format!("errors=0 timeouts=0 ring={ring}"));
+    }
+    assert_clean(&dir, IMAGE);
 }
 
 /// Boots with `trace`, and returns the host channel's lines and the image afterwards.

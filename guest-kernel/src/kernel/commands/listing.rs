@@ -158,7 +158,7 @@ pub(super) fn stats(Shell { caller, .. }: &mut Shell, arguments: &[String]) -> O
             .map(|count| format!("{count}"))
             .collect();
         text += &format!(
-            "disk={} requests={} by_queue={} kicks={} interrupts={} errors={} timeouts={}\n",
+            "disk={} requests={} by_queue={} kicks={} interrupts={} errors={} timeouts={} ring={}\n",
             disk.name,
             counters.requests.iter().sum::<u64>(),
             by_queue.join(","),
@@ -166,6 +166,11 @@ pub(super) fn stats(Shell { caller, .. }: &mut Shell, arguments: &[String]) -> O
             counters.interrupts,
             counters.errors,
             counters.timeouts,
+            if disk.driver.is_packed() {
+                "packed"
+            } else {
+                "split"
+            },
         );
     }
     print(caller, text)

@@ -3,11 +3,14 @@
 //!
 //! It panics if the driver frees memory that it still holds.
 
+mod ring;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
 use super::setup::{FEATURES_OK, feature, register};
 use super::{Driver, Error, Hardware, Memory, Options, Register, Width};
+use ring::Chain;
 
 pub(crate) const DISK_BYTES: usize = 1 << 20;
 
@@ -41,27 +44,31 @@ pub(crate) struct Device {
     pub(crate) responses: VecDeque<Response>,
     pub(crate) data: Vec<u8>,
     pub(crate) flushes: usize,
+    /// How many requests it found each time it looked at the ring.
+    pub(crate) batches: Vec<usize>,
+    /// After each of the next reads of its configuration, one of these is written to it.
+    pub(crate) changes: VecDeque<Vec<(Register, u32)>>,
     pub(crate) clock: u64,
     registers: BTreeMap<Register, u32>,
     accepted: u64,
     memory: BTreeMap<u64, Weak<Bytes>>,
     kicked: bool,
-    next_available: u16,
-    next_used: u16,
-    held: Vec<u16>,
+    next_available: u64,
+    next_used: u64,
+    held: Vec<Chain>,
     interrupts: u32,
 }
 
 impl Fake {
     pub(crate) fn new(ring_size: u32) -> Self {
-        use feature::{BLK_SIZE, EVENT_IDX, FLUSH, INDIRECT_DESC, VERSION_1};
+        use feature::{BLK_SIZE, EVENT_IDX, FLUSH, INDIRECT_DESC, RING_PACKED, VERSION_1};
         let registers = [
             (register::QUEUE_SIZE, ring_size),
             (register::CAPACITY_LOW, DISK_BYTES as u32 / 512),
             (register::BLK_SIZE, 512),
         ];
         Self(Arc::new(Mutex::new(Device {
-            features: VERSION_1 | BLK_SIZE | FLUSH | EVENT_IDX | INDIRECT_DESC,
+            features: VERSION_1 | BLK_SIZE | FLUSH | EVENT_IDX | INDIRECT_DESC | RING_PACKED,
             data: vec![0; DISK_BYTES],
             registers: registers.into(),
             ..Device::default()
@@ -79,8 +86,8 @@ impl Fake {
     /// Carries out the requests that were held.
     pub(crate) fn release(&self) {
         let device = &mut *self.device();
-        for head in std::mem::take(&mut device.held) {
-            device.serve(head, Response::Normal);
+        for chain in std::mem::take(&mut device.held) {
+            device.serve(chain, Response::Normal);
         }
     }
 
@@ -118,57 +125,24 @@ impl Device {
         });
     }
 
-    /// The ring's size and its three addresses.
-    fn ring(&self) -> [u64; 4] {
-        let half = |offset| u64::from(self.get(Register::Common(offset)));
-        let address = |offset| half(offset + 4) << 32 | half(offset);
-        [
-            self.get(register::QUEUE_SIZE).into(),
-            address(32),
-            address(40),
-            address(48),
-        ]
-    }
-
     /// Serves all that is available, newest first.
     fn work(&mut self) {
-        let [size, _, available, used] = self.ring();
-        let mut heads = Vec::new();
-        while self.next_available != self.load(available + 2, 2) as u16 {
-            let entry = u64::from(self.next_available) % size;
-            let response = self.responses.pop_front().unwrap_or(Response::Normal);
-            heads.push((self.load(available + 4 + 2 * entry, 2) as u16, response));
-            self.next_available = self.next_available.wrapping_add(1);
+        let mut batch = Vec::new();
+        while let Some(chain) = self.take_chain() {
+            batch.push((
+                chain,
+                self.responses.pop_front().unwrap_or(Response::Normal),
+            ));
         }
-        self.store(used + 4 + 8 * size, 2, self.next_available.into());
         self.kicked = false;
-        for (head, response) in heads.into_iter().rev() {
-            self.serve(head, response);
+        self.batches.push(batch.len());
+        for (chain, response) in batch.into_iter().rev() {
+            self.serve(chain, response);
         }
     }
 
-    /// Each piece's address and length, and whether the device may write it.
-    fn chain(&self, mut table: u64, mut index: u64) -> Vec<(u64, usize, bool)> {
-        let mut pieces = Vec::new();
-        loop {
-            let at = table + 16 * index;
-            let (address, flags) = (self.load(at, 8), self.load(at + 12, 2));
-            if flags & 4 != 0 {
-                assert!(self.accepted & feature::INDIRECT_DESC != 0);
-                (table, index) = (address, 0);
-                continue;
-            }
-            pieces.push((address, self.load(at + 8, 4) as usize, flags & 2 != 0));
-            if flags & 1 == 0 {
-                return pieces;
-            }
-            index = self.load(at + 14, 2);
-        }
-    }
-
-    fn serve(&mut self, head: u16, response: Response) {
-        let chain = self.chain(self.ring()[1], head.into());
-        let [(header, 16, false), ref data @ .., (status, 1, true)] = chain[..] else {
+    fn serve(&mut self, chain: Chain, response: Response) {
+        let [(header, 16, false), ref data @ .., (status, 1, true)] = chain.buffers[..] else {
             panic!("a malformed chain: {chain:?}")
         };
         let (start, mut disk) = (
@@ -198,34 +172,17 @@ impl Device {
         self.data = disk;
 
         match response {
-            Response::Hold => return self.held.push(head),
+            Response::Hold => return self.held.push(chain),
             Response::NoStatus => {}
             Response::Status(code) => self.store(status, 1, code.into()),
             _ => self.store(status, 1, 0),
         }
         match response {
-            Response::Length(length) => self.complete(head.into(), length),
-            Response::Head(head) => self.complete(head, length),
-            Response::Twice => (0..2).for_each(|_| self.complete(head.into(), length)),
-            _ => self.complete(head.into(), length),
+            Response::Length(length) => self.complete(&chain, chain.head, length),
+            Response::Head(head) => self.complete(&chain, head, length),
+            Response::Twice => (0..2).for_each(|_| self.complete(&chain, chain.head, length)),
+            _ => self.complete(&chain, chain.head, length),
         }
-    }
-
-    fn complete(&mut self, head: u32, length: u32) {
-        let [size, _, available, used] = self.ring();
-        let entry = u64::from(self.next_used) % size;
-        self.store(
-            used + 4 + 8 * entry,
-            8,
-            u64::from(length) << 32 | u64::from(head),
-        );
-        let wanted = match self.accepted & feature::EVENT_IDX {
-            0 => self.load(available, 2) == 0,
-            _ => self.load(available + 4 + 2 * size, 2) as u16 == self.next_used,
-        };
-        self.interrupts += u32::from(wanted);
-        self.next_used = self.next_used.wrapping_add(1);
-        self.store(used + 2, 2, self.next_used.into());
     }
 }
 
@@ -243,8 +200,18 @@ impl Hardware for Fake {
     }
 
     fn read(&self, register: Register, _: Width) -> u32 {
-        let device = self.device();
+        let mut device = self.device();
         let value = device.get(register);
+        if let Register::Device(_) = register
+            && let Some(change) = device.changes.pop_front()
+            && !change.is_empty()
+        {
+            device.registers.extend(change);
+            *device
+                .registers
+                .entry(register::CONFIG_GENERATION)
+                .or_default() += 1;
+        }
         match register {
             register::DEVICE_FEATURE => {
                 (device.features >> (32 * device.get(register::DEVICE_FEATURE_SELECT))) as u32
@@ -263,6 +230,10 @@ impl Hardware for Fake {
                 u64::from(value) << (32 * device.get(register::DRIVER_FEATURE_SELECT));
         }
         device.registers.insert(register, value);
+    }
+
+    fn has_doorbell(&self, doorbell: u16) -> bool {
+        doorbell == 0
     }
 
     fn kick(&self, _: u16, _: u16) {

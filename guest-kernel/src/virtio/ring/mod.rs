@@ -1,0 +1,122 @@
+//! A virtqueue's shared memory in either layout, and the rules for when to notify. The driver's
+//! positions are kept privately, and nothing that it wrote is ever read back.
+
+mod packed;
+mod split;
+
+use super::{Error, Memory};
+use packed::PackedRing;
+use split::SplitRing;
+
+/// One buffer of a request. The layouts differ in how they link buffers into a chain.
+#[derive(Clone, Copy)]
+pub(super) struct Descriptor {
+    pub(super) address: u64,
+    pub(super) length: u32,
+    pub(super) flags: u16,
+}
+
+impl Descriptor {
+    pub(super) const BYTES: usize = 16;
+    pub(super) const NEXT: u16 = 1;
+    pub(super) const DEVICE_WRITES: u16 = 2;
+    pub(super) const INDIRECT: u16 = 4;
+
+    /// Both layouts have the address and the length first, and then two words of their own.
+    fn encode(self, [first, second]: [u16; 2]) -> [u8; Self::BYTES] {
+        let mut bytes = [0; Self::BYTES];
+        bytes[..8].copy_from_slice(&self.address.to_le_bytes());
+        bytes[8..12].copy_from_slice(&self.length.to_le_bytes());
+        bytes[12..14].copy_from_slice(&first.to_le_bytes());
+        bytes[14..].copy_from_slice(&second.to_le_bytes());
+        bytes
+    }
+}
+
+/// The device's report of a finished chain. Neither field has been checked.
+pub(super) struct Used {
+    pub(super) head: u32,
+    /// The bytes written into the chain, which a packed ring may leave out.
+    pub(super) length: Option<u32>,
+}
+
+pub(super) enum Ring<M> {
+    Split(SplitRing<M>),
+    Packed(PackedRing<M>),
+}
+
+impl<M: Memory> Ring<M> {
+    /// Makes a ring of `size` entries, a power of two, with interrupts suppressed.
+    pub(super) fn new(
+        size: u16,
+        packed: bool,
+        event_idx: bool,
+        allocate: impl Fn(usize) -> Result<M, Error>,
+    ) -> Result<Self, Error> {
+        let mut ring = if packed {
+            Self::Packed(PackedRing::new(size, event_idx, allocate)?)
+        } else {
+            Self::Split(SplitRing::new(size, event_idx, allocate)?)
+        };
+        ring.suppress_interrupts();
+        Ok(ring)
+    }
+
+    /// The addresses of the descriptor area, the driver area and the device area (2.6).
+    pub(super) fn addresses(&self) -> [u64; 3] {
+        let areas = match self {
+            Self::Split(ring) => ring.areas(),
+            Self::Packed(ring) => ring.areas(),
+        };
+        areas.map(Memory::address)
+    }
+
+    /// Encodes `descriptor` as entry `index` of an indirect table.
+    pub(super) fn table_entry(&self, index: u16, descriptor: Descriptor) -> [u8; 16] {
+        descriptor.encode(match self {
+            Self::Split(_) => [descriptor.flags, index + 1],
+            Self::Packed(_) => [0, descriptor.flags & Descriptor::DEVICE_WRITES],
+        })
+    }
+
+    /// Adds a chain, which the device sees at the next `publish`. The caller gives each chain in
+    /// flight a range of numbers of its own: one for each descriptor, starting at `head`.
+    pub(super) fn push(&mut self, head: u16, chain: &[Descriptor]) {
+        match self {
+            Self::Split(ring) => ring.push(head, chain),
+            Self::Packed(ring) => ring.push(head, chain),
+        }
+    }
+
+    /// Shows the device all that was pushed, and returns whether it wants a kick.
+    pub(super) fn publish(&mut self) -> bool {
+        match self {
+            Self::Split(ring) => ring.publish(),
+            Self::Packed(ring) => ring.publish(),
+        }
+    }
+
+    /// Takes the device's next completion, if there is one.
+    pub(super) fn pop(&mut self) -> Result<Option<Used>, Error> {
+        match self {
+            Self::Split(ring) => ring.pop(),
+            Self::Packed(ring) => ring.pop(),
+        }
+    }
+
+    /// Asks for an interrupt once `count` more chains have finished; without EVENT_IDX, at the
+    /// first. Returns false if that may already have happened, so that the caller must not sleep.
+    pub(super) fn request_interrupt(&mut self, count: u16) -> bool {
+        match self {
+            Self::Split(ring) => ring.request_interrupt(count),
+            Self::Packed(ring) => ring.request_interrupt(count),
+        }
+    }
+
+    pub(super) fn suppress_interrupts(&mut self) {
+        match self {
+            Self::Split(ring) => ring.suppress_interrupts(),
+            Self::Packed(ring) => ring.suppress_interrupts(),
+        }
+    }
+}
