@@ -4,6 +4,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use crate::command_line::CommandLine;
+use crate::pattern::Pattern;
 use crate::shell::editor::{self, Editor, Entry};
 use crate::shell::{script, syntax};
 use crate::values;
@@ -16,6 +17,7 @@ pub fn shell_line(bytes: &[u8]) {
         for word in text.split_whitespace() {
             _ = (
                 CommandLine::parse(word),
+                Pattern::parse(word, true).map(|pattern| pattern.is_match(word.as_bytes())),
                 values::size(word),
                 values::nanoseconds(word),
             );

@@ -14,6 +14,7 @@ pub mod command_line;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzzing;
+pub mod pattern;
 pub mod seeded;
 pub mod shell;
 pub mod values;

@@ -202,19 +202,19 @@ impl<'d, H: Hardware> Worker<'d, H> {
         })
     }
 
-    /// The timed part, on the calling CPU's queue.
-    pub fn run(mut self) -> Self {
-        self.outcome = self.keep_queue_full();
+    /// The timed part, on the calling CPU's queue. It ends early once `cancelled` is true.
+    pub fn run(mut self, cancelled: impl Fn() -> bool) -> Self {
+        self.outcome = self.keep_queue_full(cancelled);
         self
     }
 
-    fn keep_queue_full(&mut self) -> Result<(), virtio::Error> {
+    fn keep_queue_full(&mut self, cancelled: impl Fn() -> bool) -> Result<(), virtio::Error> {
         let (mut stream, mut done) = (Stream::new(self.driver), Vec::with_capacity(self.depth));
         let start = self.driver.hardware.now();
         self.span = start..start;
         let mut outcome = Ok(());
         loop {
-            let more = outcome.is_ok() && self.span.end - start < self.nanoseconds;
+            let more = outcome.is_ok() && !cancelled() && self.span.end - start < self.nanoseconds;
             while more && stream.outstanding() < self.depth {
                 stream.push(self.next_request())?;
             }
@@ -299,7 +299,10 @@ mod tests {
         let words: Vec<_> = arguments.split(' ').map(String::from).collect();
         let disk = fake.start(virtio::Options::default()).unwrap();
         measure(&disk, &Plan::parse(&words)?, |workers| {
-            Ok(workers.into_iter().map(Worker::run).collect())
+            Ok(workers
+                .into_iter()
+                .map(|worker| worker.run(|| false))
+                .collect())
         })
     }
 

@@ -17,6 +17,7 @@ use fs_core::{
 
 use crate::console::{CONSOLE, Console, NULL, Null};
 use crate::host::{self, Hex};
+use crate::keyboard::Cancel;
 use crate::sync::SleepLock;
 use crate::task;
 
@@ -31,6 +32,7 @@ pub(crate) static TRACE_ORDER: SleepLock<()> = SleepLock::new(());
 #[derive(Clone)]
 pub(crate) struct Caller {
     process: Process,
+    pub(crate) cancel: Cancel,
     /// The root directory, if changes to its volume are traced.
     traced_root: Option<Inode>,
 }
@@ -43,6 +45,7 @@ impl Caller {
         let process = Process::new(namespace);
         let mut caller = Self {
             traced_root: trace.then(|| process.cwd().clone()),
+            cancel: Cancel::default(),
             process,
         };
         for _ in [STDIN, STDOUT, STDERR] {

@@ -12,7 +12,7 @@ use guest_kernel::shell::editor::{Editor, Entry};
 use crate::platform::interrupts::SERIAL_LINE;
 use crate::platform::ports::Uart;
 use crate::sync::{Irq, SleepLock};
-use crate::task;
+use crate::{keyboard, task};
 
 /// The same major number as in xv6, so that its images' `console` works.
 pub(crate) const CONSOLE: DeviceNumber = DeviceNumber { major: 1, minor: 0 };
@@ -37,6 +37,9 @@ struct Input {
 pub(crate) fn start(interactive: bool) {
     Uart::COM1.start();
     *INPUT.lock() = interactive.then(Input::default);
+    if interactive {
+        keyboard::start();
+    }
 }
 
 /// Discards what commands write from now on. The kernel can still `print`.
@@ -62,7 +65,12 @@ impl Input {
     fn read_line(&mut self) -> Option<String> {
         loop {
             let mut echo = String::new();
-            let entry = self.editor.feed(receive(Uart::COM1), &mut echo);
+            let Some(byte) = keyboard::next_byte() else {
+                // The command that was reading is cancelled, and the shell echoes the Ctrl-C.
+                self.editor.feed(keyboard::CTRL_C, &mut echo);
+                return None;
+            };
+            let entry = self.editor.feed(byte, &mut echo);
             print(&echo);
             match entry {
                 Some(Entry::Line(line)) => return Some(line),

@@ -11,6 +11,8 @@ pub(crate) const FAILED: Status = 1;
 pub(crate) const MISUSED: Status = 2;
 pub(crate) const PANICKED: Status = 101;
 pub(crate) const NO_SUCH_COMMAND: Status = 127;
+/// The status that sh gives a command that Ctrl-C ended.
+pub(crate) const CANCELLED: Status = 130;
 
 pub(crate) type Outcome<T = ()> = Result<T, Failure>;
 

@@ -1,8 +1,8 @@
 //! The guest kernel: starts the disks, mounts the root, and runs a script or an interactive shell.
 //!
 //! From the bottom up: `platform` is the machine; `task` and `sync` schedule; `console`, `host`,
-//! `transport` and `disks` are the devices; `calls` is the system-call layer over fs-core; and
-//! `shell` runs `commands`.
+//! `keyboard`, `transport` and `disks` are the devices; `calls` is the system-call layer over
+//! fs-core; and `shell` runs `commands`.
 
 #![no_std]
 #![no_main]
@@ -15,6 +15,7 @@ mod console;
 mod disks;
 mod failure;
 mod host;
+mod keyboard;
 mod platform;
 mod shell;
 mod sync;

@@ -3,6 +3,8 @@
 //!
 //! No failure passes unnoticed: a script or a group stops at its first statement that fails and
 //! ends by waiting for its jobs, and a pipeline fails if any stage does.
+//!
+//! Ctrl-C cancels all that a typed line started, except the jobs that the prompt's own shell keeps.
 
 use alloc::format;
 use alloc::vec::Vec;
@@ -12,7 +14,8 @@ use guest_kernel::shell::syntax::{self, Body, Command, Pipeline, Redirection, St
 use guest_kernel::shell::{self, script};
 
 use crate::calls::{Caller, STDERR, STDIN, STDOUT};
-use crate::failure::{Context, Failure, Outcome, Status};
+use crate::failure::{CANCELLED, Context, Failure, Outcome, Status};
+use crate::keyboard::{self, Cancel};
 use crate::task::{self, Handle};
 use crate::{commands, console};
 
@@ -20,6 +23,8 @@ pub(crate) struct Shell {
     pub(crate) caller: Caller,
     /// Set by `exit`: run nothing more.
     pub(crate) exiting: bool,
+    /// This is the shell at the prompt, whose jobs outlive the line that started them.
+    interactive: bool,
     jobs: Vec<Handle<Status>>,
     /// The status of the first job to be found failed since the last `wait`.
     failed_job: Status,
@@ -30,6 +35,7 @@ impl Shell {
         Self {
             caller,
             exiting: false,
+            interactive: false,
             jobs: Vec::new(),
             failed_job: 0,
         }
@@ -57,6 +63,7 @@ impl Shell {
 
     /// Runs what the user types, until `exit` or the end of input.
     pub(crate) fn run_interactive(mut self) -> Status {
+        self.interactive = true;
         loop {
             console::print("$ ");
             let Some(line) = console::read_line() else {
@@ -66,21 +73,46 @@ impl Shell {
                 self.report(&Failure::new(error));
                 continue;
             }
-            for statement in syntax::statements(&line).flatten() {
-                let status = self.run_statement(statement);
-                if self.exiting {
-                    return status;
-                }
+            let status = keyboard::in_foreground(|cancel| self.run_line(&line, cancel));
+            if self.exiting {
+                return status;
             }
         }
         console::print("\n");
         self.wait_for_jobs()
     }
 
+    fn run_line(&mut self, line: &str, cancel: Cancel) -> Status {
+        self.caller.cancel = cancel;
+        let mut status = 0;
+        for statement in syntax::statements(line).flatten() {
+            status = self.run_statement(statement);
+            if self.exiting {
+                break;
+            }
+        }
+        if core::mem::take(&mut self.caller.cancel).is_set() {
+            console::print("^C\n");
+            self.exiting = false;
+        }
+        status
+    }
+
     /// Returns the status of the first that failed.
     pub(crate) fn wait_for_jobs(&mut self) -> Status {
-        let statuses = self.jobs.drain(..).map(Handle::join);
-        statuses.fold(core::mem::take(&mut self.failed_job), first_failure)
+        // A group's jobs are cancelled along with it, so it waits for them whatever happens.
+        let cancel = match self.interactive {
+            true => self.caller.cancel.clone(),
+            false => Cancel::default(),
+        };
+        while let Some(job) = self.jobs.first() {
+            let Ok(status) = cancel.wait_for(|deadline| job.join_by(deadline)) else {
+                return CANCELLED;
+            };
+            self.failed_job = first_failure(self.failed_job, status);
+            self.jobs.remove(0);
+        }
+        core::mem::take(&mut self.failed_job)
     }
 
     fn fork(&self) -> Self {
@@ -98,7 +130,9 @@ impl Shell {
     }
 
     fn run_statement(&mut self, statement: Statement) -> Status {
-        if statement.background {
+        if self.caller.cancel.is_set() {
+            return CANCELLED;
+        } else if statement.background {
             let started = self.start_job(statement.pipelines);
             return started.map_or_else(|failure| self.report(&failure), |()| 0);
         }
@@ -112,6 +146,9 @@ impl Shell {
             status.is_none()
         });
         let mut job = self.fork();
+        if self.interactive {
+            job.caller.cancel = Cancel::default();
+        }
         job.redirect(&Redirection {
             descriptor: STDIN,
             append: false,
@@ -135,7 +172,9 @@ impl Shell {
                 continue;
             }
             status = self.run_pipeline(commands);
-            if self.exiting {
+            if self.caller.cancel.is_set() {
+                return CANCELLED;
+            } else if self.exiting {
                 break;
             } else if negated {
                 status = Status::from(status == 0);

@@ -71,6 +71,15 @@ impl<T> Handle<T> {
         self.0.1.wait_for(|| self.try_join())
     }
 
+    /// Waits for the result, but not past `deadline`. May return early.
+    pub(crate) fn join_by(&self, deadline: u64) -> Option<T> {
+        let seen = self.0.1.count();
+        self.try_join().or_else(|| {
+            self.0.1.sleep(seen, deadline);
+            self.try_join()
+        })
+    }
+
     pub(crate) fn try_join(&self) -> Option<T> {
         self.0.0.lock().take()
     }

@@ -84,7 +84,11 @@ fn unusual_machines_work_or_say_why_not() {
             "cpus=1",
         ),
         ("-m 5G", FINE, "cpus=1"),
-        ("-global virtio-blk-pci.modern-pio-notify=on", FINE, "errors=0"),
+        (
+            "-global virtio-blk-pci.modern-pio-notify=on",
+            FINE,
+            "errors=0",
+        ),
         (
             "-global virtio-blk-pci.vectors=0 -append poll=on",
             FINE,

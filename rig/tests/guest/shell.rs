@@ -1,6 +1,6 @@
 //! Every command and piece of syntax.
 
-use crate::common::{Background, Sandbox, finish};
+use crate::common::{Background, Sandbox, finish, wait_until};
 use crate::{IMAGE, UFS, assert_clean, numbers, session};
 
 #[test]
@@ -181,6 +181,7 @@ fn the_interactive_shell_edits_lines_and_outlives_errors() {
     let mut guest = Background::start(dir.command().args(["run", "--image", IMAGE, "--cpus", "2"]));
     guest.wait_for("$ ");
     guest.send("cho ab\x7fc\x01e\x05 >> f\r\x1b[A\rnonsense\recho 'open\rcat >> f\rtyped\r\x04");
+    guest.wait_for("typed\n$ ");
     guest.send("echo cancelled >> f\x03cat f; poweroff\r");
     let output = guest
         .wait()
@@ -194,13 +195,82 @@ fn the_interactive_shell_edits_lines_and_outlives_errors() {
 }
 
 #[test]
+fn ctrl_c_stops_the_command_line_and_nothing_else() {
+    let dir = Sandbox::new();
+    let mut guest = Background::start(dir.command().args(["run", "--image", IMAGE, "--cpus", "2"]));
+    guest.wait_for("$ ");
+    guest.send("(sleep 1h; echo > woke) &\r");
+    let endless = [
+        "sleep 1h; touch after",
+        "! sleep 1h && touch after",
+        "wait || touch after",
+        "cat > typed",
+        "(sleep 1h & sleep 1h &) | cat",
+        "gen - 1T 1 | cat | cksum",
+        "gen - 1T 1 | hexdump",
+        "stress ops=4000000000",
+        "bench ms=3600000 depth=2",
+    ];
+    for (number, line) in endless.iter().enumerate() {
+        guest.send(&format!("echo started {number} | cat; {line}\r"));
+        guest.wait_for(&format!("\nstarted {number}\n"));
+        guest.send("touch after\x03");
+        wait_until(line, || guest.stdout().matches("^C\n$ ").count() > number);
+    }
+    guest.send("rm -rf stress typed; ls; echo end; poweroff\r");
+    let output = guest.wait().expect(0);
+    assert!(output.stdout.ends_with("poweroff\nend\n"), "{output:?}");
+    assert_clean(&dir, IMAGE);
+}
+
+#[test]
+fn grep_head_hexdump_and_ls_show_what_a_student_expects() {
+    let transcript = r"
+        $ mkdir d; (echo one; echo Two; echo -n three) > d/f; ls -la d | grep -c ^d; ls -a d
+        2
+        .
+        ..
+        f
+        $ grep -in ^t d/f; grep -v 'e$' d/f - < d/f; grep -q w d/f; ! grep four d/f
+        2:Two
+        3:three
+        d/f:Two
+        -:Two
+        $ ! grep o d/f >> d/f
+        grep: d/f: the input and the output are the same file
+        $ head -n 1 d/f; head -2 d/f; head -c4 d/f; help | head | grep -c ''
+        one
+        one
+        Two
+        one
+        10
+        $ gen - 1T 1 | head -c 1K | wc | grep -c ' 1024$'
+        1
+        $ truncate d/f 67; hexdump -C d/f; hexdump -s 4 -n 3 d/f
+        00000000  6f 6e 65 0a 54 77 6f 0a  74 68 72 65 65 00 00 00  |one.Two.three...|
+        00000010  00 00 00 00 00 00 00 00  00 00 00 00 00 00 00 00  |................|
+        *
+        00000040  00 00 00                                          |...|
+        00000043
+        0000004 7754 006f
+        0000007
+        $ ! d/f
+        sh: d/f: no such command; this kernel runs no user programs, only the commands that help lists
+    ";
+    session(&Sandbox::new(), &[], transcript);
+}
+
+#[test]
 fn the_manual_lists_exactly_the_commands_that_help_does() {
     let help = Sandbox::new().script(IMAGE, "help", &[]).expect(0).stdout;
     let usages: Vec<_> = help
         .lines()
         .filter(|line| !line.starts_with("Syntax"))
         .collect();
-    let usages: Vec<_> = usages.iter().map(|line| line[..27].trim_end()).collect();
+    let usages: Vec<_> = usages
+        .iter()
+        .map(|line| line.split("  ").next().unwrap())
+        .collect();
     let manual = std::fs::read_to_string(crate::common::in_repository("docs/guest.md")).unwrap();
     let table = manual
         .split("\n## ")

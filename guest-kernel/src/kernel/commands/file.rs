@@ -1,7 +1,9 @@
 //! An open file as commands use it: read in whole pieces, named in every error, and closed when
 //! dropped. The name `-` is the standard input or output.
 
+use alloc::vec::Vec;
 use alloc::{format, vec};
+use core::ops::Range;
 
 use fs_core::{Fd, OpenFlags, SeekFrom};
 use guest_kernel::seeded;
@@ -11,6 +13,8 @@ use crate::failure::{Context, Outcome};
 
 /// The most that a command reads or writes in one call.
 const PIECE_BYTES: usize = 256 << 10;
+/// The longest line that a command holds in memory.
+const MAX_LINE_BYTES: usize = 256 << 10;
 
 pub(super) struct File<'a> {
     /// A forked process, so that dropping it closes the descriptor.
@@ -43,6 +47,7 @@ impl<'a> File<'a> {
         standard: Fd,
         open: impl FnOnce(&mut Caller) -> fs_core::Result<Fd>,
     ) -> Outcome<Self> {
+        caller.cancel.check()?;
         let mut caller = caller.clone();
         let fd = if name == b"-" {
             standard
@@ -64,9 +69,24 @@ impl<'a> File<'a> {
     }
 
     pub(super) fn write(&self, data: &[u8]) -> Outcome {
+        self.caller.cancel.check()?;
         match self.fd {
             STDOUT => super::print(&self.caller, data),
             fd => self.caller.write(fd, data).at(self.name),
+        }
+    }
+
+    /// Ctrl-C ends the input of the console and of pipes, which must not pass for a real end.
+    fn read(&self, buffer: &mut [u8]) -> Outcome<usize> {
+        let count = self.caller.read(self.fd, buffer).at(self.name)?;
+        self.caller.cancel.check().map(|()| count)
+    }
+
+    pub(super) fn buffered(self) -> Reader<'a> {
+        Reader {
+            buffer: vec![0; self.buffer_size()],
+            unread: 0..0,
+            file: self,
         }
     }
 
@@ -74,11 +94,7 @@ impl<'a> File<'a> {
     pub(super) fn fill<'b>(&self, buffer: &'b mut [u8]) -> Outcome<&'b [u8]> {
         let mut filled = 0;
         while filled < buffer.len() {
-            match self
-                .caller
-                .read(self.fd, &mut buffer[filled..])
-                .at(self.name)?
-            {
+            match self.read(&mut buffer[filled..])? {
                 0 => break,
                 count => filled += count,
             }
@@ -90,7 +106,7 @@ impl<'a> File<'a> {
     pub(super) fn each_piece(&self, mut action: impl FnMut(&[u8]) -> Outcome) -> Outcome {
         let mut buffer = vec![0; self.buffer_size()];
         loop {
-            match self.caller.read(self.fd, &mut buffer).at(self.name)? {
+            match self.read(&mut buffer)? {
                 0 => return Ok(()),
                 count => action(&buffer[..count])?,
             }
@@ -166,5 +182,41 @@ impl<'a> File<'a> {
             }
             offset += size as u64;
         }
+    }
+}
+
+/// A file that is read in pieces of the caller's choosing.
+pub(super) struct Reader<'a> {
+    file: File<'a>,
+    buffer: Vec<u8>,
+    unread: Range<usize>,
+}
+
+impl Reader<'_> {
+    /// The next bytes: at most `most`, and none after `delimiter`. Empty at the end of the file.
+    pub(super) fn take(&mut self, most: u64, delimiter: Option<u8>) -> Outcome<&[u8]> {
+        if self.unread.is_empty() {
+            self.unread = 0..self.file.read(&mut self.buffer)?;
+        }
+        let piece = &self.buffer[self.unread.clone()];
+        let piece = &piece[..piece.len().min(most as usize)];
+        let found = delimiter.and_then(|wanted| piece.iter().position(|&byte| byte == wanted));
+        let length = found.map_or(piece.len(), |index| index + 1);
+        self.unread.start += length;
+        Ok(&piece[..length])
+    }
+
+    /// The next line, without its line feed.
+    pub(super) fn line(&mut self) -> Outcome<Option<Vec<u8>>> {
+        let mut line = Vec::new();
+        while line.len() <= MAX_LINE_BYTES {
+            match self.take(u64::MAX, Some(b'\n'))? {
+                [] => return Ok((!line.is_empty()).then_some(line)),
+                [text @ .., b'\n'] => return Ok(Some([&line, text].concat())),
+                text => line.extend(text),
+            }
+        }
+        let limit = MAX_LINE_BYTES >> 10;
+        Err(format!("a line is longer than the limit of {limit} KiB")).at(self.file.name)
     }
 }

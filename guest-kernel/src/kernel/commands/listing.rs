@@ -15,7 +15,7 @@ use crate::platform::cpu;
 use crate::shell::Shell;
 
 pub(super) fn ls(Shell { caller, .. }: &mut Shell, arguments: &[String]) -> Outcome {
-    let ([long], paths) = options(['l'], arguments)?;
+    let ([all, long], paths) = options(['a', 'l'], arguments)?;
     let line = |path: &[u8], name: &[u8]| {
         let details = if long {
             long_listing(caller, path, name).at(path)?
@@ -39,9 +39,9 @@ pub(super) fn ls(Shell { caller, .. }: &mut Shell, arguments: &[String]) -> Outc
         }
         let mut entries = caller.read_dir(path).at(path)?;
         entries.sort_unstable_by(|a, b| a.name.cmp(&b.name));
-        entries
-            .iter()
-            .try_for_each(|entry| line(&join(path, &entry.name), &entry.name))
+        let dots: &[&[u8]] = if all { &[b".", b".."] } else { &[] };
+        let names = entries.iter().map(|entry| entry.name.as_slice());
+        (dots.iter().copied().chain(names)).try_for_each(|name| line(&join(path, name), name))
     };
     if paths.is_empty() {
         list(b".")

@@ -3,6 +3,7 @@
 
 mod contents;
 mod file;
+mod filters;
 mod listing;
 mod names;
 mod stress;
@@ -39,9 +40,12 @@ const COMMANDS: &[Command] = &[
     Command("exit [STATUS]", "end the shell or the group", system::exit),
     Command("false", "fail", |_, _| Err(Failure::Quiet(1))),
     Command("gen FILE SIZE SEED", "write seeded bytes; - is the output", contents::generate),
+    Command("grep [-cinqv] PATTERN [FILE...]", "print the lines that match; fail if none does", filters::grep),
+    Command("head [-n LINES] [-c SIZE] [FILE...]", "print the start of files: 10 lines", filters::head),
     Command("help [COMMAND]", "describe the commands", help),
+    Command("hexdump [-Cv] [-s OFFSET] [-n SIZE] [FILE...]", "print in hex; -C adds the text", filters::hexdump),
     Command("ln [-s] OLD NEW", "make a hard or symbolic link", names::ln),
-    Command("ls [-l] [PATH...]", "list directories", listing::ls),
+    Command("ls [-al] [PATH...]", "list directories; -a adds . and .., -l details", listing::ls),
     Command("mark TEXT...", "put a mark in the host's write log", system::mark),
     Command("mkdir [-p] DIR...", "make directories; -p makes parents too", names::mkdir),
     Command("mknod PATH MAJOR MINOR", "make a device file: major 1 console, 2 null", names::mknod),
@@ -82,7 +86,11 @@ pub(crate) fn run(shell: &mut Shell, words: &[String]) -> Status {
         return 0;
     };
     let Some(Command(usage, _, code)) = Command::find(name) else {
-        shell.print_error(&format!("sh: {name}: no such command; try help\n"));
+        let hint = match shell.caller.stat(name) {
+            Ok(_) => "this kernel runs no user programs, only the commands that help lists",
+            Err(_) => "try help",
+        };
+        shell.print_error(&format!("sh: {name}: no such command; {hint}\n"));
         return NO_SUCH_COMMAND;
     };
     let Err(failure) = code(shell, arguments) else {
@@ -96,7 +104,7 @@ pub(crate) fn run(shell: &mut Shell, words: &[String]) -> Status {
 }
 
 fn help(shell: &mut Shell, arguments: &[String]) -> Outcome {
-    let line = |Command(usage, summary, _): &Command| format!("{usage:27} {summary}\n");
+    let line = |Command(usage, summary, _): &Command| format!("{usage:26}  {summary}\n");
     let text = match arguments {
         [] => {
             let syntax = "Syntax: ; && || ! | & ( ) < > >> 2> '...' \"...\" \\ #\n";
@@ -110,18 +118,41 @@ fn help(shell: &mut Shell, arguments: &[String]) -> Outcome {
 
 /// Writes to standard output. If nobody reads it any more, the command ends, and has not failed.
 fn print(caller: &Caller, data: impl AsRef<[u8]>) -> Outcome {
-    match caller.write(STDOUT, data.as_ref()) {
-        Err(Error::BrokenPipe) => Err(Failure::Quiet(0)),
-        written => written.at("output"),
-    }
+    // The console is slow, so Ctrl-C must be able to stop a long write to it.
+    const CONSOLE_PIECE_BYTES: usize = 4096;
+    let in_pieces = caller.cancel.is_possible() && caller.regular_file(STDOUT).is_none();
+    let size = if in_pieces {
+        CONSOLE_PIECE_BYTES
+    } else {
+        usize::MAX
+    };
+    data.as_ref().chunks(size).try_for_each(|piece| {
+        caller.cancel.check()?;
+        match caller.write(STDOUT, piece) {
+            Err(Error::BrokenPipe) => Err(Failure::Quiet(0)),
+            written => written.at("output"),
+        }
+    })
 }
 
 /// Takes the one-letter options from the front of `arguments`, and says which were given.
 fn options<const N: usize>(
     letters: [char; N],
-    mut arguments: &[String],
+    arguments: &[String],
 ) -> Outcome<([bool; N], &[String])> {
-    let mut given = [false; N];
+    options_with_values(letters, [], arguments).map(|(given, [], rest)| (given, rest))
+}
+
+/// Which switches were given, the value of each option that takes one, and the other arguments.
+type Options<'a, const N: usize, const M: usize> = ([bool; N], [Option<&'a str>; M], &'a [String]);
+
+/// Like [`options`], with further letters that take a value, as in `-n5` or `-n 5`.
+fn options_with_values<const N: usize, const M: usize>(
+    switches: [char; N],
+    valued: [char; M],
+    mut arguments: &[String],
+) -> Outcome<Options<'_, N, M>> {
+    let (mut given, mut values) = ([false; N], [None; M]);
     while let [first, rest @ ..] = arguments
         && let Some(group) = first.strip_prefix('-').filter(|group| !group.is_empty())
     {
@@ -129,14 +160,20 @@ fn options<const N: usize>(
         if group == "-" {
             break;
         }
-        for letter in group.chars() {
-            given[letters
-                .iter()
-                .position(|&known| known == letter)
-                .ok_or(Failure::Usage)?] = true;
+        for (at, letter) in group.char_indices() {
+            let find = |letters: &[char]| letters.iter().position(|&known| known == letter);
+            let Some(index) = find(&valued) else {
+                given[find(&switches).ok_or(Failure::Usage)?] = true;
+                continue;
+            };
+            values[index] = Some(match &group[at + 1..] {
+                "" => arguments.split_off_first().ok_or(Failure::Usage)?.as_str(),
+                attached => attached,
+            });
+            break;
         }
     }
-    Ok((given, arguments))
+    Ok((given, values, arguments))
 }
 
 /// Exactly `N` arguments.

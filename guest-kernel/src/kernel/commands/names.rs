@@ -58,6 +58,7 @@ fn remove_tree(caller: &Caller, top: &[u8]) -> Outcome {
     // A directory comes up twice: to be emptied, and then to be removed.
     let mut pending = vec![(top.to_vec(), false)];
     while let Some((path, emptied)) = pending.pop() {
+        caller.cancel.check()?;
         let inode = caller.resolve_no_follow(&path).at(&path)?;
         if inode.volume().root() != volume {
             return Err("another volume is mounted here").at(&path);

@@ -9,6 +9,7 @@ use guest_kernel::{bench, values};
 
 use super::{exactly, listing, print};
 use crate::failure::{Context, Failure, Outcome, Status};
+use crate::platform::clock;
 use crate::shell::Shell;
 use crate::{disks, host, task};
 
@@ -49,10 +50,13 @@ pub(super) fn wait(shell: &mut Shell, arguments: &[String]) -> Outcome {
     Err(Failure::Quiet(shell.wait_for_jobs()))
 }
 
-pub(super) fn sleep(_: &mut Shell, arguments: &[String]) -> Outcome {
+pub(super) fn sleep(shell: &mut Shell, arguments: &[String]) -> Outcome {
     let [time] = exactly(arguments)?;
-    task::pause(values::nanoseconds(time)?);
-    Ok(())
+    let end = clock::now().saturating_add(values::nanoseconds(time)?);
+    shell.caller.cancel.wait_for(|deadline| {
+        task::pause(end.min(deadline).saturating_sub(clock::now()));
+        (clock::now() >= end).then_some(())
+    })
 }
 
 pub(super) fn mark(_: &mut Shell, words: &[String]) -> Outcome {
@@ -89,7 +93,10 @@ pub(super) fn bench(shell: &mut Shell, arguments: &[String]) -> Outcome {
     let disk = disks::find(plan.disk)?;
     let _claim = (plan.write_percent > 0).then(|| disk.claim()).transpose()?;
     let line = bench::measure(&disk.driver, &plan, |workers| {
-        let bodies = workers.into_iter().map(|worker| || worker.run());
+        let bodies = workers.into_iter().map(|worker| {
+            let cancel = shell.caller.cancel.clone();
+            move || worker.run(|| cancel.is_set())
+        });
         task::run_all(bodies).map_err(|error| error.to_string())
     });
     print(&shell.caller, line.at(plan.disk)? + "\n")
