@@ -25,6 +25,7 @@
 mod backend;
 mod cancel;
 mod error;
+pub mod linux;
 mod own;
 mod port;
 pub mod process;

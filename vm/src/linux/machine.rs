@@ -1,0 +1,140 @@
+//! The host's side: boots the guest in QEMU, and exchanges messages with its agent.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::init::HOST_TAG;
+use super::initramfs::LIBRARIES;
+use super::{Initramfs, Kernel, frame};
+use crate::error::{Error, Result};
+use crate::{Accel, Backend, Port, Qemu, Supervision, Vm};
+
+/// For a guest that is emulated on a busy host. A nested KVM that hangs should show sooner.
+const BOOT_LIMIT: Duration = Duration::from_secs(300);
+const KVM_BOOT_LIMIT: Duration = Duration::from_secs(30);
+/// For a message that has begun, in either direction.
+const TRANSFER_LIMIT: Duration = Duration::from_secs(300);
+/// A message is read in parts, because a port's buffer may be smaller.
+const PART: usize = 1 << 20;
+const CONSOLE_LINES: usize = 60;
+
+/// All that QEMU can emulate, so that any of the host's programs runs, less what only costs time:
+/// a fifth level of page tables, and string instructions that claim to be fast.
+const EMULATED_CPU: &str = "max,la57=off,erms=off,fsrm=off";
+
+const KERNEL_OPTIONS: [&str; 4] = [
+    // A kernel that meets a bug says so on the console, and ends QEMU.
+    "console=ttyS0 quiet oops=panic panic=-1 reboot=t",
+    // A busy host must not be taken for a broken clock or a stuck CPU.
+    "no_timer_check tsc=reliable nowatchdog rcupdate.rcu_cpu_stall_suppress=1",
+    // Hardening and self-tests are slow to emulate, and protect nothing here.
+    "mitigations=off nokaslr norandmaps init_on_alloc=0 rodata=off cryptomgr.notests \
+     random.trust_cpu=on audit=0",
+    // These only prepare for tracing and BPF, and take a third of an emulated boot.
+    "initcall_blacklist=trace_eval_init,tracer_init_tracefs,cubictcp_register,btf_module_init",
+];
+
+/// The guest's machine. It has one CPU, which is the fastest to emulate.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Hardware {
+    /// In bytes. The host provides only what the guest touches.
+    pub memory: u64,
+    /// How its instructions are run.
+    pub accel: Accel,
+}
+
+impl Default for Hardware {
+    fn default() -> Self {
+        Self {
+            memory: 1 << 30,
+            accel: Accel::Tcg,
+        }
+    }
+}
+
+/// A running Linux guest. Dropping it ends it at once.
+#[derive(Debug)]
+pub struct Linux {
+    vm: Vm,
+    console: Port,
+    agent: Port,
+}
+
+impl Linux {
+    /// Boots with `disk` as `/dev/vda`, and returns once the agent, which is given `arguments`,
+    /// has opened its channel.
+    pub fn boot(
+        kernel: &Kernel,
+        initramfs: &Initramfs,
+        arguments: &str,
+        hardware: Hardware,
+        disk: &Backend,
+        supervision: &Supervision,
+    ) -> Result<Self> {
+        let mut qemu = Qemu::new(hardware.memory, 1, hardware.accel)?;
+        let console = qemu.console("console", false)?;
+        let agent = qemu.port("agent")?;
+        qemu.disk(disk)?;
+        qemu.args(["-serial", "chardev:console"]);
+        qemu.args(["-device", "virtio-serial-pci,max_ports=2"]);
+        qemu.args(["-device", "virtserialport,chardev=agent"]);
+        let share = "local,id=host,path=/,readonly=on,security_model=none,multidevs=remap";
+        let device = format!("virtio-9p-pci,fsdev=host,mount_tag={HOST_TAG}");
+        qemu.args(["-fsdev", share, "-device", &device]);
+        qemu.args(["-machine", "sata=off,smbus=off,smm=off,vmport=off"]);
+        qemu.args(["-kernel".into(), kernel.fastest_image()]);
+        qemu.args(["-initrd".into(), initramfs.path()]);
+        let options = KERNEL_OPTIONS.join(" ");
+        let line = format!("{options} LD_LIBRARY_PATH={LIBRARIES} -- {arguments}");
+        qemu.args(["-append", &line]);
+        let limit = if hardware.accel == Accel::Tcg {
+            qemu.args(["-cpu", EMULATED_CPU]);
+            BOOT_LIMIT
+        } else {
+            KVM_BOOT_LIMIT
+        };
+
+        let vm = qemu.start(supervision)?;
+        let linux = Self { vm, console, agent };
+        match linux.receive::<()>(limit) {
+            Ok(()) => Ok(linux),
+            Err(Error::Cancelled) => Err(Error::Cancelled),
+            Err(error) => Err(Error::NotStarted(format!(
+                "Linux {} did not start: {error}\n{}",
+                kernel.release(),
+                linux.console_tail()
+            ))),
+        }
+    }
+
+    /// Sends a message to the agent's [`Channel::receive`](super::init::Channel::receive).
+    pub fn send(&self, message: &impl Serialize) -> Result<()> {
+        self.agent.send(&frame::encode(message)?, TRANSFER_LIMIT)
+    }
+
+    /// Waits up to `limit` for the agent's next message to begin.
+    pub fn receive<T: DeserializeOwned>(&self, limit: Duration) -> Result<T> {
+        let length = frame::body_length(&self.agent.read_exact(frame::HEADER, limit)?)?;
+        let mut body = Vec::new();
+        while body.len() < length {
+            let part = PART.min(length - body.len());
+            body.extend(self.agent.read_exact(part, TRANSFER_LIMIT)?);
+        }
+        frame::decode(&body)
+    }
+
+    /// Ends the guest, and returns once QEMU is gone.
+    pub fn kill(&self) {
+        self.vm.kill();
+        let _ = self.vm.wait();
+    }
+
+    /// The last errors of the kernel, the agent and QEMU.
+    pub fn console_tail(&self) -> String {
+        let parts = [self.console.tail(CONSOLE_LINES), self.vm.stderr()];
+        parts.join("\n").trim().into()
+    }
+}

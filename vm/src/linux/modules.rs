@@ -1,0 +1,202 @@
+//! Finds a kernel's modules, and puts them in the order in which they must be loaded.
+//!
+//! Dependencies are read from each module's own `.modinfo` section, because a package that was
+//! unpacked but never installed has no `modules.dep`.
+
+use std::collections::{HashMap, HashSet};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use memchr::memmem;
+
+use crate::error::{Context, Error, Result};
+
+/// File systems ask for their checksums by algorithm, in `softdep`, and expect `modprobe` to find
+/// the module. The guest has no `modprobe`, so these are loaded first if the kernel has them.
+const CHECKSUMS: [(&str, &str); 7] = [
+    ("crc32", "crc32_generic"),
+    ("crc32c", "crc32c_generic"),
+    ("crypto-crc32c", "crc32c_generic"),
+    ("xxhash64", "xxhash_generic"),
+    ("blake2b-256", "blake2b_generic"),
+    ("sha256", "sha256_generic"),
+    ("crct10dif", "crct10dif_generic"),
+];
+
+/// A kernel module, ready for `init_module`.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Module {
+    /// Its name, with `_` for `-`.
+    pub name: String,
+    /// Its contents, decompressed.
+    pub bytes: Vec<u8>,
+}
+
+/// What one kernel has, as modules or built in.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Catalog {
+    files: HashMap<String, PathBuf>,
+    built_in: HashSet<String>,
+}
+
+impl Catalog {
+    /// Reads a folder such as `/lib/modules/RELEASE`, or the top of a kernel's build tree.
+    pub(super) fn read(folder: &Path) -> Result<Self> {
+        let list = |name| {
+            let path = folder.join(name);
+            std::fs::read_to_string(&path).action(&format!("cannot read {}", path.display()))
+        };
+        let mut catalog = Self {
+            built_in: list("modules.builtin")?.lines().map(name_of).collect(),
+            files: HashMap::new(),
+        };
+        // A build tree lists objects, and a distribution may have compressed what it lists.
+        for line in list("modules.order").unwrap_or_default().lines() {
+            let file = folder.join(line).with_extension("ko");
+            catalog.files.insert(name_of(line), file);
+        }
+        Ok(catalog)
+    }
+
+    pub(super) fn has(&self, name: &str) -> bool {
+        self.built_in.contains(name) || self.file(name).is_some()
+    }
+
+    fn file(&self, name: &str) -> Option<PathBuf> {
+        let plain = self.files.get(name)?;
+        let spellings = ["ko", "ko.xz", "ko.zst", "ko.gz"].into_iter();
+        spellings
+            .map(|extension| plain.with_extension(extension))
+            .find(|path| path.is_file())
+    }
+
+    /// The modules `names` that are not built in, each after all that it depends on.
+    pub(super) fn resolve(&self, names: &[&str]) -> Result<Vec<Module>> {
+        let (mut seen, mut ordered) = (HashSet::new(), Vec::new());
+        for name in names {
+            self.visit(&name_of(name), &mut seen, &mut ordered)?;
+        }
+        Ok(ordered)
+    }
+
+    fn visit(
+        &self,
+        name: &str,
+        seen: &mut HashSet<String>,
+        ordered: &mut Vec<Module>,
+    ) -> Result<()> {
+        if self.built_in.contains(name) || !seen.insert(name.into()) {
+            return Ok(());
+        }
+        let missing = || Error::NotInstalled(format!("the kernel has no module {name}"));
+        let bytes = read_module(&self.file(name).ok_or_else(missing)?)?;
+        let algorithms: Vec<_> = field(&bytes, "softdep")
+            .flat_map(str::split_whitespace)
+            .collect();
+        let checksums = CHECKSUMS
+            .into_iter()
+            .filter(|(algorithm, module)| algorithms.contains(algorithm) && self.has(module))
+            .map(|(_, module)| module);
+        let required = field(&bytes, "depends").flat_map(|list| list.split_terminator(','));
+        for dependency in checksums.chain(required) {
+            self.visit(&name_of(dependency), seen, ordered)?;
+        }
+        let name = name.into();
+        ordered.push(Module { name, bytes });
+        Ok(())
+    }
+}
+
+/// `md_mod` for `kernel/drivers/md/md-mod.ko`.
+fn name_of(path: &str) -> String {
+    let file = path.rsplit('/').next().unwrap_or(path);
+    file.split('.').next().unwrap_or(file).replace('-', "_")
+}
+
+/// The values of `key` in a module's `.modinfo`, which is a run of `KEY=VALUE\0`.
+fn field<'a>(module: &'a [u8], key: &str) -> impl Iterator<Item = &'a str> + use<'a> {
+    let needle = format!("{key}=");
+    let found: Vec<_> = memmem::find_iter(module, &needle).collect();
+    found.into_iter().filter_map(move |at| {
+        // The section's first entry follows whatever bytes end the section before it.
+        let is_whole_key = at == 0 || !module[at - 1].is_ascii_graphic();
+        let value = module[at + needle.len()..]
+            .split(|&byte| byte == 0)
+            .next()?;
+        str::from_utf8(value).ok().filter(|_| is_whole_key)
+    })
+}
+
+fn read_module(path: &Path) -> Result<Vec<u8>> {
+    if path.extension().is_some_and(|extension| extension == "ko") {
+        return std::fs::read(path).action(&format!("cannot read {}", path.display()));
+    }
+    decompress(path)
+}
+
+/// Decompresses a file with the host's program for its format.
+pub(super) fn decompress(path: &Path) -> Result<Vec<u8>> {
+    let failure = format!("cannot read {}", path.display());
+    let mut file = std::fs::File::open(path).action(&failure)?;
+    let mut magic = [0; 2];
+    std::io::Read::read_exact(&mut file, &mut magic).action(&failure)?;
+    std::io::Seek::rewind(&mut file).action(&failure)?;
+    let (program, package) = match magic {
+        [0xfd, b'7'] => ("xz", "xz-utils"),
+        [0x28, 0xb5] => ("zstd", "zstd"),
+        [0x1f, 0x8b] => ("gzip", "gzip"),
+        _ => {
+            let path = path.display();
+            return Err(Error::NotInstalled(format!(
+                "{path} is not compressed with xz, zstd or gzip"
+            )));
+        }
+    };
+    let mut command = Command::new(program);
+    let output = command.arg("-dc").stdin(file).stderr(Stdio::null());
+    match output.output() {
+        Ok(output) if output.status.success() => Ok(output.stdout),
+        Ok(_) => Err(Error::NotInstalled(format!("{failure}: it is damaged"))),
+        Err(_) => Err(Error::NotInstalled(format!(
+            "{failure} without {program}: install the package {package}"
+        ))),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn modules_follow_what_they_need_whether_compressed_or_not() {
+        let folder = tempfile::tempdir().unwrap();
+        let write =
+            |name: &str, text: &str| std::fs::write(folder.path().join(name), text).unwrap();
+        write("modules.builtin", "kernel/virtio.ko\n");
+        write(
+            "modules.order",
+            "fs.ko\nmd-mod.o\ncrc32c_generic.ko\ngone.ko\n",
+        );
+        write(
+            "fs.ko",
+            "\0softdep=pre: crc32c xxhash64\0depends=md-mod,virtio\0",
+        );
+        write("md-mod.ko", "\0depends=\0parm=nodepends=gone\0");
+        write("crc32c_generic.ko", "\0depends=fs\0");
+        let mut gzip = Command::new("gzip");
+        assert!(
+            gzip.arg(folder.path().join("fs.ko"))
+                .status()
+                .unwrap()
+                .success()
+        );
+
+        let catalog = Catalog::read(folder.path()).unwrap();
+        let modules = catalog.resolve(&["virtio", "fs", "md-mod"]).unwrap();
+        let names: Vec<_> = modules.iter().map(|module| &module.name).collect();
+        assert_eq!(names, ["crc32c_generic", "md_mod", "fs"]);
+        let error = catalog.resolve(&["gone"]).unwrap_err();
+        assert_eq!(error.to_string(), "the kernel has no module gone");
+    }
+}
