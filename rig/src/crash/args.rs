@@ -1,22 +1,21 @@
 //! The command line of `faultblk crash`.
 
 use std::ffi::OsString;
-use std::num::NonZeroUsize;
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use clap::{ArgGroup, value_parser};
-use faultblkd::units::{parse_duration, parse_size};
+use faultblk_crash::{Workload, path_word};
+use faultblk_units::parse_size;
 use fs_core::Format;
 
-use super::report::{Settings, Shard};
-use super::states::{Cache, Name, Tearing};
-use super::subject::Trial;
-use super::workload::{Durable, Generator, Recording, Start, Workloads, mount_options};
+use super::Options;
+use super::options::Output;
+use crate::crash::checkers;
+use crate::crash::workloads::generate::{Generated, Generator};
+use crate::crash::workloads::volume::mount_options;
+use crate::crash::workloads::{RecordingFolder, Start, Stored, refuse_container, script};
 
-/// A command is far slower than the built-in check.
-const DEFAULT_CHECKED_STATES: u64 = 2_000;
 const MAX_SEQUENCE: i64 = 8;
 
 /// Try every state that a power cut could leave, and check each.
@@ -29,13 +28,14 @@ pub(crate) struct Args {
     #[command(flatten)]
     pub(super) input: Input,
     #[command(flatten)]
-    pub(super) states: States,
+    pub(super) checkers: checkers::Args,
     #[command(flatten)]
-    pub(super) checks: Checks,
+    pub(super) options: Options,
+    /// Also time our guest booting on some of the states, and compare the rates
+    #[arg(long, conflicts_with_all = ["state", "check", "shard"], help_heading = "Output")]
+    pub(super) compare_reboot: bool,
     #[command(flatten)]
-    pub(super) one: OneState,
-    #[command(flatten)]
-    pub(super) output: Output,
+    pub(super) boot: Boot,
 }
 
 #[derive(clap::Args)]
@@ -71,62 +71,20 @@ pub(super) struct Input {
     /// Mount options for the workload and for recovery, such as noflush, nolog or lazy
     #[arg(long, value_name = "OPTIONS")]
     mount: Option<String>,
-}
-
-#[derive(clap::Args)]
-#[command(next_help_heading = "States")]
-pub(super) struct States {
-    /// When a completed write becomes durable
-    #[arg(long, value_enum, default_value_t)]
-    cache: Cache,
-    /// How much of a write at risk may be kept
-    #[arg(long, value_enum, default_value_t)]
-    tear: Tearing,
-    /// Seeds the sample and --random
-    #[arg(long, value_name = "N", default_value_t = Settings::default().seed)]
-    pub(super) seed: u64,
-    /// The most states for each workload, over all shards [default: 100000, or 2000 with --check]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
-    max_states: Option<u64>,
-    /// Check only share K of N, from 1; `faultblk crash merge` joins the reports
-    #[arg(long, value_name = "K/N", conflicts_with = "state")]
-    pub(super) shard: Option<Shard>,
-}
-
-#[derive(clap::Args)]
-#[command(next_help_heading = "Checks")]
-pub(super) struct Checks {
-    /// A shell command that exits with 0 if the image {} is sound; {mark} is the last mark
-    #[arg(long, value_name = "COMMAND")]
-    check: Option<String>,
-    /// How long one run of --check may take
-    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = parse_duration, requires = "check")]
-    timeout: Duration,
-    /// What acknowledges a call [default: call, or fsync with --mount lazy]
-    #[arg(long, value_enum, conflicts_with_all = ["check", "log"])]
-    durable: Option<Durable>,
-    /// The most crashes of the recovery from each prefix; other states get one, and 0 gives none
-    #[arg(long, value_name = "N", default_value_t = Settings::default().recovery_crashes, conflicts_with = "check")]
-    recovery_crashes: u64,
-    /// How many checks run at once [default: one for each core]
-    #[arg(long, value_name = "N")]
-    pub(super) jobs: Option<NonZeroUsize>,
+    /// Take the base as a raw disk, even if it starts like qcow2 or another container
+    #[arg(long, requires = "base")]
+    raw: bool,
+    /// Explore the log even if the base looks like the wrong image
+    #[arg(long)]
+    pub(super) trust_base: bool,
 }
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "One state")]
-pub(super) struct OneState {
-    /// Check this state alone, as a report names it
-    #[arg(long, value_name = "NAME")]
-    pub(super) state: Option<Name>,
-    /// Take only this generated workload, from 0
-    #[arg(long, value_name = "N", conflicts_with_all = ["script", "log", "recording"])]
-    workload: Option<u64>,
-    /// Write the state's image here, in place of checking it
-    #[arg(long, value_name = "IMAGE", requires = "state")]
-    pub(super) save: Option<PathBuf>,
+#[group(id = "booting")]
+pub(super) struct Boot {
     /// Boot a copy of the state, in place of checking it: our guest's shell, or the command after --
-    #[arg(long, requires = "state")]
+    #[arg(long, requires = "state", conflicts_with = "out")]
     pub(super) boot: bool,
     /// Have our guest run this on the state
     #[arg(long, value_name = "FILE", requires = "boot", conflicts_with = "qemu")]
@@ -136,20 +94,6 @@ pub(super) struct OneState {
     pub(super) qemu: Vec<OsString>,
 }
 
-#[derive(clap::Args)]
-#[command(next_help_heading = "Output")]
-pub(super) struct Output {
-    /// The folder for the reports and failing images [default: crash-out, and only on failure]
-    #[arg(long, value_name = "DIR", conflicts_with = "state")]
-    pub(super) out: Option<PathBuf>,
-    /// Print the report as JSON
-    #[arg(long)]
-    pub(super) json: bool,
-    /// Also time our guest booting on some of the states, and compare the rates
-    #[arg(long, conflicts_with_all = ["state", "check", "shard"])]
-    pub(super) compare_reboot: bool,
-}
-
 #[derive(clap::Subcommand)]
 pub(super) enum Merge {
     /// Join the reports of all the shards of one exploration
@@ -157,12 +101,8 @@ pub(super) enum Merge {
         /// Each shard's --out folder
         #[arg(value_name = "DIR", required = true)]
         shards: Vec<PathBuf>,
-        /// The folder for the joined report [default: crash-out, and only on failure]
-        #[arg(long, value_name = "DIR")]
-        out: Option<PathBuf>,
-        /// Print the report as JSON
-        #[arg(long)]
-        json: bool,
+        #[command(flatten)]
+        output: Output,
     },
 }
 
@@ -173,12 +113,12 @@ impl Args {
             .input
             .recording
             .iter()
-            .flat_map(|folder| Recording(folder.clone()).files());
+            .flat_map(|folder| RecordingFolder::at(folder).files());
         let named = [
             &self.input.script,
             &self.input.log,
             &self.input.base,
-            &self.one.boot_script,
+            &self.boot.boot_script,
         ];
         named
             .into_iter()
@@ -187,30 +127,15 @@ impl Args {
             .chain(recorded)
             .collect()
     }
+}
 
-    fn settings(&self) -> Settings {
-        let Self { states, checks, .. } = self;
-        let usual_states = if checks.check.is_some() {
-            DEFAULT_CHECKED_STATES
-        } else {
-            Settings::default().max_states
-        };
-        Settings {
-            cache: states.cache,
-            tear: states.tear,
-            seed: states.seed,
-            max_states: states.max_states.unwrap_or(usual_states),
-            check: checks.check.clone(),
-            timeout_seconds: checks.check.as_ref().map(|_| checks.timeout.as_secs_f64()),
-            durable: checks.durable,
-            recovery_crashes: checks.recovery_crashes,
-            workload: self.one.workload,
-        }
-    }
-
-    pub(super) fn trial(&self) -> Result<Trial> {
-        Trial::new(self.input.workloads(self.states.seed)?, self.settings())
-    }
+/// The workload that the options name.
+pub(super) struct Opened {
+    pub(super) workload: Box<dyn Workload>,
+    /// The options that its volume is mounted with.
+    pub(super) mount: String,
+    /// A script's recording, which must be kept because a second run might differ.
+    pub(super) keep: Option<PathBuf>,
 }
 
 impl Input {
@@ -223,12 +148,16 @@ impl Input {
         random.or(self.sequences.map(|length| Generator::Sequences { length }))
     }
 
-    fn workloads(&self, seed: u64) -> Result<Workloads> {
+    /// Opens the input. A script is run and recorded now.
+    pub(super) fn open(&self, seed: u64) -> Result<Opened> {
         let mount = self.mount.as_deref().unwrap_or_default();
         ensure!(
             !mount_options(mount)?.read_only,
             "a volume mounted ro has no writes to explore"
         );
+        if let Some(base) = self.base.as_ref().filter(|_| !self.raw) {
+            refuse_container(base)?;
+        }
         let mut recipe = xv6fs::Recipe::new(self.format.unwrap_or_default());
         recipe.size = self.size;
         let start = self
@@ -236,19 +165,27 @@ impl Input {
             .as_deref()
             .map_or(Start::Empty(recipe), Start::Copy);
         if let Some(generator) = self.generator(seed) {
-            Workloads::from_generator(generator, &start, mount)
-        } else if let Some(path) = &self.script {
-            Workloads::from_script(&crate::run::read_script(path)?, &start, mount)
-        } else if let Some(folder) = &self.recording {
-            Workloads::from_recording(&Recording(folder.clone()))
-        } else {
-            let (base, log) = self
-                .base
-                .as_ref()
-                .zip(self.log.as_ref())
-                .context("give --base with --log")?;
-            Workloads::from_log(base, log, mount)
+            return Ok(Opened {
+                workload: Box::new(Generated::new(generator, &start, mount)?),
+                mount: mount.into(),
+                keep: None,
+            });
         }
+        let stored = if let Some(path) = &self.script {
+            script::record(&crate::run::read_script(path)?, &start, mount)?
+        } else if let Some(folder) = &self.recording {
+            Stored::from_folder(RecordingFolder::at(folder))?
+        } else {
+            let both = self.base.as_ref().zip(self.log.as_ref());
+            let (base, log) = both.context("give --base with --log")?;
+            Stored::from_log(base, log)?
+        };
+        let made = stored.traced.as_ref().filter(|_| self.script.is_some());
+        Ok(Opened {
+            mount: stored.mount()?.unwrap_or(mount.into()),
+            keep: made.map(|folder| folder.path.clone()),
+            workload: Box::new(stored),
+        })
     }
 
     /// The words that name the input again. A script is named by its recording instead.
@@ -277,16 +214,7 @@ impl Input {
             .into_iter()
             .filter_map(|(name, value)| Some([name.to_owned(), value?]))
             .flatten()
+            .chain(self.raw.then(|| "--raw".into()))
             .collect()
-    }
-}
-
-/// Spells a path so that it cannot be taken for an option.
-pub(super) fn path_word(path: &Path) -> String {
-    let word = path.to_string_lossy();
-    if word.starts_with('-') {
-        format!("./{word}")
-    } else {
-        word.into()
     }
 }

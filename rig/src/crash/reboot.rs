@@ -1,15 +1,13 @@
 //! Measures what the built-in check replaces: booting our guest on a state, so that it recovers.
 
-use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Result;
+use faultblk_crash::{CrashImage, Outcome, Workload, check_with};
 use faultblkd::FaultOptions;
 use rayon::prelude::*;
 
-use super::image;
-use super::states::{self, State, Timeline};
-
+use super::exploration::Exploration;
 use crate::disk::Disk;
 use crate::guest::Guest;
 use crate::scratch;
@@ -17,18 +15,25 @@ use crate::scratch;
 const BOOTS_PER_THREAD: usize = 6;
 
 /// Boots a second on all threads. The guest only mounts and powers off, which flatters it.
-pub(super) fn rate(timeline: &Arc<Timeline>) -> Result<f64> {
-    let boots = BOOTS_PER_THREAD * rayon::current_num_threads();
+pub(super) fn rate(exploration: &Exploration<'_>, workload: &dyn Workload) -> Result<f64> {
+    let options = exploration.options;
+    let explorer = exploration.explorer(workload, check_with(|_| Ok(Outcome::pass())))?;
+    let timeline = explorer.timeline(options.one.workload.unwrap_or(0))?;
+    let jobs = options.states.jobs.map_or(0, Into::into);
+    let threads = rayon::ThreadPoolBuilder::new().num_threads(jobs).build()?;
+    let boots = BOOTS_PER_THREAD * threads.current_num_threads();
     let folder = scratch::files()?;
     let prepare = |number: usize| {
         let point = (timeline.end() as usize * (number + 1) / boots) as u32;
         let path = folder.path().join(format!("{number}.img"));
-        image::save(&states::Disk::new(timeline, State::prefix(point)), &path).map(|_| path)
+        CrashImage::prefix(&timeline, point)
+            .save(&path)
+            .map(|()| path)
     };
     let images = (0..boots).map(prepare).collect::<Result<Vec<_>>>()?;
 
     let start = Instant::now();
-    images.par_iter().try_for_each(|image| {
+    let boot = |image: &std::path::PathBuf| {
         let disk = Disk::serve(image, &FaultOptions::default())?;
         let run = Guest::with_script(b"\n".to_vec()).run(&[&disk], &mut |_| Ok(()))?;
         anyhow::ensure!(
@@ -37,6 +42,7 @@ pub(super) fn rate(timeline: &Arc<Timeline>) -> Result<f64> {
             run.end
         );
         Ok(())
-    })?;
+    };
+    threads.install(|| images.par_iter().try_for_each(boot))?;
     Ok(boots as f64 / start.elapsed().as_secs_f64())
 }

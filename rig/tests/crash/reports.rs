@@ -94,7 +94,10 @@ fn text_from_a_log_or_a_check_stays_text() {
         .says("Coverage: exhaustive");
     for name in ["report.html", "junit.xml"] {
         let page = std::fs::read_to_string(dir.path("crash-out").join(name)).unwrap();
-        assert!(page.contains("&lt;script&gt;&#39;&quot;&amp;"), "{page}");
+        assert!(
+            page.contains("&lt;script&gt;") && page.contains("&quot;&amp;"),
+            "{page}"
+        );
         assert!(
             ["<script", "\x1b", "]]>", "http:", "https:"]
                 .iter()
@@ -107,7 +110,7 @@ fn text_from_a_log_or_a_check_stays_text() {
         "grep 'tests=\"1\" failures=\"1\"' crash-out/junit.xml",
     )
     .expect(0);
-    shell(&dir, "grep \"href='#failure-1'\" crash-out/report.html").expect(0);
+    shell(&dir, "grep 'href=\"#failure-1\"' crash-out/report.html").expect(0);
 
     explore(&dir, &format!("{input} --check true --out crash-out"), 0);
     shell(

@@ -1,0 +1,126 @@
+//! The closing part of a report: what was checked, what was not, and advice on the result.
+//!
+//! Some of it comes from the checker and the logs. The rest follows from the report's own figures,
+//! and is worked out again when shards are merged.
+
+use crate::checker::Scope;
+use crate::model::{Cache, Discard, Tearing};
+use crate::report::data::{PAGE_UNIT, Report};
+use crate::words::{counted, grouped};
+
+const NO_WRITES: &str = "the workload wrote nothing to the disk";
+const NO_STATES: &str = "none of the states is this shard's";
+
+impl Report {
+    pub(crate) fn conclude(&mut self, scope: Scope) {
+        self.checked.recovery = scope.recovery;
+        self.checked.contents = scope.contents;
+        self.checked.add_not_covered(scope.not_covered);
+        self.doubts = scope.doubts;
+        self.add_derived();
+    }
+
+    /// Adds what follows from the figures.
+    pub(super) fn add_derived(&mut self) {
+        self.checked.disk_model = self.disk_model();
+        let from_others = std::mem::take(&mut self.checked.not_covered);
+        self.checked.not_covered = [self.states_left_out(), from_others].concat();
+        self.notes = self.advice();
+        if self.states == 0 {
+            self.doubts = vec![NO_STATES.into()];
+        } else if self.writes == 0 && self.recovery_crashes == 0 {
+            self.doubts.push(NO_WRITES.into());
+        }
+    }
+
+    /// Leaves only what the checker and the logs said.
+    pub(super) fn remove_derived(&mut self) {
+        let derived = self.states_left_out();
+        self.checked.not_covered.retain(|it| !derived.contains(it));
+        self.doubts.retain(|it| it != NO_WRITES && it != NO_STATES);
+    }
+
+    fn disk_model(&self) -> String {
+        let settings = &self.settings.explorer;
+        let cache = match settings.cache {
+            Cache::Volatile => "a volatile cache, which may lose any write until a flush covers it",
+            Cache::WriteThrough => "write-through: only writes in flight may be lost",
+        };
+        let tear = match (settings.tear, self.checked.tear_unit) {
+            (Tearing::None, _) => "writes never tear".into(),
+            (Tearing::Sector, 0) => "writes tear between sectors".into(),
+            (Tearing::Sector, unit) => format!("writes tear every {unit} bytes"),
+            (Tearing::Byte, _) => "writes tear at any byte".into(),
+            (Tearing::Garbage, _) => "writes tear at any byte, and may leave garbage".into(),
+        };
+        let discard = match settings.discard {
+            Discard::Zero => "a discard leaves zeros",
+            Discard::Keep => "a discard leaves the old data",
+        };
+        format!("{cache}; {tear}; {discard}")
+    }
+
+    fn states_left_out(&self) -> Vec<String> {
+        if self.only_state.is_some() {
+            return vec!["every other state".into()];
+        }
+        let (coverage, settings) = (&self.coverage, &self.settings.explorer);
+        let open = coverage
+            .intervals
+            .saturating_sub(coverage.exhausted_intervals);
+        let in_recovery = match self.recovery_crashes {
+            0 => "a second crash, during recovery",
+            _ => "crashes during recovery beyond a sample",
+        };
+        let candidates = [
+            self.shard.map(|_| "the states of the other shards".into()),
+            (!coverage.prefixes.complete).then(|| "some prefixes (raise --max-states)".into()),
+            (open > 0).then(|| {
+                let all = counted(coverage.intervals, "interval");
+                format!(
+                    "states beyond a sample in {} of {all} (raise --max-states)",
+                    grouped(open)
+                )
+            }),
+            (settings.tear.is_sampled() && coverage.intervals > 0)
+                .then(|| "tears inside a sector beyond a sample".into()),
+            Some(in_recovery.into()),
+        ];
+        candidates.into_iter().flatten().collect()
+    }
+
+    fn advice(&self) -> Vec<String> {
+        let mut notes = Vec::new();
+        let has_small_tear = |number: &usize| {
+            let example = self.groups[number - 1].example.as_ref();
+            example.is_some_and(|example| example.small_tear)
+        };
+        let torn = (1..=self.groups.len()).filter(has_small_tear);
+        let torn: Vec<String> = torn.map(|number| number.to_string()).collect();
+        if !torn.is_empty() {
+            let subject = match (torn.len(), self.groups.len()) {
+                _ if self.only_state.is_some() => "This state has".into(),
+                (1, 1) => "This failure needs".into(),
+                (1, _) => format!("Failure {} needs", torn[0]),
+                (some, all) if some == all => "Every failure needs".into(),
+                _ => format!("Failures {} need", torn.join(", ")),
+            };
+            let also = match self.settings.explorer.tear.is_sampled() {
+                true => "--tear sector ",
+                false => "",
+            };
+            notes.push(format!(
+                "{subject} a write torn inside {PAGE_UNIT} bytes. If your disk stores that much \
+                 whole, give {also}--tear-unit {PAGE_UNIT}."
+            ));
+        }
+        if self.never_flushed {
+            notes.push(
+                "The guest never flushed, so each of its writes stays at risk to the end. If it is \
+                 written for a disk with no cache, give --cache write-through."
+                    .into(),
+            );
+        }
+        notes
+    }
+}

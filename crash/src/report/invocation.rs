@@ -1,0 +1,120 @@
+//! The command line behind a report, from which each failure gets a command that reproduces it.
+
+use std::path::{Path, PathBuf};
+
+use serde_json::{Map, Value};
+
+use crate::model::{Cache, Discard};
+use crate::report::data::{Example, Report};
+
+/// How a program was asked to explore. Change the fields of `Invocation::default()`.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Invocation {
+    /// The command's first words. The default is `faultblk crash`.
+    pub program: Vec<String>,
+    /// The options that name the input.
+    pub input: Vec<String>,
+    /// A folder to copy beside the report, for input that a second run might not repeat. The
+    /// command names the copy with `--recording`.
+    pub recording: Option<PathBuf>,
+    /// The checker's settings, on which shards must agree. `"a_b": "c"` is spelled `--a-b c`, and
+    /// `"a_seconds": 2` is `--a 2s`. True is a flag, an array repeats, and null or false is left out.
+    pub options: Map<String, Value>,
+    /// The words after `--`.
+    pub trailing: Vec<String>,
+}
+
+/// Spells a path so that it cannot be taken for an option.
+pub fn path_word(path: &Path) -> String {
+    let word = path.to_string_lossy();
+    if word.starts_with('-') {
+        format!("./{word}")
+    } else {
+        word.into()
+    }
+}
+
+impl Report {
+    /// Notes the command line, before the report is saved.
+    pub fn set_invocation(&mut self, invocation: Invocation) {
+        self.program = invocation.program;
+        self.input = invocation.input;
+        self.recorded = Some(invocation.recording.is_some());
+        self.recording = invocation.recording;
+        self.settings.checker = invocation.options;
+        self.trailing = invocation.trailing;
+    }
+
+    pub(super) fn program(&self) -> Vec<String> {
+        match self.program.is_empty() {
+            true => vec!["faultblk".into(), "crash".into()],
+            false => self.program.clone(),
+        }
+    }
+
+    /// The command that checks `example` just as this report did.
+    pub(super) fn command(&self, example: &Example, recording: &Path) -> String {
+        let settings = &self.settings.explorer;
+        let mut words = [self.program(), self.input.clone()].concat();
+        let mut add = |name: &str, value: Value| spell_option(name, &value, &mut words);
+        add(
+            "recording",
+            self.is_recorded().then(|| path_word(recording)).into(),
+        );
+        add(
+            "cache",
+            (settings.cache != Cache::default())
+                .then(|| settings.cache.to_string())
+                .into(),
+        );
+        add(
+            "discard",
+            (settings.discard != Discard::default())
+                .then(|| settings.discard.to_string())
+                .into(),
+        );
+        add("trust_base", settings.trust_base.into());
+        for (name, value) in &self.settings.checker {
+            add(name, value.clone());
+        }
+        add("workload", example.workload.into());
+        add("state", example.state.as_str().into());
+        if !self.trailing.is_empty() {
+            words.push("--".into());
+            words.extend_from_slice(&self.trailing);
+        }
+        words
+            .iter()
+            .map(|word| quoted(word))
+            .collect::<Vec<_>>()
+            .join(" ")
+    }
+}
+
+fn spell_option(name: &str, value: &Value, words: &mut Vec<String>) {
+    let (stem, unit) = name
+        .strip_suffix("_seconds")
+        .map_or((name, ""), |stem| (stem, "s"));
+    let option = format!("--{}", stem.replace('_', "-"));
+    match value {
+        Value::Null | Value::Bool(false) => {}
+        Value::Bool(true) => words.push(option),
+        Value::Array(values) => values.iter().for_each(|it| spell_option(name, it, words)),
+        Value::String(text) if text.starts_with('-') => words.push(format!("{option}={text}")),
+        Value::String(text) => words.extend([option, text.clone()]),
+        other => words.extend([
+            option,
+            format!("{}{unit}", other.to_string().trim_end_matches(".0")),
+        ]),
+    }
+}
+
+/// `word` as one word for a shell.
+fn quoted(word: &str) -> String {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "+,-./:@_".contains(c);
+    match !word.is_empty() && word.chars().all(is_plain) {
+        true => word.into(),
+        false => format!("'{}'", word.replace('\'', r"'\''")),
+    }
+}

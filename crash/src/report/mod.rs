@@ -1,0 +1,18 @@
+//! The result of an exploration. It is stored as JSON, and every other form is drawn from that.
+
+mod chart;
+mod conclusion;
+mod data;
+mod folder;
+mod html;
+mod invocation;
+mod junit;
+mod merge;
+mod svg;
+mod text;
+
+pub(crate) use chart::Chart;
+pub use data::{Checked, Example, Group, Report};
+pub(crate) use data::{MAX_EXAMPLES, PAGE_UNIT, Rank, Write};
+pub use folder::OutputFolder;
+pub use invocation::{Invocation, path_word};

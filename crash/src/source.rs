@@ -1,0 +1,204 @@
+//! Bytes that can be read at any offset: an input file, or a view built over others.
+
+use std::fs::File;
+use std::io::{Seek, SeekFrom};
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, FileTypeExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use rustix::io::Errno;
+
+use crate::cancel::Cancel;
+use crate::hash::is_zero;
+
+/// An input up to this size is held in memory, which saves a system call for each read.
+const SMALL_INPUT: u64 = 16 << 20;
+/// The most that is read at once.
+const CHUNK: u64 = 256 << 10;
+/// The smallest hole that a host's file system keeps.
+pub(crate) const PAGE: usize = 4096;
+
+/// A disk's bytes, read-only.
+pub trait Source: Send + Sync {
+    /// How many bytes there are.
+    fn size(&self) -> u64;
+
+    /// Fills `data` from `offset`. Reading past the end is an error.
+    fn read_at(&self, offset: u64, data: &mut [u8]) -> Result<()>;
+
+    /// Ascending, disjoint ranges outside which every byte is zero.
+    fn extents(&self) -> Result<Vec<Range<u64>>> {
+        Ok(std::iter::once(0..self.size()).collect())
+    }
+}
+
+/// Fails unless `length` bytes at `offset` lie on a disk of `size` bytes, and gives that range.
+pub(crate) fn bounded(offset: u64, length: usize, size: u64) -> Result<Range<u64>> {
+    match offset.checked_add(length as u64) {
+        Some(end) if end <= size => Ok(offset..end),
+        _ => anyhow::bail!("{length} bytes at {offset} go past the end, at {size}"),
+    }
+}
+
+impl Source for Vec<u8> {
+    fn size(&self) -> u64 {
+        self.len() as u64
+    }
+
+    fn read_at(&self, offset: u64, data: &mut [u8]) -> Result<()> {
+        data.copy_from_slice(&self[part(&bounded(offset, data.len(), self.size())?, 0)]);
+        Ok(())
+    }
+}
+
+/// A disk of this many zeros.
+pub(crate) struct Zeros(pub(crate) u64);
+
+impl Source for Zeros {
+    fn size(&self) -> u64 {
+        self.0
+    }
+
+    fn read_at(&self, offset: u64, data: &mut [u8]) -> Result<()> {
+        bounded(offset, data.len(), self.0).map(|_| data.fill(0))
+    }
+
+    fn extents(&self) -> Result<Vec<Range<u64>>> {
+        Ok(Vec::new())
+    }
+}
+
+/// A file or block device, opened only for reading.
+pub struct FileSource {
+    path: PathBuf,
+    file: File,
+    size: u64,
+    held: Option<Vec<u8>>,
+}
+
+impl FileSource {
+    /// Opens `path`, which must not change while it is in use.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        let open = || {
+            // Opening a pipe would wait for its writer.
+            let kind = path.metadata()?.file_type();
+            ensure!(
+                kind.is_file() || kind.is_block_device(),
+                "it is not a file or a block device"
+            );
+            let mut file = File::open(path)?;
+            let size = file.seek(SeekFrom::End(0))?;
+            let mut held = (size <= SMALL_INPUT).then(|| vec![0; size as usize]);
+            if let Some(all) = &mut held {
+                for bytes in allocated(&file, size) {
+                    file.read_exact_at(&mut all[part(&bytes, 0)], bytes.start)?;
+                }
+            }
+            Ok(Self {
+                path: path.into(),
+                file,
+                size,
+                held,
+            })
+        };
+        open().with_context(|| format!("cannot read {}", path.display()))
+    }
+}
+
+impl Source for FileSource {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn read_at(&self, offset: u64, data: &mut [u8]) -> Result<()> {
+        let done = match &self.held {
+            Some(all) => all.read_at(offset, data),
+            None => self.file.read_exact_at(data, offset).map_err(Into::into),
+        };
+        done.with_context(|| format!("cannot read {}", self.path.display()))
+    }
+
+    fn extents(&self) -> Result<Vec<Range<u64>>> {
+        Ok(allocated(&self.file, self.size))
+    }
+}
+
+/// Reads `ranges` of `source`, and gives the pages among them that are not all zeros.
+pub(crate) fn filled(
+    source: &dyn Source,
+    ranges: impl IntoIterator<Item = Range<u64>>,
+    cancel: &Cancel,
+) -> Result<Vec<Range<u64>>> {
+    let (mut filled, mut data) = (Vec::new(), Vec::new());
+    for chunk in chunks(ranges, 1) {
+        cancel.check()?;
+        data.resize((chunk.end - chunk.start) as usize, 0);
+        source.read_at(chunk.start, &mut data)?;
+        let pages = chunk.step_by(PAGE).zip(data.chunks(PAGE));
+        let pages = pages.filter(|(_, page)| !is_zero(page));
+        let pages = pages.map(|(start, page)| start..start + page.len() as u64);
+        filled.extend(union(pages.collect()));
+    }
+    Ok(union(filled))
+}
+
+/// The parts of a file that are not holes; all of it, if the host cannot tell.
+pub(crate) fn allocated(file: &File, size: u64) -> Vec<Range<u64>> {
+    use rustix::fs::{SeekFrom, seek};
+    let mut ranges = Vec::new();
+    let mut next = 0;
+    while next < size {
+        let start = match seek(file, SeekFrom::Data(next)) {
+            Err(Errno::NXIO) => break,
+            found => found.unwrap_or(next).min(size),
+        };
+        next = seek(file, SeekFrom::Hole(start))
+            .unwrap_or(size)
+            .max(start + 1)
+            .min(size);
+        ranges.push(start..next);
+    }
+    ranges
+}
+
+/// Where `bytes` lie in a buffer that starts at `origin`.
+pub(crate) fn part(bytes: &Range<u64>, origin: u64) -> Range<usize> {
+    (bytes.start - origin) as usize..(bytes.end - origin) as usize
+}
+
+/// Sorts ranges, and joins those that touch.
+pub(crate) fn union(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
+    ranges.sort_unstable_by_key(|range| range.start);
+    ranges.dedup_by(|next, last| {
+        let touches = next.start <= last.end;
+        if touches {
+            last.end = last.end.max(next.end);
+        }
+        touches
+    });
+    ranges
+}
+
+/// The parts of `ranges`, which are ascending and disjoint, that lie inside `within`.
+pub(crate) fn clip(ranges: &[Range<u64>], within: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    let Range { start, end } = within;
+    let rest = ranges[ranges.partition_point(|range| range.end <= start)..].iter();
+    rest.map(move |range| range.start.max(start)..range.end.min(end))
+        .take_while(|common| !common.is_empty())
+}
+
+/// Splits ranges into pieces that fit a buffer, each a whole number of `unit`s from its range's start.
+pub(crate) fn chunks(
+    ranges: impl IntoIterator<Item = Range<u64>>,
+    unit: u64,
+) -> impl Iterator<Item = Range<u64>> {
+    let step = CHUNK.next_multiple_of(unit);
+    ranges.into_iter().flat_map(move |range| {
+        let end = range.end;
+        range
+            .step_by(step as usize)
+            .map(move |start| start..end.min(start + step))
+    })
+}

@@ -1,0 +1,331 @@
+//! Whether one state passes. The search, the shrinker and `--state` all get their answer from
+//! [`Evaluator::verdict`].
+//!
+//! Checking a disk gives a [`Finding`], which can be remembered for that disk. A verdict holds a
+//! finding against what is expected at the point of the cut.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use anyhow::{Context, Result};
+
+use crate::checker::{Checker, Crash, Failure, Outcome};
+use crate::describe;
+use crate::expectations::Expectations;
+use crate::hash;
+use crate::hasher::DiskHasher;
+use crate::image::CrashImage;
+use crate::recording::Recording;
+use crate::report::{Example, PAGE_UNIT};
+use crate::search::{Found, Plan, Search};
+use crate::settings::Settings;
+use crate::shrink::{in_whole_units, shrink, tears_inside};
+use crate::state::{State, StateName};
+use crate::timeline::Timeline;
+
+const DAMAGED_IN_RECOVERY: &str = "a crash during recovery does damage";
+
+/// A checker, and those of its sessions that are not in use.
+pub(crate) struct Sessions<C: Checker> {
+    /// Comes first, so that sessions end before their checker does.
+    idle: Mutex<Vec<C::Session>>,
+    started: AtomicUsize,
+    pub(crate) checker: C,
+}
+
+impl<C: Checker> Sessions<C> {
+    pub(crate) fn new(checker: C) -> Self {
+        Self {
+            idle: Mutex::default(),
+            started: AtomicUsize::new(0),
+            checker,
+        }
+    }
+
+    /// Lends `work` a session. One that fails is dropped.
+    fn with<T>(&self, work: impl FnOnce(&C, &mut C::Session) -> Result<T>) -> Result<T> {
+        let idle = || self.idle.lock().unwrap_or_else(PoisonError::into_inner);
+        let session = idle().pop();
+        let mut session = match session {
+            Some(session) => session,
+            None => self.checker.start(self.started.fetch_add(1, Relaxed))?,
+        };
+        let done = work(&self.checker, &mut session)?;
+        idle().push(session);
+        Ok(done)
+    }
+}
+
+/// A failure, and the crash during recovery that it takes, if any.
+#[derive(Clone)]
+pub(crate) struct Violation {
+    pub(crate) failure: Failure,
+    pub(crate) second_crash: Option<State>,
+}
+
+/// What the checks of one disk found, whatever the point of the cut.
+#[derive(Default)]
+pub(crate) struct Finding {
+    /// What an undisturbed recovery left.
+    pub(crate) digest: Option<u64>,
+    /// What else crashes during recovery led to. A recovery that is cut short may rightly complete
+    /// a commit that it would have ignored, so these are compared like the first.
+    pub(crate) other_digests: Vec<(u64, State)>,
+    pub(crate) violation: Option<Violation>,
+    pub(crate) recovery_wrote: bool,
+    pub(crate) recovery_crashes: u64,
+}
+
+/// Which crashes during recovery to try.
+#[derive(Clone, Copy)]
+pub(crate) enum SecondCrashes<'a> {
+    /// One, drawn for the disk with this hash.
+    One(u64),
+    /// That one first, then a search of its own.
+    Many(u64),
+    Exactly(Option<&'a State>),
+}
+
+/// Evaluates the states of one recording, for which the checker has been prepared.
+pub(crate) struct Evaluator<'a, C: Checker> {
+    pub(crate) sessions: &'a Sessions<C>,
+    pub(crate) settings: &'a Settings,
+    pub(crate) hasher: &'a DiskHasher,
+}
+
+impl<C: Checker> Evaluator<'_, C> {
+    pub(crate) fn timeline(&self) -> &Arc<Timeline> {
+        self.hasher.timeline()
+    }
+
+    /// What is wrong, if a cut at `point` left the disk of `finding`.
+    pub(crate) fn verdict(&self, point: u32, finding: &Finding) -> Option<Violation> {
+        let compare = |digest| self.sessions.checker.compare(point, digest);
+        let at_once = finding.digest.and_then(compare).map(|failure| Violation {
+            failure,
+            second_crash: None,
+        });
+        let later = |(digest, second): &(u64, State)| Some(in_recovery(compare(*digest)?, second));
+        at_once
+            .or_else(|| finding.other_digests.iter().find_map(later))
+            .or_else(|| finding.violation.clone())
+    }
+
+    fn check(&self, first: &CrashImage, second: Option<&CrashImage>) -> Result<Outcome> {
+        self.timeline().cancel.check()?;
+        let crash = Crash {
+            first,
+            second,
+            hasher: self.hasher,
+        };
+        self.sessions
+            .with(|checker, session| checker.check(session, &crash))
+    }
+
+    /// Checks the disk of `state`, and the disks that crashes during its recovery leave.
+    pub(crate) fn examine(&self, state: &State, crashes: SecondCrashes<'_>) -> Result<Finding> {
+        let first = CrashImage::new(self.timeline(), state.clone());
+        let Outcome { result, recovery } = self.check(&first, None)?;
+        let mut finding = Finding {
+            recovery_wrote: recovery.as_ref().is_some_and(Recording::has_writes),
+            ..Finding::default()
+        };
+        match result {
+            Ok(digest) => finding.digest = digest,
+            Err(failure) => {
+                finding.violation = Some(Violation {
+                    failure,
+                    second_crash: None,
+                });
+                return Ok(finding);
+            }
+        }
+        let (disk, more) = match crashes {
+            SecondCrashes::Exactly(None) => return Ok(finding),
+            SecondCrashes::Exactly(Some(state)) => {
+                self.check_again(&first, &self.second_image(recovery, state)?, &mut finding)?;
+                return Ok(finding);
+            }
+            _ if self.settings.recovery_crashes == 0 || !finding.recovery_wrote => {
+                return Ok(finding);
+            }
+            SecondCrashes::One(disk) => (disk, 0),
+            SecondCrashes::Many(disk) => (disk, self.settings.recovery_crashes - 1),
+        };
+        let recovery = self.recovery_timeline(recovery)?;
+        self.search_recovery(&first, &recovery, disk, more, &mut finding)?;
+        Ok(finding)
+    }
+
+    fn recovery_timeline(&self, recovery: Option<Recording>) -> Result<Arc<Timeline>> {
+        let mut recovery = recovery.context(
+            "this check does not show what its recovery writes, as only the built-in check does, \
+             so there can be no crash during recovery",
+        )?;
+        let first = self.timeline();
+        recovery.physical_block = Some(first.tear_unit);
+        recovery.about.regions = first.about.regions.clone();
+        Timeline::new(recovery, first.number(), self.settings, &first.cancel).map(Arc::new)
+    }
+
+    fn second_image(&self, recovery: Option<Recording>, state: &State) -> Result<CrashImage> {
+        CrashImage::named(&self.recovery_timeline(recovery)?, state).context("in the recovery")
+    }
+
+    /// Crashes `recovery` once at random, and then up to `more` times by a search.
+    fn search_recovery(
+        &self,
+        first: &CrashImage,
+        recovery: &Arc<Timeline>,
+        disk: u64,
+        more: u64,
+        finding: &mut Finding,
+    ) -> Result<()> {
+        let mut check = |found: Vec<Found>| {
+            // A hash of 0 is the disk that recovery started from.
+            for Found { state, .. } in found.into_iter().filter(|found| found.disk != 0) {
+                if finding.violation.is_none() {
+                    self.check_again(first, &CrashImage::new(recovery, state), finding)?;
+                }
+            }
+            Ok(())
+        };
+        let (hasher, none) = (DiskHasher::new(recovery, 0..0)?, Expectations::default());
+        let plan = |max_states| Plan {
+            tearing: self.settings.tear,
+            seed: hash::pair(self.settings.seed, disk),
+            max_states,
+        };
+        Search::new(&hasher, &none, plan(1), &mut check).sample_only()?;
+        if more > 0 {
+            Search::new(&hasher, &none, plan(more), &mut check).run()?;
+        }
+        Ok(())
+    }
+
+    fn check_again(
+        &self,
+        first: &CrashImage,
+        second: &CrashImage,
+        finding: &mut Finding,
+    ) -> Result<()> {
+        finding.recovery_crashes += 1;
+        match self.check(first, Some(second))?.result {
+            Ok(Some(digest)) if Some(digest) != finding.digest => {
+                finding.other_digests.push((digest, second.state.clone()));
+            }
+            Ok(_) => {}
+            Err(failure) => finding.violation = Some(in_recovery(failure, &second.state)),
+        }
+        Ok(())
+    }
+
+    fn evaluate(&self, state: &State, crashes: SecondCrashes<'_>) -> Result<Option<Violation>> {
+        Ok(self.verdict(state.point, &self.examine(state, crashes)?))
+    }
+
+    /// The disk that `name` leaves, if a cut could leave it.
+    pub(crate) fn image(&self, name: &StateName) -> Result<CrashImage> {
+        let first = CrashImage::named(self.timeline(), &name.state)?;
+        match &name.recovery {
+            Some(second) => self.second_image(self.check(&first, None)?.recovery, second),
+            None => Ok(first),
+        }
+    }
+
+    /// Checks one state, and describes it. The description's image comes last.
+    pub(crate) fn diagnose(
+        &self,
+        name: &StateName,
+    ) -> Result<(Option<Failure>, Example, CrashImage)> {
+        let last = self.image(name)?;
+        let first = CrashImage::new(self.timeline(), name.state.clone());
+        let crash = Crash {
+            first: &first,
+            hasher: self.hasher,
+            second: name.recovery.is_some().then_some(&last),
+        };
+        let violation =
+            self.evaluate(&name.state, SecondCrashes::Exactly(name.recovery.as_ref()))?;
+        let explain = |Violation { failure, .. }| {
+            self.sessions
+                .with(|checker, session| checker.explain(session, &crash, failure))
+        };
+        let failure = violation.map(explain).transpose()?;
+        let mut example = describe::example(name, &crash, failure.as_ref())?;
+        let mut marks = crash.marks().iter().rev();
+        example.last_mark = marks.find_map(|mark| self.sessions.checker.label(mark));
+        Ok((failure, example, last))
+    }
+
+    /// The simplest state found that fails with `cause`, as `state` did.
+    pub(crate) fn shrink(&self, state: State, cause: &str) -> Result<StateName> {
+        let same_failure = |state: &State, crashes: SecondCrashes<'_>| {
+            let violation = self.evaluate(state, crashes)?;
+            anyhow::Ok(violation.filter(|violation| violation.failure.cause == cause))
+        };
+        let mut second_crash = None;
+        let mut fails = |state: &State| {
+            let crashes = SecondCrashes::Many(self.hasher.of_state(state)?);
+            let Some(violation) = same_failure(state, crashes)? else {
+                return Ok(false);
+            };
+            second_crash = violation.second_crash;
+            Ok(true)
+        };
+        if cause == DAMAGED_IN_RECOVERY {
+            fails(&state)?;
+        }
+        let state = self.simplify(self.timeline(), state, &mut fails)?;
+        let mut name = StateName {
+            state,
+            recovery: second_crash,
+        };
+        if let Some(second) = name.recovery.clone() {
+            let mut fails = |second: &State| {
+                Ok(same_failure(&name.state, SecondCrashes::Exactly(Some(second)))?.is_some())
+            };
+            let second = self.simplify(&self.image(&name)?.timeline, second, &mut fails)?;
+            name.recovery = Some(second);
+        }
+        Ok(name)
+    }
+
+    /// Shrinks `state`, and leaves a tear inside a page only if the failure needs one.
+    fn simplify(
+        &self,
+        timeline: &Timeline,
+        state: State,
+        fails: &mut dyn FnMut(&State) -> Result<bool>,
+    ) -> Result<State> {
+        let state = shrink(
+            timeline,
+            state,
+            self.sessions.checker.shrink_attempts(),
+            fails,
+        )?;
+        if tears_inside(timeline, &state, PAGE_UNIT) {
+            for rounded in in_whole_units(timeline, &state, PAGE_UNIT) {
+                if !tears_inside(timeline, &rounded, PAGE_UNIT) && fails(&rounded)? {
+                    return Ok(rounded);
+                }
+            }
+        }
+        Ok(state)
+    }
+}
+
+/// Restates a failure that appeared only after a `second` crash.
+fn in_recovery(failure: Failure, second: &State) -> Violation {
+    let Failure { cause, heading, .. } = &failure;
+    let detail = format!("{}:\n{}", heading.as_ref().unwrap_or(cause), failure.detail);
+    Violation {
+        failure: Failure {
+            cause: DAMAGED_IN_RECOVERY.into(),
+            heading: None,
+            detail,
+            ..failure
+        },
+        second_crash: Some(second.clone()),
+    }
+}

@@ -1,0 +1,60 @@
+//! The checkers that `faultblk crash` can use.
+//!
+//! A checker is a module that implements [`faultblk_crash::Checker`] and has a line in the table
+//! at the end of this file. The module gives:
+//!
+//! - `Args`, its options. They join the command line, and as JSON they join the report's settings.
+//! - `select`, which makes the checker if the options ask for it.
+
+pub(crate) mod command;
+pub(crate) mod xv6;
+
+use anyhow::{Result, bail};
+use faultblk_crash::Checker;
+use serde::Serialize;
+
+/// What a checker may need to know about the workload.
+pub(crate) struct Context {
+    /// The options that its volume was mounted with.
+    pub(crate) mount: String,
+}
+
+/// A checker, and how many states it gets unless the user says otherwise.
+pub(crate) struct Selected<C> {
+    pub(crate) checker: C,
+    pub(crate) max_states: u64,
+}
+
+/// Work to do with whichever checker is selected.
+pub(crate) trait Task {
+    type Output;
+
+    fn run(self, selected: Selected<impl Checker>) -> Result<Self::Output>;
+}
+
+macro_rules! checkers {
+    ($($name:ident,)*) => {
+        /// The options of every checker.
+        #[derive(clap::Args, Serialize)]
+        #[group(id = "checkers")]
+        #[command(next_help_heading = "Checks", about = None, long_about = None)]
+        pub(crate) struct Args {
+            $(#[command(flatten)] #[serde(flatten)] pub(crate) $name: $name::Args,)*
+        }
+
+        impl Args {
+            /// Runs `task` with the first checker that these options select.
+            pub(crate) fn run<T: Task>(&self, context: &Context, task: T) -> Result<T::Output> {
+                $(if let Some(selected) = $name::select(self, context)? {
+                    return task.run(selected);
+                })*
+                bail!("no checker takes these options")
+            }
+        }
+    };
+}
+
+checkers! {
+    command,
+    xv6,
+}

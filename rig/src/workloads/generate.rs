@@ -1,0 +1,173 @@
+//! Makes up workloads: every short sequence of a fixed set of operations, or seeded long ones.
+
+use std::fs::File;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use faultblk_crash::hash::SeededRng;
+use faultblk_crash::{FileSource, Recording, Source, Workload, save_image};
+
+use super::host::{Host, Operation, Place};
+use super::stored::{RecordingFolder, Start, Stored, on_interrupt};
+
+/// The tree that every generated workload starts from.
+const SETUP: &[Operation<'static>] = &[
+    Operation::Mkdir("d"),
+    Operation::Mkdir("e"),
+    Operation::Write("a", Place::At(0), 3000),
+    Operation::Write("d/b", Place::At(0), 1500),
+    Operation::Write("d/b", Place::Block(13), 700),
+];
+
+/// Between them these allocate and free inodes, direct and indirect blocks, and directory entries.
+const ALPHABET: &[Operation<'static>] = &[
+    Operation::Write("c", Place::At(0), 100),
+    Operation::Write("a", Place::At(1000), 1500),
+    Operation::Write("a", Place::End, 40_000),
+    Operation::Write("a", Place::Block(300), 10),
+    Operation::Truncate("a", 0),
+    Operation::Truncate("d/b", 700),
+    Operation::Mkdir("e/d"),
+    Operation::Rmdir("e"),
+    Operation::Link("a", "e/c"),
+    Operation::Symlink("d/b", "c"),
+    Operation::Mknod("c"),
+    Operation::Unlink("a"),
+    Operation::Unlink("d/b"),
+    Operation::UnlinkOpen("a"),
+    Operation::Rename("a", "e/a"),
+    Operation::Rename("a", "d/b"),
+    Operation::Rename("d", "e/d"),
+    Operation::Rename("d", "e"),
+    Operation::Chmod("a", 0o600),
+    Operation::Sync,
+];
+
+/// Workloads that a generator makes up, all over one base. They run on the host.
+pub(crate) struct Generated {
+    generator: Generator,
+    base: Arc<dyn Source>,
+    mount: String,
+}
+
+impl Generated {
+    pub(crate) fn new(generator: Generator, start: &Start<'_>, mount: &str) -> Result<Self> {
+        let folder = start.folder()?;
+        let base = File::options().read(true).write(true).open(folder.base())?;
+        let mut host = Host::mount(base, &folder, "").context("cannot mount the base image")?;
+        let mut rng = SeededRng::new(0, 0);
+        SETUP
+            .iter()
+            .try_for_each(|&operation| host.perform(operation, &mut rng))?;
+        host.finish()?;
+        Ok(Self {
+            generator,
+            // The open file outlives its folder.
+            base: Arc::new(FileSource::open(folder.base())?),
+            mount: mount.into(),
+        })
+    }
+}
+
+impl Workload for Generated {
+    fn count(&self) -> u64 {
+        self.generator.count()
+    }
+
+    fn is_series(&self) -> bool {
+        true
+    }
+
+    fn record(&self, number: u64) -> Result<Recording> {
+        let folder = RecordingFolder::scratch()?;
+        let work = folder.path.join("work.img");
+        let image = save_image(&*self.base, &work, &on_interrupt())?;
+        std::fs::remove_file(work)?;
+        let mut host = Host::mount(image, &folder, &self.mount)?;
+        self.generator.drive(number, &mut host)?;
+        host.finish()?;
+        Ok(Stored::over(self.base.clone(), folder)
+            .record(0)?
+            .one_at_a_time())
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Generator {
+    Sequences { length: u32 },
+    Random { count: u64, length: u32, seed: u64 },
+}
+
+impl Generator {
+    fn count(self) -> u64 {
+        match self {
+            Self::Sequences { length } => (ALPHABET.len() as u64).pow(length),
+            Self::Random { count, .. } => count,
+        }
+    }
+
+    /// Does workload `number` on `host`.
+    fn drive(self, number: u64, host: &mut Host) -> Result<()> {
+        match self {
+            Self::Sequences { length } => {
+                // Sequences that begin alike write the same bytes, so they share those disks.
+                let mut rng = SeededRng::new(0, 1);
+                let letters = ALPHABET.len() as u64;
+                let digits = (0..length)
+                    .rev()
+                    .map(|place| number / letters.pow(place) % letters);
+                digits
+                    .map(|digit| ALPHABET[digit as usize])
+                    .try_for_each(|next| host.perform(next, &mut rng))
+            }
+            Self::Random { length, seed, .. } => {
+                let mut rng = SeededRng::new(seed, number);
+                (0..length).try_for_each(|_| random_step(host, &mut rng))
+            }
+        }
+    }
+}
+
+/// Draws until an operation has the paths that it needs. It may still fail, which is a test too.
+fn random_step(host: &mut Host, rng: &mut SeededRng) -> Result<()> {
+    loop {
+        let [path, other] = [(); 2].map(|()| {
+            let directory = rng.pick(&["", "", "", "d/", "d/", "e/", "d/e/", "c/"]);
+            format!(
+                "{directory}{}",
+                rng.pick(&["a", "b", "c", "d", "e", "fourteen-bytes"])
+            )
+        });
+        let operation = random_operation(&path, &other, rng);
+        if host.has_paths_for(operation) {
+            return host.perform(operation, rng);
+        }
+    }
+}
+
+fn random_operation<'a>(path: &'a str, other: &'a str, rng: &mut SeededRng) -> Operation<'a> {
+    let scale = rng.pick(&[100, 100, 3000, 3000, 3000, 10_000, 10_000, 50_000]);
+    match rng.below(32) {
+        0..=7 => {
+            let block = rng.pick(&[11, 12, 140, 267, 1035, 2060]);
+            let places = [
+                Place::At(0),
+                Place::End,
+                Place::At(rng.below(10_000)),
+                Place::Block(block),
+            ];
+            Operation::Write(path, rng.pick(&places), 1 + rng.below(scale) as usize)
+        }
+        8..=10 => Operation::Truncate(path, rng.below(scale)),
+        11..=12 => Operation::Mkdir(path),
+        13..=14 => Operation::Rmdir(path),
+        15..=19 => Operation::Unlink(path),
+        20..=21 => Operation::UnlinkOpen(path),
+        22..=23 => Operation::Link(path, other),
+        24..=27 => Operation::Rename(path, other),
+        28 => rng.pick(&[Operation::Symlink(other, path), Operation::Mknod(path)]),
+        29 => Operation::Chmod(path, rng.below(0o1000) as u16),
+        30 => Operation::Chown(path, rng.below(3) as u32),
+        _ => Operation::Sync,
+    }
+}

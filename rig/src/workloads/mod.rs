@@ -1,0 +1,11 @@
+//! Where the writes to explore come from: a stored log, a script in our guest, or a generator.
+//! Each is a [`faultblk_crash::Workload`].
+
+pub(crate) mod generate;
+mod host;
+pub(crate) mod script;
+mod stored;
+pub(crate) mod trace;
+pub(crate) mod volume;
+
+pub(crate) use stored::{RecordingFolder, Start, Stored, Trace, on_interrupt, refuse_container};

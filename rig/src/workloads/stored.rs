@@ -1,0 +1,144 @@
+//! A workload that has been recorded: a base image, a write log and perhaps a trace of calls.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use faultblk_crash::{Cancel, FileSource, Recording, Source, Workload, save_image};
+use tempfile::TempDir;
+
+use super::trace::TraceReader;
+use super::volume::{self, Regions};
+use crate::{interrupt, scratch};
+
+/// Has the explorer give up at Ctrl-C.
+pub(crate) fn on_interrupt() -> Cancel {
+    Cancel::when(|| interrupt::check().is_err())
+}
+
+/// A folder that holds one run of a workload. Its clones keep a scratch folder alive.
+#[derive(Clone)]
+pub(crate) struct RecordingFolder {
+    pub(crate) path: PathBuf,
+    _scratch: Option<Arc<TempDir>>,
+}
+
+impl RecordingFolder {
+    pub(crate) fn at(path: &Path) -> Self {
+        Self {
+            path: path.into(),
+            _scratch: None,
+        }
+    }
+
+    /// An empty folder that removes itself.
+    pub(crate) fn scratch() -> Result<Self> {
+        let scratch = scratch::files()?;
+        Ok(Self {
+            path: scratch.path().into(),
+            _scratch: Some(Arc::new(scratch)),
+        })
+    }
+
+    pub(crate) fn base(&self) -> PathBuf {
+        self.path.join("base.img")
+    }
+
+    pub(crate) fn log(&self) -> PathBuf {
+        self.path.join("writes.log")
+    }
+
+    pub(crate) fn trace(&self) -> PathBuf {
+        self.path.join("trace.txt")
+    }
+
+    pub(crate) fn files(&self) -> [PathBuf; 3] {
+        [self.base(), self.log(), self.trace()]
+    }
+}
+
+/// Attached to a recording whose calls are known: the folder that holds their trace.
+pub(crate) struct Trace(pub(crate) RecordingFolder);
+
+/// The image that a script or a generator starts from.
+pub(crate) enum Start<'a> {
+    Copy(&'a Path),
+    Empty(xv6fs::Recipe),
+}
+
+impl Start<'_> {
+    /// Makes a scratch folder with this image as its base.
+    pub(crate) fn folder(&self) -> Result<RecordingFolder> {
+        let folder = RecordingFolder::scratch()?;
+        match self {
+            Self::Copy(path) => {
+                save_image(&FileSource::open(path)?, &folder.base(), &on_interrupt())?;
+            }
+            Self::Empty(recipe) => _ = xv6fs::make(&folder.base(), recipe)?,
+        }
+        Ok(folder)
+    }
+}
+
+/// Fails if `image` is not a raw disk, but a format such as qcow2.
+pub(crate) fn refuse_container(image: &Path) -> Result<()> {
+    // Opening a pipe would wait for its writer, so this refuses one first.
+    FileSource::open(image)?;
+    let probed = faultblkd::container::probe(image);
+    match probed.with_context(|| format!("cannot read {}", image.display()))? {
+        Some(container) => bail!(container.refusal(image)),
+        None => Ok(()),
+    }
+}
+
+pub(crate) struct Stored {
+    base: Arc<dyn Source>,
+    log: PathBuf,
+    /// The folder that it all comes from, if the calls are known.
+    pub(crate) traced: Option<RecordingFolder>,
+}
+
+impl Stored {
+    pub(crate) fn from_log(base: &Path, log: &Path) -> Result<Self> {
+        Ok(Self {
+            base: Arc::new(FileSource::open(base)?),
+            log: log.into(),
+            traced: None,
+        })
+    }
+
+    pub(crate) fn from_folder(folder: RecordingFolder) -> Result<Self> {
+        Ok(Self::over(
+            Arc::new(FileSource::open(folder.base())?),
+            folder,
+        ))
+    }
+
+    /// The log and the trace in `folder`, over a base that is kept elsewhere.
+    pub(super) fn over(base: Arc<dyn Source>, folder: RecordingFolder) -> Self {
+        Self {
+            base,
+            log: folder.log(),
+            traced: Some(folder),
+        }
+    }
+
+    /// The options that the volume was mounted with, if the trace gives them.
+    pub(crate) fn mount(&self) -> Result<Option<String>> {
+        let mount = |folder: &RecordingFolder| Ok(TraceReader::open(&folder.trace())?.mount);
+        self.traced.as_ref().map(mount).transpose()
+    }
+}
+
+impl Workload for Stored {
+    fn record(&self, _: u64) -> Result<Recording> {
+        let mut recording = Recording::from_log(self.base.clone(), &self.log, &on_interrupt())?;
+        if let Some(layout) = volume::layout(&self.base) {
+            recording = recording.with_regions(Regions(layout));
+        }
+        Ok(match &self.traced {
+            Some(folder) => recording.attach(Trace(folder.clone())),
+            None => recording,
+        })
+    }
+}
