@@ -6,10 +6,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-pub(crate) use faultblk_vm::End;
 use faultblk_vm::{OwnGuest, Supervision};
 
-pub(crate) use crate::disk::Guest;
 use crate::interrupt;
 
 const KERNEL: &[u8] = include_bytes!(env!("GUEST_KERNEL"));

@@ -5,10 +5,10 @@ mod output;
 
 mod backend;
 mod bench;
+mod checkers;
 mod crash;
 mod ctl;
 mod demo;
-mod disk;
 mod guest;
 mod interrupt;
 mod manuals;
@@ -16,6 +16,7 @@ mod qemu;
 mod run;
 mod soak;
 mod usage;
+mod workloads;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -23,7 +24,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
-use faultblk_vm::{process as child, scratch};
+use faultblk_vm::scratch;
 
 /// A virtual disk that fails on command
 #[derive(Parser)]

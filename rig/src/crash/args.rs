@@ -11,10 +11,10 @@ use fs_core::Format;
 
 use super::Options;
 use super::options::Output;
-use crate::crash::checkers;
-use crate::crash::workloads::generate::{Generated, Generator};
-use crate::crash::workloads::volume::mount_options;
-use crate::crash::workloads::{RecordingFolder, Start, Stored, refuse_container, script};
+use crate::checkers;
+use crate::workloads::generate::{Generated, Generator};
+use crate::workloads::volume::mount_options;
+use crate::workloads::{RecordingFolder, Start, Stored, refuse_container, script};
 
 const MAX_SEQUENCE: i64 = 8;
 
@@ -71,6 +71,9 @@ pub(super) struct Input {
     /// Mount options for the workload and for recovery, such as noflush, nolog or lazy
     #[arg(long, value_name = "OPTIONS")]
     mount: Option<String>,
+    /// Add a word to our guest's kernel command line while it runs the script
+    #[arg(long, value_name = "WORD", conflicts_with_all = ["log", "recording", "sequences", "random"])]
+    append: Vec<String>,
     /// Take the base as a raw disk, even if it starts like qcow2 or another container
     #[arg(long, requires = "base")]
     raw: bool,
@@ -172,7 +175,12 @@ impl Input {
             });
         }
         let stored = if let Some(path) = &self.script {
-            script::record(&crate::run::read_script(path)?, &start, mount)?
+            script::record(
+                &crate::guest::read_script(path)?,
+                &start,
+                mount,
+                &self.append,
+            )?
         } else if let Some(folder) = &self.recording {
             Stored::from_folder(RecordingFolder::at(folder))?
         } else {

@@ -8,7 +8,7 @@ use faultblk_crash::{Checker, Explorer, Invocation, OutputFolder, Report, Settin
 
 use super::options::{Options, Output};
 use super::progress::Meter;
-use crate::crash::workloads::on_interrupt;
+use crate::workloads::on_interrupt;
 use crate::{Verdict, output};
 
 const DEFAULT_FOLDER: &str = "crash-out";

@@ -1,12 +1,7 @@
 //! `faultblk crash`: the command line over the explorer in `faultblk_crash`.
 //!
-//! It takes a workload from `crate::crash::workloads` and a checker from `crate::crash::checkers`. Other commands
+//! It takes a workload from `crate::workloads` and a checker from `crate::checkers`. Other commands
 //! that explore share its [`Options`] and its [`Exploration`].
-
-#[path = "../checkers/mod.rs"]
-pub(crate) mod checkers;
-#[path = "../workloads/mod.rs"]
-pub(crate) mod workloads;
 
 mod args;
 mod exploration;
@@ -21,9 +16,9 @@ pub(crate) use args::Args;
 pub(crate) use exploration::Exploration;
 pub(crate) use options::Options;
 
-use crate::crash::checkers::xv6::Xv6Checker;
-use crate::crash::checkers::{Context, Selected, Task};
-use crate::crash::workloads::{Start, on_interrupt, script};
+use crate::checkers::xv6::Xv6Checker;
+use crate::checkers::{Context, Selected, Task};
+use crate::workloads::{Start, on_interrupt, script};
 use crate::{Verdict, run, scratch};
 use args::Merge;
 
@@ -125,6 +120,7 @@ pub(crate) fn summarize(script: &str, mount: &str, max_states: u64) -> Result<Su
         script.as_bytes(),
         &Start::Empty(xv6fs::Recipe::default()),
         mount,
+        &[],
     )?;
     let mut settings = Settings::default();
     settings.max_states = max_states;

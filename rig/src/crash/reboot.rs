@@ -4,13 +4,12 @@ use std::time::Instant;
 
 use anyhow::Result;
 use faultblk_crash::{CrashImage, Outcome, Workload, check_with};
-use faultblkd::FaultOptions;
+use faultblk_vm::Backend;
+use faultblkd::Config;
 use rayon::prelude::*;
 
 use super::exploration::Exploration;
-use crate::disk::Disk;
-use crate::guest::Guest;
-use crate::scratch;
+use crate::{guest, scratch};
 
 const BOOTS_PER_THREAD: usize = 6;
 
@@ -34,8 +33,8 @@ pub(super) fn rate(exploration: &Exploration<'_>, workload: &dyn Workload) -> Re
 
     let start = Instant::now();
     let boot = |image: &std::path::PathBuf| {
-        let disk = Disk::serve(image, &FaultOptions::default())?;
-        let run = Guest::with_script(b"\n".to_vec()).run(&[&disk], &mut |_| Ok(()))?;
+        let disk = Backend::serve(&Config::new(image))?;
+        let run = guest::with_script("\n").run(&[&disk], |_| anyhow::Ok(()))?;
         anyhow::ensure!(
             run.replayed.is_some(),
             "the guest did not mount a state: {}",

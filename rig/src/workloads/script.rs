@@ -2,16 +2,21 @@
 
 use anyhow::{Context, Result};
 use faultblk_crash::{FileSource, save_image};
-use faultblkd::{Control, FaultOptions};
+use faultblk_vm::{Backend, End};
+use faultblkd::{Config, Control};
 
 use super::stored::{Start, Stored, on_interrupt};
 use super::trace::TraceWriter;
-use crate::disk::Disk;
-use crate::guest::{End, Guest};
-use crate::scratch;
+use crate::{guest, scratch};
 
-/// Runs `script` on a copy of `start`. The recording is in a scratch folder.
-pub(crate) fn record(script: &[u8], start: &Start<'_>, mount: &str) -> Result<Stored> {
+/// Runs `script` on a copy of `start`, with `append` on the kernel's command line. The recording
+/// is in a scratch folder.
+pub(crate) fn record(
+    script: &[u8],
+    start: &Start<'_>,
+    mount: &str,
+    append: &[String],
+) -> Result<Stored> {
     let (recording, work) = (start.folder()?, scratch::files()?);
     let image = work.path().join("work.img");
     save_image(
@@ -19,23 +24,26 @@ pub(crate) fn record(script: &[u8], start: &Start<'_>, mount: &str) -> Result<St
         &image,
         &on_interrupt(),
     )?;
-    let mut options = FaultOptions::default();
-    options.record = Some(recording.log());
-    let disk = Disk::serve(&image, &options)?;
+    let mut config = Config::new(&image);
+    // The caller has refused a container already, unless the user said that it is none.
+    config.raw = true;
+    config.faults.record = Some(recording.log());
+    let disk = Backend::serve(&config)?;
     let control = disk.control().context("the device takes no marks")?;
 
-    let mut guest = Guest::with_script(script.to_vec());
+    let mut guest = guest::with_script(script);
     guest.mount = (!mount.is_empty()).then(|| mount.into());
+    guest.append = append.to_vec();
     guest.append.push("trace".into());
     let mut trace = TraceWriter::create(&recording.trace(), mount)?;
-    let mut keep = |line: &str| Ok(control.mark(&trace.add(line)?)?);
-    let run = guest.run(&[&disk], &mut |line| match line.split(' ').next() {
+    let mut keep = |line: &str| anyhow::Ok(control.mark(&trace.add(line)?)?);
+    let run = guest.run(&[&disk], |line| match line.split(' ').next() {
         Some("call" | "ret") => keep(line),
         // The guest has synced before it says so.
         Some("exit") => ["call fsync", "ret ok"].into_iter().try_for_each(&mut keep),
         _ => Ok(()),
     })?;
-    run.ended(End::Exited(0))
+    run.expect(End::Exited(0))
         .context("the workload failed before any crash")?;
     disk.stop()?;
     trace.finish()?;

@@ -17,6 +17,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context as _, Result, bail};
 use faultblk_crash::{Checker, Crash, Expectations, Failure, Mark, Outcome, Scope, Timeline, hash};
 use faultblk_units::parse_duration;
+use faultblk_vm::process;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid};
 use serde::ser::{Serialize, SerializeMap, Serializer};
@@ -24,8 +25,8 @@ use serde::ser::{Serialize, SerializeMap, Serializer};
 pub(crate) use image::PrivateImage;
 
 use super::{Context, Selected};
-use crate::crash::workloads::trace::{is_trace_mark, mark_text};
-use crate::{child, interrupt};
+use crate::interrupt;
+use crate::workloads::trace::{is_trace_mark, mark_text};
 
 /// A command is far slower than the built-in check.
 const DEFAULT_STATES: u64 = 2_000;
@@ -162,7 +163,7 @@ impl CommandChecker {
             .stdin(Stdio::null())
             .stdout(writer.try_clone()?)
             .stderr(writer);
-        let mut shell = child::tie(&mut command)
+        let mut shell = process::tie(&mut command)
             .spawn()
             .context("cannot start /bin/sh")?;
         drop(command);

@@ -15,8 +15,8 @@ use serde::Serialize;
 
 use super::model::{Content, Model};
 use super::tree::Tree;
-use crate::crash::workloads::trace::{Call, Step, TraceReader, is_trace_mark};
-use crate::crash::workloads::volume::Overlay;
+use crate::workloads::trace::{Call, Step, TraceReader, is_trace_mark};
+use crate::workloads::volume::Overlay;
 
 /// A write up to this size is atomic. A longer one may stop at any block boundary of the file.
 const ATOMIC_WRITE: usize = 4096;

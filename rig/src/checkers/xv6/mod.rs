@@ -22,9 +22,9 @@ use fs_core::{Layout, LogState, MountOptions, Timestamp, Unthreaded, Volume};
 use serde::Serialize;
 
 use super::{Context, Selected};
-use crate::crash::workloads::Trace;
-use crate::crash::workloads::trace::mark_text;
-use crate::crash::workloads::volume::{self, Overlay};
+use crate::workloads::Trace;
+use crate::workloads::trace::mark_text;
+use crate::workloads::volume::{self, Overlay};
 use history::{Durable, History};
 use tree::Tree;
 

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 use faultblk_crash::hash;
 
 use super::tree::{Kind, MODE_BITS, Node, PIECE, Tree, join};
-use crate::crash::workloads::trace::Call;
+use crate::workloads::trace::Call;
 
 /// More than any file system follows in one path.
 const MAX_SYMLINKS: u32 = 256;
