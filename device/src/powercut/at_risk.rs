@@ -3,13 +3,22 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 
+use super::flight::Unflushed;
+
 /// Names one write of an [`AtRisk`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct WriteId(u64);
 
-/// The writes that a flush covers: those made before it was submitted.
+/// The writes that a flush covers: those answered before it was submitted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Barrier(u64);
+
+impl Barrier {
+    /// For a flush that was submitted at this time, on the clock of [`AtRisk::complete`].
+    pub fn at(submitted: u64) -> Self {
+        Self(submitted)
+    }
+}
 
 /// A write listed in an [`AtRisk`].
 #[derive(Clone, Debug)]
@@ -45,6 +54,9 @@ pub struct AtRisk<T> {
     writes: VecDeque<Write<T>>,
     /// How many writes have been popped, which is the id of the oldest that is left.
     popped: u64,
+    unflushed: Unflushed,
+    /// The time of the latest answer.
+    clock: u64,
 }
 
 impl<T> Default for AtRisk<T> {
@@ -52,14 +64,24 @@ impl<T> Default for AtRisk<T> {
         Self {
             writes: VecDeque::new(),
             popped: 0,
+            unflushed: Unflushed::default(),
+            clock: 0,
         }
     }
 }
 
 impl<T> AtRisk<T> {
-    /// Lists a write to a range of bytes.
+    /// Lists a write to a range of bytes, which is answered at once.
     pub fn write(&mut self, range: Range<u64>, payload: T) -> WriteId {
-        let id = WriteId(self.barrier().0);
+        let id = self.submit(range, payload);
+        self.complete(id, self.clock + 1);
+        id
+    }
+
+    /// Lists a write that is still in flight. No flush covers it until it is
+    /// [`complete`](Self::complete).
+    pub fn submit(&mut self, range: Range<u64>, payload: T) -> WriteId {
+        let id = WriteId(self.popped + self.writes.len() as u64);
         self.writes.push_back(Write {
             range,
             durable: false,
@@ -68,24 +90,26 @@ impl<T> AtRisk<T> {
         id
     }
 
+    /// A write is answered, at a `time` no earlier than that of the last answer.
+    pub fn complete(&mut self, id: WriteId, time: u64) {
+        self.clock = self.clock.max(time);
+        self.unflushed.push(self.clock, id.0);
+    }
+
     /// A write that bypasses the cache has completed. Other writes stay at risk.
     pub fn make_durable(&mut self, id: WriteId) {
-        let index = id.0.checked_sub(self.popped);
-        if let Some(write) = index.and_then(|index| self.writes.get_mut(index as usize)) {
-            write.durable = true;
-        }
+        set_durable(&mut self.writes, self.popped, id.0);
     }
 
     /// A flush is submitted. Pass the result to [`flushed`](Self::flushed) if it completes.
     pub fn barrier(&self) -> Barrier {
-        Barrier(self.popped + self.writes.len() as u64)
+        Barrier(self.clock)
     }
 
     /// A flush has completed.
     pub fn flushed(&mut self, barrier: Barrier) {
-        let covered = barrier.0.saturating_sub(self.popped) as usize;
-        for write in self.writes.iter_mut().take(covered) {
-            write.durable = true;
+        for id in self.unflushed.flush(barrier.0) {
+            set_durable(&mut self.writes, self.popped, id);
         }
     }
 
@@ -100,6 +124,7 @@ impl<T> AtRisk<T> {
             return None;
         }
         self.popped += 1;
+        self.unflushed.forget_below(self.popped);
         self.writes.pop_front()
     }
 
@@ -158,6 +183,16 @@ impl<T> AtRisk<T> {
         }
         run.at_risk.reverse();
         run
+    }
+}
+
+/// Does nothing if the write has been popped.
+fn set_durable<T>(writes: &mut VecDeque<Write<T>>, popped: u64, id: u64) {
+    if let Some(write) = id
+        .checked_sub(popped)
+        .and_then(|index| writes.get_mut(index as usize))
+    {
+        write.durable = true;
     }
 }
 

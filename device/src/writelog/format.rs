@@ -6,6 +6,13 @@ pub(super) const MAGIC: u64 = 0x006a_7366_7773_6872;
 pub(super) const VERSION: u64 = 1;
 /// The bytes in use at the start of the superblock, and of an entry's header.
 pub(super) const HEADER: usize = 32;
+/// What follows the header of the superblock, if the log keeps times.
+pub(super) const SIGNATURE: u64 = u64::from_le_bytes(*b"faultblk");
+/// Where the times are in an entry. replay-log insists that the byte after the header is zero.
+pub(super) const SUBMITTED_AT: usize = 40;
+pub(super) const COMPLETED_AT: usize = 48;
+/// The bytes in use at the start of a superblock or an entry, in a log that keeps times.
+pub(super) const TIMED_HEADER: usize = 72;
 /// A sector size is a power of two in this range.
 const SECTOR_SIZES: RangeInclusive<u32> = 64..=1 << 23;
 

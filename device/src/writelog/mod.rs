@@ -4,13 +4,26 @@
 //! Each entry is one sector holding u64 sector, u64 sectors, u64 flags and u64 mark length, then
 //! the mark's text; its data follows, unless it is a discard. All is little-endian, and counted
 //! in the log's own sector size.
+//!
+//! A *timed* log also keeps each request's [`Flight`](crate::powercut::Flight), in bytes that
+//! other readers skip. A time of 0 stands for none.
+//!
+//! | sector | byte | u64 |
+//! |---|---|---|
+//! | superblock | 32 | the text `faultblk` |
+//! | | 40, 48 | the physical block size, and the linger time in nanoseconds |
+//! | | 56, 64 | the size and the hash of the base: its [`Fingerprint`] |
+//! | write, discard or flush | 40, 48 | submitted, completed |
+//! | mark | 0 | its time, in place of a sector number that it does not need |
 
 mod format;
 mod reader;
+mod recording;
 mod writer;
 
 pub use format::{Flags, MAX_MARK};
-pub use reader::{Entry, Error, Reader};
+pub use reader::{Entry, Error, Reader, Uncounted};
+pub use recording::{Fingerprint, Origin, Recording};
 pub use writer::Writer;
 
 #[cfg(test)]
@@ -19,6 +32,7 @@ mod tests {
 
     use super::format::HEADER;
     use super::*;
+    use crate::powercut::Flight;
 
     fn sample(sector: u32) -> Vec<u8> {
         let file = tempfile::NamedTempFile::new().unwrap();
@@ -77,6 +91,81 @@ mod tests {
         assert!(matches!(read(b""), Err(Error::Foreign)));
         assert!(matches!(read(&[1; 4096]), Err(Error::Foreign)));
         assert!(matches!(read(&[0x1f, 0x8b, 8]), Err(Error::Compressed)));
+    }
+
+    #[test]
+    fn times_are_kept_where_other_readers_do_not_look() {
+        let flights = [
+            Some(Flight::new(1, None)),
+            Some(Flight::new(2, Some(2))),
+            Some(Flight::new(2, Some(7))),
+            None,
+        ];
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let mut log = Writer::create_timed(file.path(), 512, Recording::default()).unwrap();
+        for (index, flight) in flights.into_iter().enumerate() {
+            log.set_flight(flight);
+            match index {
+                0 => log.discard(512, 512, Flags::NONE).unwrap(),
+                1 => log.mark(&"m".repeat(MAX_MARK)).unwrap(),
+                _ => log.flush().unwrap(),
+            }
+        }
+        drop(log);
+        let bytes = std::fs::read(file.path()).unwrap();
+        let entries = read(&bytes).unwrap();
+        assert_eq!(
+            Vec::from_iter(entries.iter().map(|entry| entry.flight)),
+            flights
+        );
+        assert_eq!(
+            (entries[1].offset, entries[1].mark.as_ref().unwrap().len()),
+            (0, MAX_MARK)
+        );
+        // replay-log takes any other entry for damage.
+        assert_eq!([1, 3, 4].map(|sector| bytes[sector * 512 + HEADER]), [0; 3]);
+        let reader = Reader::new(Cursor::new(bytes)).unwrap();
+        assert!(reader.knows_overlap() && reader.origin() == Origin::Faultblk);
+    }
+
+    #[test]
+    fn entries_past_the_count_are_used_unless_they_may_be_an_older_logs() {
+        let with_count = |count: u8, len: usize| {
+            let mut bytes = sample(512);
+            bytes[16] = count;
+            bytes.resize(len, 0);
+            let mut reader = Reader::new(Cursor::new(bytes)).unwrap().with_uncounted();
+            let read = reader.by_ref().map(Result::unwrap).count();
+            assert!(!reader.knows_overlap() && reader.origin() == Origin::Unknown);
+            (read, reader.uncounted().used, reader.uncounted().ignored)
+        };
+        let len = sample(512).len();
+        assert_eq!(with_count(5, len + 4096), (5, 0, 0));
+        assert_eq!(with_count(4, len), (5, 1, 0));
+        assert_eq!(with_count(4, len + 4096), (5, 1, 0));
+        assert_eq!(with_count(4, len - 1), (4, 0, 0));
+        assert_eq!(with_count(2, len), (2, 0, 3));
+
+        let mut bytes = sample(4096);
+        bytes[..HEADER].fill(0);
+        assert!(matches!(read(&bytes), Err(Error::NoSuperblock)));
+        assert!(matches!(read(&[0; 8192]), Err(Error::Foreign)));
+    }
+
+    #[test]
+    fn linux_is_known_by_its_closing_mark_and_nothing_after_that_is_read() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let mut log = Writer::create(file.path(), 512).unwrap();
+        log.mark("dm-log-writes-end").unwrap();
+        log.write(0, &[1; 512], Flags::NONE).unwrap();
+        drop(log);
+        let mut bytes = std::fs::read(file.path()).unwrap();
+        bytes[16] = 1;
+        let mut reader = Reader::new(Cursor::new(bytes)).unwrap().with_uncounted();
+        assert_eq!(
+            (reader.by_ref().count(), reader.origin()),
+            (1, Origin::Linux)
+        );
     }
 
     #[test]

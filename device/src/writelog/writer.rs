@@ -6,7 +6,11 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use super::format::{Flags, HEADER, MAGIC, MAX_MARK, VERSION, is_sector_size};
+use super::format::{
+    COMPLETED_AT, Flags, HEADER, MAGIC, MAX_MARK, SUBMITTED_AT, VERSION, is_sector_size,
+};
+use super::recording::Recording;
+use crate::powercut::Flight;
 
 /// Entries are written out once this many bytes wait, even before a commit.
 const SPILL: usize = 256 << 10;
@@ -23,6 +27,8 @@ pub struct Writer {
     position: u64,
     entries: u64,
     committed: u64,
+    /// The times for the next entries.
+    flight: Option<Flight>,
 }
 
 impl Writer {
@@ -61,11 +67,54 @@ impl Writer {
             position,
             entries: 0,
             committed: 0,
+            flight: None,
         };
         log.write_superblock()?;
         log.file.set_len(HEADER as u64)?;
         log.file.set_len(position)?;
         Ok(log)
+    }
+
+    /// Starts an empty log that keeps times, which [`set_flight`](Self::set_flight) supplies. Its
+    /// sectors hold at least 512 bytes.
+    pub fn create_timed(
+        path: impl AsRef<Path>,
+        sector_size: u32,
+        recording: Recording,
+    ) -> io::Result<Self> {
+        if sector_size < 512 {
+            return Err(invalid(
+                "a timed log needs sectors of at least 512 bytes".into(),
+            ));
+        }
+        let mut log = Self::create(path, sector_size)?;
+        log.describe(recording).map(|()| log)
+    }
+
+    /// Gives the entries from now on these times, which count from 1. Only a log from
+    /// [`create_timed`](Self::create_timed) is read with them.
+    pub fn set_flight(&mut self, flight: Option<Flight>) {
+        self.flight = flight;
+    }
+
+    pub(crate) fn describe(&mut self, recording: Recording) -> io::Result<()> {
+        let words = recording.encode().map(u64::to_le_bytes);
+        self.file.write_all_at(words.as_flattened(), HEADER as u64)
+    }
+
+    /// Where the next entry will start.
+    pub(crate) fn end(&self) -> u64 {
+        self.position + self.buffer.len() as u64
+    }
+
+    /// Fills in the completion of the entry that starts at `entry`. Most are still in the buffer.
+    pub(crate) fn complete(&mut self, entry: u64, time: u64) -> io::Result<()> {
+        let (at, bytes) = (entry + COMPLETED_AT as u64, time.to_le_bytes());
+        match at.checked_sub(self.position) {
+            Some(at) => self.buffer[at as usize..][..bytes.len()].copy_from_slice(&bytes),
+            None => self.file.write_all_at(&bytes, at)?,
+        }
+        Ok(())
     }
 
     /// Appends a write.
@@ -133,12 +182,21 @@ impl Writer {
         if self.buffer.len() >= SPILL {
             self.spill()?;
         }
-        let end = self.buffer.len() + unit as usize;
+        let start = self.buffer.len();
+        self.buffer.resize(start + unit as usize, 0);
+        let sector = &mut self.buffer[start..];
+        let mut put = |at: usize, bytes: &[u8]| sector[at..][..bytes.len()].copy_from_slice(bytes);
         let words = [offset / unit, len / unit, flags.bits(), mark.len() as u64];
-        self.buffer
-            .extend_from_slice(words.map(u64::to_le_bytes).as_flattened());
-        self.buffer.extend_from_slice(mark);
-        self.buffer.resize(end, 0);
+        put(0, words.map(u64::to_le_bytes).as_flattened());
+        put(HEADER, mark);
+        match self.flight {
+            Some(flight) if flags.contains(Flags::MARK) => put(0, &flight.submitted.to_le_bytes()),
+            Some(flight) => {
+                put(SUBMITTED_AT, &flight.submitted.to_le_bytes());
+                put(COMPLETED_AT, &flight.completed.unwrap_or(0).to_le_bytes());
+            }
+            None => {}
+        }
         Ok(())
     }
 

@@ -1,0 +1,96 @@
+//! What a log says about itself: who wrote it, and for our own logs, of which disk.
+
+use std::fmt;
+use std::io;
+use std::time::Duration;
+
+use super::format::SIGNATURE;
+
+/// A fingerprint covers this much of each end of the disk.
+const SAMPLE: u64 = 1 << 20;
+
+/// How a log was recorded. It is kept in spare bytes of the superblock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Recording {
+    /// For how long a silence answers were held, if they were.
+    pub linger: Option<Duration>,
+    /// What the disk told its driver that it writes as one.
+    pub physical_block_size: Option<u32>,
+    /// The disk before the first entry.
+    pub base: Option<Fingerprint>,
+}
+
+/// A disk's size, and a hash of its first and last MiB.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fingerprint {
+    pub(super) size: u64,
+    hash: u64,
+}
+
+/// Who wrote a log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Origin {
+    /// This device, with the submission and completion of each request.
+    Faultblk,
+    /// Linux's dm-log-writes, which also holds plain writes back until the next flush.
+    Linux,
+    /// Nothing in it tells. QEMU's blklogwrites and faultblk 0.1.0 write the same bytes.
+    Unknown,
+}
+
+impl Recording {
+    pub(super) fn encode(&self) -> [u64; 5] {
+        let base = self.base.map_or([0; 2], |base| [base.size, base.hash]);
+        let linger = self.linger.map_or(0, |time| time.as_nanos() as u64);
+        [
+            SIGNATURE,
+            self.physical_block_size.unwrap_or(0).into(),
+            linger,
+            base[0],
+            base[1],
+        ]
+    }
+
+    pub(super) fn decode([signature, block, linger, size, hash]: [u64; 5]) -> Option<Self> {
+        (signature == SIGNATURE).then(|| Self {
+            linger: (linger > 0).then(|| Duration::from_nanos(linger)),
+            physical_block_size: u32::try_from(block)
+                .ok()
+                .filter(|size| size.is_power_of_two()),
+            base: (size > 0).then_some(Fingerprint { size, hash }),
+        })
+    }
+}
+
+impl Fingerprint {
+    /// Takes it from a disk of `size` bytes. `read_at` fills a buffer from an offset.
+    pub fn of(
+        size: u64,
+        mut read_at: impl FnMut(u64, &mut [u8]) -> io::Result<()>,
+    ) -> io::Result<Self> {
+        let mut bytes = vec![0; SAMPLE.min(size) as usize];
+        let mut hash = 0_u64;
+        for offset in [0, size.saturating_sub(SAMPLE)] {
+            read_at(offset, &mut bytes)?;
+            // Stored logs hold this hash, so it must never change.
+            for &word in bytes.as_chunks().0 {
+                hash = (hash ^ u64::from_le_bytes(word))
+                    .wrapping_mul(0x9e37_79b9_7f4a_7c15)
+                    .rotate_left(29);
+            }
+        }
+        Ok(Self { size, hash })
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Faultblk => "faultblk",
+            Self::Linux => "Linux's dm-log-writes",
+            Self::Unknown => "QEMU, or another writer that keeps no times",
+        })
+    }
+}
