@@ -51,6 +51,14 @@ pub(crate) struct Geometry {
     pub(crate) read_only: bool,
 }
 
+/// The words for a `disk` that is not among `count`.
+pub(crate) fn no_such_disk(disk: usize, count: usize) -> String {
+    match count {
+        1 => format!("there is no disk {disk}: the only one is disk 0"),
+        _ => format!("there is no disk {disk}: the disks are 0 to {}", count - 1),
+    }
+}
+
 /// A request, as the rules see it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]

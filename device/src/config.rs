@@ -17,6 +17,7 @@ const MAX_DEFAULT_THREADS: u16 = 8;
 /// The size of a virtio-blk serial number.
 pub(crate) const SERIAL_BYTES: usize = 20;
 const MAX_POLL: Duration = Duration::from_secs(1);
+const MAX_LINGER: Duration = Duration::from_secs(3600);
 const DEFAULT_CACHE: u64 = 64 << 20;
 const MAX_CACHE: u64 = 4 << 30;
 
@@ -49,9 +50,37 @@ pub struct FaultOptions {
     /// Log every write, flush and mark in the dm-log-writes format
     #[arg(long, value_name = "LOG")]
     pub record: Option<PathBuf>,
+    /// Hold answers until the driver has sent nothing for this long, so that requests which it
+    /// does not wait between are in flight together
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    pub linger: Option<Duration>,
+    /// What discarded sectors read as
+    #[arg(long, value_name = "WHAT", value_enum, default_value_t)]
+    pub discard: Discard,
     /// Take commands on this Unix socket
     #[arg(long, value_name = "SOCKET")]
     pub control: Option<PathBuf>,
+}
+
+/// What a disk does with discarded sectors. A real one may do either.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum Discard {
+    /// They read as zeros
+    #[default]
+    Zero,
+    /// They keep their old data
+    Keep,
+}
+
+/// Refuses a time that is too long for `--linger`.
+pub(crate) fn check_linger(time: Option<Duration>) -> Result<(), Error> {
+    match time > Some(MAX_LINGER) {
+        true => Err(Error::Refused(format!(
+            "--linger must be at most {MAX_LINGER:?}"
+        ))),
+        false => Ok(()),
+    }
 }
 
 impl FaultOptions {
@@ -151,7 +180,7 @@ impl Config {
         {
             format!("--cache-size must be from 4KiB to {}GiB", MAX_CACHE >> 30)
         } else {
-            return Ok(());
+            return check_linger(self.faults.linger);
         };
         Err(Error::Refused(problem))
     }
@@ -185,6 +214,20 @@ impl DeviceOptions {
             image: image.into(),
             ..self.0.clone()
         }
+    }
+
+    /// The same for one of several disks, counted from 0. Each but the first gets a serial number
+    /// that ends in `-N`, shortened before that if it would not fit.
+    pub fn config_for(&self, disk: usize, image: impl Into<PathBuf>) -> Config {
+        let mut config = self.config(image);
+        if disk > 0 {
+            let suffix = format!("-{disk}");
+            while config.serial.len() + suffix.len() > SERIAL_BYTES && config.serial.pop().is_some()
+            {
+            }
+            config.serial += &suffix;
+        }
+        config
     }
 }
 

@@ -1,7 +1,7 @@
 //! A device with its sockets and threads, from start to stop.
 
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
@@ -15,13 +15,15 @@ use crate::socket::{self, Access, SocketFile};
 use crate::stats::RuleStatus;
 use crate::vhost_user::{Server, Source};
 
-/// A running device. It serves front ends one after another from background threads, until it is
+const MAX_DISKS: usize = 64;
+
+/// A running device, or several. It serves front ends one after another from background threads, until it is
 /// stopped or dropped, and prints nothing.
 ///
 /// The first one installs a SIGBUS handler, which passes on every signal that is not its own.
 pub struct Daemon {
     enclosure: Arc<Enclosure>,
-    server: Option<Server>,
+    servers: Vec<Server>,
     control: Option<JoinHandle<()>>,
     sockets: Vec<SocketFile>,
 }
@@ -38,13 +40,35 @@ impl Daemon {
         Self::start_at(config, Endpoint::Path(socket.as_ref())).map(|(daemon, _)| daemon)
     }
 
+    /// Serves several disks, each on its socket, numbered from 0.
+    /// [`DeviceOptions::config_for`](crate::DeviceOptions::config_for)
+    /// makes a configuration for each, which the caller may adjust.
+    ///
+    /// They share their rules, seed, events, control socket and power, and the first disk's options
+    /// name those. If that records to `LOG` and there are several, disk `N` records to `LOG.N`.
+    pub fn start_all(disks: &[(Config, PathBuf)]) -> Result<Self, Error> {
+        if !(1..=MAX_DISKS).contains(&disks.len()) {
+            return Err(Error::Refused(format!(
+                "a daemon serves from 1 to {MAX_DISKS} disks"
+            )));
+        }
+        let configs: Vec<_> = disks.iter().map(|(config, _)| config.clone()).collect();
+        let endpoints = disks.iter().map(|(_, socket)| Endpoint::Path(socket));
+        Self::serve(&configs, endpoints.collect()).map(|(daemon, _)| daemon)
+    }
+
     /// Also returns every event from the very first.
     pub(crate) fn start_at(config: &Config, endpoint: Endpoint) -> Result<(Self, Events), Error> {
-        let enclosure = Arc::new(Enclosure::open(config)?);
+        Self::serve(std::slice::from_ref(config), vec![endpoint])
+    }
+
+    fn serve(disks: &[Config], endpoints: Vec<Endpoint>) -> Result<(Self, Events), Error> {
+        let faults = &disks[0].faults;
+        let enclosure = Arc::new(Enclosure::open(disks, faults)?);
         let events = enclosure.shared.events.subscribe();
         let mut daemon = Self {
             enclosure: enclosure.clone(),
-            server: None,
+            servers: Vec::new(),
             control: None,
             sockets: Vec::new(),
         };
@@ -55,23 +79,31 @@ impl Daemon {
             Ok::<_, Error>(listener)
         };
         // Scripts wait for the vhost-user socket to appear, so the other comes first.
-        let commands = config
-            .faults
+        let commands = faults
             .control
             .as_deref()
             .map(|path| listen(path, Access::Owner))
             .transpose()?;
-        let source = match endpoint {
-            Endpoint::Path(path) => Source::Listening(listen(path, Access::Umask)?),
-            Endpoint::Inherited(source) => source,
+        let source = |endpoint| match endpoint {
+            Endpoint::Path(path) => listen(path, Access::Umask).map(Source::Listening),
+            Endpoint::Inherited(source) => Ok(source),
         };
-        enclosure.start_recording()?;
-        let device = Arc::new(Device::new(enclosure, 0));
+        let sources: Vec<_> = endpoints
+            .into_iter()
+            .map(source)
+            .collect::<Result<_, _>>()?;
+        // This replaces the old log, so it comes after all else that is likely to fail.
+        enclosure.record_to(faults.record.as_deref())?;
         let control = commands.map(|listener| control::server::spawn(listener, daemon.handle()));
         daemon.control = control
             .transpose()
             .action("cannot serve the control socket")?;
-        daemon.server = Some(Server::start(device, source).action("cannot serve front ends")?);
+        for (number, source) in sources.into_iter().enumerate() {
+            let server = Server::start(Arc::new(Device::new(enclosure.clone(), number)), source);
+            daemon
+                .servers
+                .push(server.action("cannot serve front ends")?);
+        }
         Ok((daemon, events))
     }
 
@@ -94,7 +126,7 @@ impl Daemon {
 
     fn shut_down(&mut self) -> Result<(), Error> {
         self.sockets.clear();
-        self.server = None;
+        self.servers.clear();
         let stopped = self.enclosure.stop();
         self.control.take().map(JoinHandle::join);
         stopped

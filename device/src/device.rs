@@ -8,7 +8,7 @@ use std::sync::Arc;
 use crate::drive::{Drive, PendingCut};
 use crate::enclosure::{Bay, Enclosure};
 use crate::virtio::Settings;
-use crate::worker::{SharedWorker, Wakeup, Worker};
+use crate::worker::{SharedWorker, Stop, Wakeup, Worker};
 
 pub(crate) struct Device {
     enclosure: Arc<Enclosure>,
@@ -40,12 +40,11 @@ impl Device {
 
     /// Completes what is in flight on a queue, and takes no more from it.
     pub(crate) fn stop_queue(&self, queue: u16) {
-        let worker = &self.workers()[usize::from(queue) % self.workers().len()];
-        self.finish_cut(worker.with(|worker| worker.stop_queue(self.drive(), queue)));
+        self.stop(queue, Stop::FrontEnd);
     }
 
     pub(crate) fn connect(&self) {
-        self.enclosure.connect();
+        self.enclosure.connect(self.number);
     }
 
     /// A device that is plugged in again has power, as one on a new connection has.
@@ -57,11 +56,18 @@ impl Device {
     pub(crate) fn settle_untracked(&self) {
         let mut queues = Vec::new();
         self.each_worker(|worker| queues.extend(worker.untracked_queues()));
-        queues.into_iter().for_each(|queue| self.stop_queue(queue));
+        queues
+            .into_iter()
+            .for_each(|queue| self.stop(queue, Stop::Shutdown));
     }
 
     pub(crate) fn disconnect(&self) {
         self.enclosure.disconnect(self.number);
+    }
+
+    fn stop(&self, queue: u16, stop: Stop) {
+        let worker = &self.workers()[usize::from(queue) % self.workers().len()];
+        self.finish_cut(worker.with(|worker| worker.stop_queue(self.drive(), queue, stop)));
     }
 
     fn bay(&self) -> &Bay {

@@ -7,11 +7,13 @@
 use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use tokio::sync::watch;
 
-use crate::block::SECTOR;
-use crate::config::Config;
+use crate::block::{self, SECTOR};
+use crate::config::{self, Config, FaultOptions};
+use crate::disk::Recorder;
 use crate::drive::{Drive, Shared};
 use crate::error::{Context, Error};
 use crate::event::{Cut, Event, Lose};
@@ -19,7 +21,7 @@ use crate::fault::{self, Rule};
 use crate::mutex::lock;
 use crate::random::Random;
 use crate::stats::{Counters, RuleStatus, Stats};
-use crate::worker::{SharedWorker, Worker};
+use crate::worker::{SharedWorker, Submissions, Worker};
 
 /// Power cuts draw from the random streams from here on. Rules use those of their ids.
 const CUT_STREAMS: u64 = 1 << 63;
@@ -36,23 +38,58 @@ pub(crate) struct Enclosure {
 pub(crate) struct Bay {
     pub(crate) drive: Drive,
     pub(crate) workers: Vec<SharedWorker>,
+    submissions: Arc<Submissions>,
 }
 
-#[derive(Default)]
 struct State {
     power_cuts: u64,
+    /// One for each bay.
+    links: Vec<Link>,
+}
+
+/// How many front ends a drive has had, and whether it has one now.
+#[derive(Clone, Copy, Default)]
+struct Link {
     connections: u64,
     connected: bool,
 }
 
 impl Bay {
     fn open(drive: Drive) -> Result<Self, Error> {
-        let workers =
-            (0..drive.config.thread_count()).map(|_| SharedWorker::new(Worker::new(&drive)?));
-        let workers = workers
-            .collect::<Result<_, _>>()
-            .action("cannot set up a worker")?;
-        Ok(Self { drive, workers })
+        let submissions = Arc::new(Submissions::new(drive.config.faults.linger));
+        let worker = |_| SharedWorker::new(Worker::new(&drive, submissions.clone())?);
+        let workers: Result<_, _> = (0..drive.config.thread_count()).map(worker).collect();
+        let workers = workers.action("cannot set up a worker")?;
+        Ok(Self {
+            drive,
+            workers,
+            submissions,
+        })
+    }
+
+    fn start_recording(&self, log: &Path) -> Result<(), Error> {
+        let Drive {
+            storage,
+            config,
+            shared,
+            ..
+        } = &self.drive;
+        storage.start_tracking();
+        // A write that io_uring still has would reach the image without being logged.
+        self.each_worker(|worker| worker.drain(&self.drive));
+        self.submissions.forget();
+        storage
+            .start_recording(|image| Recorder::create(log, image, config, shared.events.clone()))?;
+        self.note_linger();
+        Ok(())
+    }
+
+    fn note_linger(&self) {
+        if let Some(time) = self.submissions.linger_time() {
+            self.drive
+                .storage
+                .with_recorder(|recorder| recorder.note_linger(time));
+        }
     }
 
     pub(crate) fn each_worker(&self, mut act: impl FnMut(&mut Worker)) {
@@ -61,9 +98,9 @@ impl Bay {
 }
 
 impl Enclosure {
-    pub(crate) fn open(config: &Config) -> Result<Self, Error> {
-        config.check()?;
-        let faults = &config.faults;
+    /// Opens a drive for each of `disks`, and arms the rules in `faults` for them all.
+    pub(crate) fn open(disks: &[Config], faults: &FaultOptions) -> Result<Self, Error> {
+        disks.iter().try_for_each(Config::check)?;
         let from_file = faults
             .fault_file
             .as_deref()
@@ -73,11 +110,19 @@ impl Enclosure {
         let seed = faults
             .seed
             .unwrap_or_else(|| RandomState::new().hash_one(()) >> 32);
-        let shared = Arc::new(Shared::new(seed));
+        let shared = Arc::new(Shared::new(seed, disks.len()));
+        let open = |(number, config)| Bay::open(Drive::open(number, config, shared.clone())?);
         let enclosure = Self {
-            bays: vec![Bay::open(Drive::open(config, shared.clone())?)?],
+            bays: disks
+                .iter()
+                .enumerate()
+                .map(open)
+                .collect::<Result<_, _>>()?,
             shared,
-            state: Mutex::default(),
+            state: Mutex::new(State {
+                power_cuts: 0,
+                links: vec![Link::default(); disks.len()],
+            }),
             is_stopped: watch::Sender::new(false),
         };
         for rule in faults
@@ -95,17 +140,44 @@ impl Enclosure {
         self.bays.iter().map(|bay| &bay.drive)
     }
 
+    pub(crate) fn bay(&self, disk: usize) -> Result<&Bay, Error> {
+        let missing = || Error::Refused(block::no_such_disk(disk, self.bays.len()));
+        self.bays.get(disk).ok_or_else(missing)
+    }
+
     pub(crate) fn images(&self) -> Vec<&Path> {
         self.drives().map(|drive| &*drive.config.image).collect()
     }
 
-    /// Starts the logs, if they are wanted. That replaces the old ones, so it is done last of all.
-    pub(crate) fn start_recording(&self) -> Result<(), Error> {
-        self.drives().try_for_each(|drive| {
-            drive
-                .storage
-                .start_recording(&drive.config, &self.shared.events)
-        })
+    /// Ends the logs, and starts new ones if there is a `log`. Of several disks, each has that
+    /// name with its number after a dot.
+    pub(crate) fn record_to(&self, log: Option<&Path>) -> Result<(), Error> {
+        let _state = lock(&self.state);
+        let closed: Vec<_> = self
+            .drives()
+            .map(|drive| drive.storage.stop_recording())
+            .collect();
+        closed.into_iter().collect::<Result<(), _>>()?;
+        let Some(log) = log else { return Ok(()) };
+        for bay in &self.bays {
+            let mut name = log.as_os_str().to_owned();
+            if self.bays.len() > 1 {
+                name.push(format!(".{}", bay.drive.number));
+            }
+            bay.start_recording(name.as_ref())?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn set_linger(&self, time: Option<Duration>) -> Result<(), Error> {
+        config::check_linger(time)?;
+        for bay in &self.bays {
+            bay.submissions.forget();
+            bay.submissions.set_linger(time);
+            bay.note_linger();
+            bay.workers.iter().for_each(SharedWorker::wake);
+        }
+        Ok(())
     }
 
     pub(crate) fn mark(&self, text: &str) -> Result<(), Error> {
@@ -113,8 +185,8 @@ impl Enclosure {
     }
 
     pub(crate) fn add_rule(&self, rule: Rule) -> Result<RuleStatus, Error> {
-        let geometry = self.bays[0].drive.geometry();
-        self.shared.change_rules(|rules| rules.add(rule, geometry))
+        let disks: Vec<_> = self.drives().map(Drive::geometry).collect();
+        self.shared.change_rules(|rules| rules.add(rule, &disks))
     }
 
     /// Removes one rule, or all, and returns how many there were.
@@ -126,32 +198,35 @@ impl Enclosure {
         gone.len()
     }
 
+    /// One switch stops every worker of every drive, so no request is answered on one disk after
+    /// another has lost its power.
     pub(crate) fn power_cut(&self, rule: Option<u64>, lose: Lose) -> Result<Cut, Error> {
         let mut state = lock(&self.state);
         self.shared.set_power(false);
-        let bay = &self.bays[0];
-        bay.each_worker(|worker| worker.fail_all(&bay.drive));
+        for bay in &self.bays {
+            bay.each_worker(|worker| worker.fail_all(&bay.drive));
+        }
         let mut random = Random::new(self.shared.seed, CUT_STREAMS + state.power_cuts);
         state.power_cuts += 1;
-        let losses = bay
-            .drive
-            .storage
-            .crash(lose, &mut random)
-            .action("the power cut could not undo every write");
-        let (at_risk, lost) = losses
-            .as_ref()
-            .map_or((0, 0), |losses| (losses.at_risk, losses.lost));
-        let cut = Cut {
+        let mut cut = Cut {
             rule,
             lose,
-            sectors_at_risk: at_risk / SECTOR,
-            sectors_lost: lost / SECTOR,
+            sectors_at_risk: 0,
+            sectors_lost: 0,
         };
-        if let Err(error) = &losses {
-            bay.drive.warn(error.to_string());
+        let mut failure = None;
+        for drive in self.drives() {
+            let losses = drive.storage.crash(lose, &mut random);
+            match losses.action("the power cut could not undo every write") {
+                Ok(losses) => {
+                    cut.sectors_at_risk += losses.at_risk / SECTOR;
+                    cut.sectors_lost += losses.lost / SECTOR;
+                }
+                Err(error) => drive.warn(failure.insert(error).to_string()),
+            }
         }
         self.shared.events.send(Event::PowerCut(cut));
-        losses.map(|_| cut)
+        failure.map_or(Ok(cut), Err)
     }
 
     pub(crate) fn power_on(&self) {
@@ -165,11 +240,11 @@ impl Enclosure {
         }
     }
 
-    pub(crate) fn connect(&self) {
+    pub(crate) fn connect(&self, disk: usize) {
         self.power_on();
         let mut state = lock(&self.state);
-        state.connections += 1;
-        state.connected = true;
+        state.links[disk].connections += 1;
+        state.links[disk].connected = true;
         self.shared.events.send(Event::Connected);
     }
 
@@ -182,31 +257,37 @@ impl Enclosure {
         if self.shared.is_powered() {
             bay.drive.storage.settle();
         }
-        state.connected = false;
+        state.links[disk].connected = false;
         self.shared.events.send(Event::Disconnected);
     }
 
-    pub(crate) fn stats(&self) -> Stats {
+    /// The statistics of one disk, or the totals of all.
+    pub(crate) fn stats(&self, disk: Option<usize>) -> Result<Stats, Error> {
+        let disks = match disk {
+            Some(disk) => self.bay(disk).map(|_| disk..disk + 1)?,
+            None => 0..self.bays.len(),
+        };
         let state = lock(&self.state);
+        let links = &state.links[disks.clone()];
         let (mut total, mut in_flight, mut volatile_bytes) = (Counters::default(), 0, 0);
-        for bay in &self.bays {
+        for bay in &self.bays[disks] {
             bay.each_worker(|worker| {
                 total.add(worker.counters());
                 in_flight += worker.in_flight();
             });
             volatile_bytes += bay.drive.storage.volatile_bytes();
         }
-        Stats {
+        Ok(Stats {
             faults: self.shared.rules().faults(),
             in_flight,
             volatile_bytes,
             power_cuts: state.power_cuts,
-            connections: state.connections,
-            connected: state.connected,
+            connections: links.iter().map(|link| link.connections).sum(),
+            connected: links.iter().any(|link| link.connected),
             powered: self.shared.is_powered(),
             seed: self.shared.seed,
             ..total.stats()
-        }
+        })
     }
 
     pub(crate) fn running(&self) -> Result<&Self, Error> {

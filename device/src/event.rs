@@ -36,6 +36,9 @@ pub struct Fault {
     /// What is stored, if the write is torn.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tear: Option<Tear>,
+    /// The number of the request's disk, if there are several.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub disk: Option<usize>,
 }
 
 /// The power has been cut, and the image holds what that left.
@@ -97,11 +100,11 @@ impl fmt::Display for Lose {
 
 impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "rule {} ({}): {}: {}",
-            self.id, self.rule, self.request, self.effect
-        )
+        write!(f, "rule {} ({}): ", self.id, self.rule)?;
+        if let Some(disk) = self.disk {
+            write!(f, "disk {disk}: ")?;
+        }
+        write!(f, "{}: {}", self.request, self.effect)
     }
 }
 

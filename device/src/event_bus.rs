@@ -172,6 +172,7 @@ mod tests {
             request,
             effect: String::new(),
             tear: None,
+            disk: None,
         };
         (0..MAX_BACKLOG + 5).for_each(|_| bus.send(Event::Fault(fault.clone())));
         bus.send(Event::Disconnected);

@@ -15,11 +15,12 @@ use crate::config::Config;
 use crate::control::{Handle, server};
 use crate::enclosure::Enclosure;
 use crate::event_bus::EventBus;
-use crate::fault::{self, Access, Plan, Rule, RuleSet};
+use crate::fault::{self, Access, Arrival, Plan, Rule, RuleSet};
+use crate::powercut::{self, Step};
 use crate::sys::{Buffers, Memory, segment};
 use crate::virtio::Ring;
 use crate::virtio::request::{self, Request};
-use crate::writelog;
+use crate::writelog::{self, Flags};
 
 const DISK: Geometry = Geometry {
     size: 64 << 10,
@@ -71,7 +72,7 @@ pub fn rule(bytes: &[u8]) {
         .take(8)
     {
         assert_eq!(rule.to_string().parse::<Rule>().as_ref(), Ok(&rule));
-        let _ = rules.add(rule, DISK);
+        let _ = rules.add(rule, &[DISK; 2]);
     }
     let sectors = DISK.size / SECTOR;
     for (sector, count) in [(0, 1), (7, 9), (sectors - 1, 1), (0, sectors), (sectors, 0)] {
@@ -83,14 +84,17 @@ pub fn rule(bytes: &[u8]) {
                 bytes: count * SECTOR,
             };
             let mut plan = Plan::default();
-            rules.evaluate(
-                &request,
-                DISK,
-                Instant::now(),
-                &mut plan,
-                &EventBus::default(),
-            );
-            let _ = plan.wait().map(|wait| Instant::now() + wait);
+            let arrival = Arrival {
+                request,
+                disk: sector as usize % 2,
+                geometry: DISK,
+                time: Instant::now(),
+            };
+            rules.evaluate(&arrival, &mut plan, &EventBus::default());
+            rules.rewritten(&request, arrival.disk);
+            let _ = plan
+                .wait()
+                .map(|wait| arrival.time + wait + plan.completion_delay());
             let len = request.bytes as usize;
             match plan.effect.map(|effect| effect.access) {
                 Some(Access::Damaged(damage)) => {
@@ -114,7 +118,8 @@ pub fn control(bytes: &[u8]) {
     let mut config = Config::new(format!("/proc/self/fd/{}", image.as_raw_fd()));
     (config.threads, config.no_io_uring, config.faults.seed) = (Some(1), true, Some(1));
     let handle = Handle(Arc::new(
-        Enclosure::open(&config).expect("a memfd is an image"),
+        Enclosure::open(std::slice::from_ref(&config), &config.faults)
+            .expect("a memfd is an image"),
     ));
     for line in bytes.split(|&byte| byte == b'\n').take(16) {
         let (reply, _) = server::execute(line, &handle);
@@ -124,13 +129,21 @@ pub fn control(bytes: &[u8]) {
     }
 }
 
-/// The bytes are a write log. Its entries must lie inside it, in order, and end.
+/// The bytes are a write log. Its entries must lie inside it, in order, and end. Whatever their
+/// times, each write must be at risk at the point that it ends.
 pub fn write_log(bytes: &[u8]) {
     let Ok(reader) = writelog::Reader::new(Cursor::new(bytes)) else {
         return;
     };
     let (unit, mut position) = (u64::from(reader.sector_size()), 0);
-    for (entry, index) in reader.flatten().zip(0..) {
+    let mut steps = Vec::new();
+    for (entry, index) in reader.with_uncounted().flatten().zip(0..) {
+        steps.push(Step {
+            flush: entry.flags.contains(Flags::FLUSH),
+            write: entry.len > 0,
+            forced: entry.flags.contains(Flags::FUA),
+            flight: entry.flight,
+        });
         assert_eq!(entry.index, index);
         assert!(
             entry.offset.checked_add(entry.len).is_some()
@@ -142,6 +155,9 @@ pub fn write_log(bytes: &[u8]) {
             position += entry.len;
         }
         assert!(position + unit <= bytes.len() as u64);
+    }
+    for ((step, durable), index) in steps.iter().zip(powercut::durable_points(&steps)).zip(0..) {
+        assert_eq!(durable > index + 1, step.write);
     }
 }
 
@@ -184,8 +200,8 @@ mod tests {
     }
 
     fn rule_text() -> impl Strategy<Value = String> {
-        let kinds = "error bad-sector delay,time=1ms throttle,bandwidth=1 hang drop corrupt misdirect tear cut É";
-        let keys = "sectors= sectors=3- queue= nth= after= every= p=0. times= bits= to= by= by=- keep= iops= \
+        let kinds = "error bad-sector delay,time=1ms throttle,bandwidth=1 reorder reorder,window=24h delay,time=1ms,at=completion hang drop corrupt misdirect tear cut É";
+        let keys = "sectors= sectors=3- queue= disk= nth= after= every= p=0. times= bits= to= by= by=- keep= iops= \
             unit= jitter=24h,after= p99=24h,after= pattern=garbage,after= pattern=random,unit=1,after= op=write,after= \u{a0}=";
         let pair = (select(Vec::from_iter(keys.split(' '))), number(140))
             .prop_map(|(key, value)| format!(",{key}{value}"));
@@ -201,6 +217,7 @@ mod tests {
             Just(String::new()),
             rule_text().prop_map(|rule| format!(r#","rule":"{rule}""#)),
             number(3).prop_map(|id| format!(r#","id":{id}"#)),
+            number(2).prop_map(|disk| format!(r#","disk":{disk}"#)),
             "[ -~]{0,9}",
         ];
         (select(names), field)
@@ -208,15 +225,21 @@ mod tests {
     }
 
     fn log() -> impl Strategy<Value = Vec<u8>> {
-        let sector = |words: [u64; 4]| [words, [0; 4]].concat();
-        let entry = (number(100), number(3), number(16), number(40))
-            .prop_map(move |words| sector(words.into()));
-        (number(20), vec(entry, 0..20)).prop_map(move |(count, entries)| {
-            let words = [
-                sector([0x006a_7366_7773_6872, 1, count, 64]),
-                entries.concat(),
-            ]
-            .concat();
+        let entry = (
+            number(100),
+            number(3),
+            number(16),
+            number(40),
+            number(5),
+            number(30),
+        )
+            .prop_map(|(sector, sectors, flags, mark, submitted, completed)| {
+                [sector, sectors, flags, mark, 0, submitted, completed, 0]
+            });
+        let signature = select(vec![0, u64::from_le_bytes(*b"faultblk")]);
+        (number(20), signature, vec(entry, 0..20)).prop_map(|(count, signature, entries)| {
+            let superblock = [0x006a_7366_7773_6872, 1, count, 64, signature, 0, 0, 0];
+            let words = [&superblock, entries.as_flattened()].concat();
             words.into_iter().flat_map(u64::to_le_bytes).collect()
         })
     }

@@ -59,7 +59,7 @@ mod worker;
 pub mod writelog;
 
 pub use block::{Op, RequestInfo};
-pub use config::{Config, DeviceOptions, FaultOptions};
+pub use config::{Config, DeviceOptions, Discard, FaultOptions};
 pub use control::{Client, Control, Handle};
 pub use daemon::Daemon;
 pub use error::{Error, RuleError};

@@ -123,7 +123,11 @@ impl Control for Client {
     }
 
     fn stats(&self) -> Result<Stats, Error> {
-        self.call(&Command::Stats {})
+        self.call(&Command::Stats { disk: None })
+    }
+
+    fn disk_stats(&self, disk: usize) -> Result<Stats, Error> {
+        self.call(&Command::Stats { disk: Some(disk) })
     }
 
     fn mark(&self, text: &str) -> Result<(), Error> {

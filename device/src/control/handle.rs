@@ -1,7 +1,9 @@
 //! Carries out commands on the devices of this process.
 
 use std::fmt;
+use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::protocol::{Control, sealed::Sealed};
 use crate::enclosure::Enclosure;
@@ -19,6 +21,18 @@ impl Handle {
     /// The events from now on.
     pub fn subscribe(&self) -> Events {
         self.0.shared.events.subscribe()
+    }
+
+    /// Ends the write log, if there is one, and starts a new one at `log`, if that is given. The
+    /// image as it stands is the new log's base, so all that the volatile cache holds becomes
+    /// durable. Fails, starting nothing, if the old log is incomplete.
+    pub fn record_to(&self, log: Option<&Path>) -> Result<(), Error> {
+        self.0.running()?.record_to(log)
+    }
+
+    /// Changes the time that [`FaultOptions::linger`](crate::FaultOptions::linger) set.
+    pub fn set_linger(&self, time: Option<Duration>) -> Result<(), Error> {
+        self.0.running()?.set_linger(time)
     }
 }
 
@@ -52,7 +66,11 @@ impl Control for Handle {
     }
 
     fn stats(&self) -> Result<Stats, Error> {
-        Ok(self.0.stats())
+        self.0.stats(None)
+    }
+
+    fn disk_stats(&self, disk: usize) -> Result<Stats, Error> {
+        self.0.stats(Some(disk))
     }
 
     fn mark(&self, text: &str) -> Result<(), Error> {
@@ -69,9 +87,6 @@ impl Control for Handle {
     }
 
     fn resize(&self, disk: usize, size: u64) -> Result<(), Error> {
-        match self.0.running()?.bays.get(disk) {
-            Some(bay) => bay.drive.resize(size),
-            None => Err(Error::Refused(format!("there is no disk {disk}"))),
-        }
+        self.0.running()?.bay(disk)?.drive.resize(size)
     }
 }

@@ -21,8 +21,11 @@ pub trait Control: sealed::Sealed {
     /// Removes every rule.
     fn clear(&self) -> Result<(), Error>;
 
-    /// Totals since the device started.
+    /// Totals since the device started, over all its disks.
     fn stats(&self) -> Result<Stats, Error>;
+
+    /// The same for one disk, counted from 0. `faults` and `power_cuts` still count for all.
+    fn disk_stats(&self, disk: usize) -> Result<Stats, Error>;
 
     /// Puts a note in the write log, after every request that has completed.
     fn mark(&self, text: &str) -> Result<(), Error>;
@@ -31,7 +34,7 @@ pub trait Control: sealed::Sealed {
     /// until [`power_on`](Self::power_on) or the next front end.
     fn power_cut(&self, lose: Lose) -> Result<Cut, Error>;
 
-    /// Restores the power. The requests that were in flight at the cut fail.
+    /// Restores the power. The requests that were in flight or in a ring at the cut fail.
     fn power_on(&self) -> Result<(), Error>;
 
     /// Grows a disk to `size` bytes, and tells a running guest. The first disk is number 0. A
@@ -58,7 +61,10 @@ pub(super) enum Command {
         id: u64,
     },
     Clear {},
-    Stats {},
+    Stats {
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        disk: Option<usize>,
+    },
     Mark {
         text: String,
     },

@@ -108,7 +108,7 @@ pub(crate) fn execute(line: &[u8], handle: &Handle) -> (String, Option<Events>) 
         Ok(Command::List {}) => reply(handle.list()),
         Ok(Command::Remove { id }) => reply(handle.remove(id)),
         Ok(Command::Clear {}) => reply(handle.clear()),
-        Ok(Command::Stats {}) => reply(handle.stats()),
+        Ok(Command::Stats { disk }) => reply(handle.0.stats(disk)),
         Ok(Command::Mark { text }) => reply(handle.mark(&text)),
         Ok(Command::PowerCut { lose }) => reply(handle.power_cut(lose)),
         Ok(Command::PowerOn {}) => reply(handle.power_on()),

@@ -3,20 +3,31 @@
 //! A write goes straight to the image, and what it replaced is kept here until it is durable. So
 //! reads never look here, and nothing but a power cut can lose a write: not even `kill -9`.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 
-use super::image::Image;
+use super::image::{Change, Image};
+use super::receipt::{Durability, Receipt};
 use crate::event::Lose;
-use crate::powercut::{AtRisk, Barrier, Versions};
+use crate::powercut::{AtRisk, Barrier, Flight, Versions, WriteId};
 use crate::random::Random;
 
 pub(super) struct Cache {
-    /// Each write carries the position of what it replaced. Positions only grow, and wrap in `old`.
-    writes: AtRisk<usize>,
+    writes: AtRisk<Undo>,
+    /// What the writes replaced, as a ring.
     old: Vec<u8>,
     next: usize,
     block: usize,
+    physical_block: u64,
+}
+
+/// What a write replaced.
+struct Undo {
+    /// Where it is in `old`. Positions only grow, and wrap there.
+    position: usize,
+    /// It cleared a hole, so there was nothing to save.
+    is_hole: bool,
 }
 
 /// The bytes that a power cut put at risk, and those that it rolled back.
@@ -26,46 +37,90 @@ pub(crate) struct Losses {
     pub(crate) lost: u64,
 }
 
+type Run<'a> = Versions<'a, Undo>;
+
 impl Cache {
-    pub(super) fn new(size: usize, block: usize) -> Self {
+    pub(super) fn new(size: usize, block: usize, physical_block: u64) -> Self {
         Self {
             writes: AtRisk::default(),
             old: vec![0; size.max(block)],
             next: 0,
             block,
+            physical_block,
         }
     }
 
-    /// Saves what a write is about to replace. One that is larger than the cache bypasses it.
+    /// Saves what a change is about to replace. One that replaces more data than the cache holds
+    /// bypasses it. Clearing a hole replaces nothing, so a discard costs only the data under it.
     pub(super) fn admit(
         &mut self,
         image: &Image,
         range: &Range<u64>,
-        durable: bool,
+        change: Change,
+        receipt: &mut Receipt,
     ) -> io::Result<()> {
-        let len = (range.end - range.start) as usize;
-        let durable = durable || len > self.old.len();
-        // A durable write needs no undoing, but takes room so that the list stays bounded.
-        let position = self.reserve(if durable { self.block } else { len });
-        if !durable {
-            let start = position % self.old.len();
-            image.read(range, &[self.old[start..start + len].as_mut().into()])?;
-        }
-        let id = self.writes.write(range.clone(), position);
-        if durable {
-            self.writes.make_durable(id);
+        let room = self.old.len() as u64;
+        let data = match change {
+            _ if receipt.durability == Durability::Immediate => None,
+            Change::Write(_) if range.end - range.start <= room => {
+                receipt.cached.push(self.save(image, range.clone())?);
+                return Ok(());
+            }
+            Change::Write(_) => None,
+            _ => {
+                let mut total = 0;
+                let fitting = |part: Range<u64>| {
+                    total += part.end - part.start;
+                    (total <= room).then_some(part)
+                };
+                image
+                    .data_in(range, self.physical_block)
+                    .map(fitting)
+                    .collect::<Option<Vec<_>>>()
+            }
+        };
+        let Some(data) = data else {
+            let write = self.list_unsaved(range.clone());
+            self.writes.make_durable(write);
             self.release();
+            return Ok(());
+        };
+        let mut hole_start = range.start;
+        for part in data
+            .into_iter()
+            .chain(std::iter::once(range.end..range.end))
+        {
+            if hole_start < part.start {
+                receipt
+                    .cached
+                    .push(self.list_unsaved(hole_start..part.start));
+            }
+            hole_start = part.end;
+            if !part.is_empty() {
+                receipt.cached.push(self.save(image, part)?);
+            }
         }
         Ok(())
     }
 
-    pub(super) fn barrier(&self) -> Barrier {
-        self.writes.barrier()
+    /// A write is being answered. If it `is_forced`, that makes it durable.
+    pub(super) fn completed(&mut self, write: WriteId, time: u64, is_forced: bool) {
+        match is_forced {
+            true => self.writes.make_durable(write),
+            false => self.writes.complete(write, time),
+        }
+        self.release();
     }
 
-    pub(super) fn flushed(&mut self, barrier: Barrier) {
-        self.writes.flushed(barrier);
+    /// A flush is being answered with success.
+    pub(super) fn flushed(&mut self, flush: Flight) {
+        self.writes.flushed(Barrier::at(flush.submitted));
         self.release();
+    }
+
+    /// Makes every write durable, answered or not.
+    pub(super) fn settle(&mut self) {
+        self.writes = AtRisk::default();
     }
 
     /// The size of the writes that are not yet durable.
@@ -83,29 +138,57 @@ impl Cache {
         random: &mut Random,
         mut restore: impl FnMut(u64, &mut [u8]) -> io::Result<()>,
     ) -> io::Result<Losses> {
-        let mut losses = Losses::default();
-        for run in self
-            .writes
-            .versions()
-            .iter()
-            .filter(|run| !run.at_risk.is_empty())
-        {
-            losses.at_risk += run.range.end - run.range.start;
-            for (range, survivors) in choose(run, self.block as u64, lose, random) {
-                // The first write that did not survive replaced the version that did.
-                let Some(undone) = run.at_risk.get(survivors) else {
-                    continue;
-                };
-                let start =
-                    undone.payload % self.old.len() + (range.start - undone.range.start) as usize;
-                restore(
-                    range.start,
-                    &mut self.old[start..][..(range.end - range.start) as usize],
-                )?;
-                losses.lost += range.end - range.start;
+        let mut runs = self.writes.versions();
+        runs.retain(|run| !run.at_risk.is_empty());
+        let at_risk = runs.iter().map(|run| run.range.end - run.range.start).sum();
+        let choices = match lose {
+            Lose::All => runs.iter().map(|run| (run, run.range.clone(), 0)).collect(),
+            Lose::None => Vec::new(),
+            Lose::Random => choose(&runs, self.physical_block, random),
+        };
+        let mut lost = 0;
+        for (run, range, survivors) in choices {
+            // The first write that did not survive replaced the version that did.
+            let Some(undone) = run.at_risk.get(survivors) else {
+                continue;
+            };
+            let len = (range.end - range.start) as usize;
+            lost += len as u64;
+            if !undone.payload.is_hole {
+                let start = undone.payload.position % self.old.len()
+                    + (range.start - undone.range.start) as usize;
+                restore(range.start, &mut self.old[start..][..len])?;
+            } else if !is_all_holes(run) {
+                restore(range.start, &mut vec![0; len])?;
             }
         }
-        Ok(losses)
+        Ok(Losses { at_risk, lost })
+    }
+
+    fn save(&mut self, image: &Image, range: Range<u64>) -> io::Result<WriteId> {
+        let len = (range.end - range.start) as usize;
+        let position = self.reserve(len);
+        let start = position % self.old.len();
+        image.read(&range, &[self.old[start..start + len].as_mut().into()])?;
+        Ok(self.writes.submit(
+            range,
+            Undo {
+                position,
+                is_hole: false,
+            },
+        ))
+    }
+
+    /// A change with nothing to save still takes a block of room, so that the list stays bounded.
+    fn list_unsaved(&mut self, range: Range<u64>) -> WriteId {
+        let position = self.reserve(self.block);
+        self.writes.submit(
+            range,
+            Undo {
+                position,
+                is_hole: true,
+            },
+        )
     }
 
     /// Finds `len` contiguous bytes in `old`, evicting the oldest writes that are in the way.
@@ -121,7 +204,7 @@ impl Cache {
             .writes
             .iter()
             .next()
-            .is_some_and(|oldest| self.next - oldest.payload > size)
+            .is_some_and(|oldest| self.next - oldest.payload.position > size)
         {
             self.writes.evict();
             self.release();
@@ -134,23 +217,62 @@ impl Cache {
     }
 }
 
-/// Splits a run by how many of its writes survive. Half of all runs share one fate, since a long
-/// write would otherwise never be wholly kept or wholly lost.
-fn choose(
-    run: &Versions<usize>,
-    block: u64,
-    lose: Lose,
+/// Whether every version of a run is zeros, so that it needs no undoing however long it is.
+fn is_all_holes(run: &Run) -> bool {
+    run.at_risk.iter().all(|write| write.payload.is_hole)
+}
+
+/// Splits runs into parts, and says for each how many of its run's writes survive.
+///
+/// Half of all runs share one fate, since a long write would otherwise never be wholly kept or
+/// wholly lost. No write is split inside a physical block of `unit` bytes: where runs share one,
+/// they all go back to the same moment.
+fn choose<'a>(
+    runs: &'a [Run],
+    unit: u64,
     random: &mut Random,
-) -> Vec<(Range<u64>, usize)> {
-    let versions = run.at_risk.len() as u64 + 1;
-    let step = match lose {
-        Lose::All => return vec![(run.range.clone(), 0)],
-        Lose::None => return Vec::new(),
-        Lose::Random if random.coin() => block,
-        Lose::Random => run.range.end - run.range.start,
-    };
-    let starts = run.range.clone().step_by(step as usize);
-    starts
-        .map(|start| (start..start + step, random.below(versions) as usize))
-        .collect()
+) -> Vec<(&'a Run<'a>, Range<u64>, usize)> {
+    let mut choices = Vec::new();
+    let mut shared_blocks: BTreeMap<u64, Vec<(&Run, Range<u64>)>> = BTreeMap::new();
+    for run in runs {
+        let start = run.range.start.next_multiple_of(unit).min(run.range.end);
+        let end = (run.range.end / unit * unit).max(start);
+        for edge in [run.range.start..start, end..run.range.end] {
+            if !edge.is_empty() {
+                shared_blocks
+                    .entry(edge.start / unit)
+                    .or_default()
+                    .push((run, edge));
+            }
+        }
+        if start < end {
+            let step = if random.coin() && !is_all_holes(run) {
+                unit
+            } else {
+                end - start
+            };
+            for at in (start..end).step_by(step as usize) {
+                let survivors = random.below(run.at_risk.len() as u64 + 1);
+                choices.push((run, at..at + step, survivors as usize));
+            }
+        }
+    }
+    for parts in shared_blocks.into_values() {
+        let writes = parts.iter().flat_map(|(run, _)| &run.at_risk);
+        let mut moments = Vec::from_iter(
+            writes
+                .map(|write| write.payload.position)
+                .chain([usize::MAX]),
+        );
+        moments.sort_unstable();
+        moments.dedup();
+        let moment = moments[random.below(moments.len() as u64) as usize];
+        for (run, range) in parts {
+            let survivors = run
+                .at_risk
+                .partition_point(|write| write.payload.position < moment);
+            choices.push((run, range, survivors));
+        }
+    }
+    choices
 }

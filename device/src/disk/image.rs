@@ -284,13 +284,36 @@ impl Image {
             return Ok(());
         }
         bounce(ZEROS as usize, |zeros| {
-            range
-                .clone()
-                .step_by(ZEROS as usize)
-                .try_for_each(|offset| {
+            for data in self.data_in(range, PAGE) {
+                for offset in data.clone().step_by(ZEROS as usize) {
                     self.file
-                        .write_all_at(&zeros[..ZEROS.min(range.end - offset) as usize], offset)
-                })
+                        .write_all_at(&zeros[..ZEROS.min(data.end - offset) as usize], offset)?;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    /// The parts of `range` that may hold data, widened to multiples of `unit`. The rest is holes.
+    /// Where the host cannot tell, all of it may.
+    pub(super) fn data_in(
+        &self,
+        range: &Range<u64>,
+        unit: u64,
+    ) -> impl Iterator<Item = Range<u64>> {
+        use rustix::fs::{SeekFrom, seek};
+        let Range { mut start, end } = *range;
+        std::iter::from_fn(move || {
+            let data = match (start < end).then(|| seek(&self.file, SeekFrom::Data(start)))? {
+                Err(rustix::io::Errno::NXIO) => return None,
+                found => Some(found.unwrap_or(start)).filter(|&data| data < end)?,
+            };
+            let hole = seek(&self.file, SeekFrom::Hole(data))
+                .unwrap_or(end)
+                .max(data + 1);
+            let part = (data / unit * unit).max(start)..hole.next_multiple_of(unit).min(end);
+            start = part.end;
+            Some(part)
         })
     }
 

@@ -8,8 +8,11 @@ mod cache;
 mod image;
 mod lock;
 mod mapped;
+mod receipt;
 mod recorder;
 mod storage;
 
 pub(crate) use image::{Attempt, Change};
+pub(crate) use receipt::{Durability, Receipt};
+pub(crate) use recorder::Recorder;
 pub(crate) use storage::Storage;

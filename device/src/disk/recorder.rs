@@ -1,93 +1,149 @@
-//! Logs what reaches the disk. If the log cannot be written it ends there, whole, with a warning:
-//! the guest goes on, and the device fails when it is stopped.
+//! Logs what reaches the image, with the times at which each request was submitted and answered.
+//!
+//! If the log cannot be written it ends there, whole, with a warning: the guest goes on, and the
+//! device fails when it is stopped.
 
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
+use super::image::{Change, Image};
+use super::receipt::{Durability, Receipt};
+use crate::config::Config;
 use crate::error::{Context, Error};
 use crate::event_bus::EventBus;
-use crate::writelog::{Flags, MAX_MARK, Writer};
+use crate::powercut::Flight;
+use crate::sys::segment;
+use crate::writelog::{Fingerprint, Flags, MAX_MARK, Recording, Writer};
 
 /// The copy of a larger write is not kept for the next one.
 const KEPT_COPY: usize = 2 << 20;
 
-pub(super) struct Recorder {
+pub(crate) struct Recorder {
     /// The log, or why it ended early.
     log: Result<Writer, String>,
     path: PathBuf,
+    recording: Recording,
     events: Arc<EventBus>,
     copy: Vec<u8>,
-    /// Whether the log ends with writes that are not durable.
-    unflushed: bool,
+    /// How many logged changes have not been answered.
+    unanswered: u64,
+    /// The latest write to be answered that needs a flush, unless one has covered it.
+    unflushed: Option<Flight>,
 }
 
 impl Recorder {
-    pub(super) fn create(
+    pub(crate) fn create(
         path: &Path,
-        block_size: u32,
+        image: &Image,
+        config: &Config,
         events: Arc<EventBus>,
     ) -> Result<Self, Error> {
-        let log = Ok(Writer::create(path, block_size).context("cannot record to", path)?);
+        let read_at = |offset: u64, bytes: &mut [u8]| {
+            image.read(&(offset..offset + bytes.len() as u64), &[bytes.into()])
+        };
+        let recording = Recording {
+            linger: None,
+            physical_block_size: Some(config.physical_block()),
+            base: Some(
+                Fingerprint::of(image.size(), read_at).context("cannot read", &config.image)?,
+            ),
+        };
+        let log = Writer::create_timed(path, config.block_size, recording);
         Ok(Self {
-            log,
+            log: Ok(log.context("cannot record to", path)?),
             path: path.to_owned(),
+            recording,
             events,
             copy: Vec::new(),
-            unflushed: false,
+            unanswered: 0,
+            unflushed: None,
         })
     }
 
-    /// Lends `store` a buffer to fill and write to the image, and logs it if that succeeds.
-    pub(super) fn write(
+    /// Notes in the log that answers linger for this long.
+    pub(crate) fn note_linger(&mut self, linger: Duration) {
+        self.recording.linger = Some(linger);
+        let recording = self.recording;
+        self.append(|log| log.describe(recording));
+    }
+
+    /// Changes the image and, if that succeeds, logs it. Returns where the entry's header is.
+    /// A change with no `request` is the device's own.
+    pub(super) fn store(
         &mut self,
+        image: &Image,
         range: &Range<u64>,
-        durable: bool,
-        store: impl FnOnce(&mut [u8]) -> io::Result<()>,
-    ) -> io::Result<()> {
+        change: Change,
+        request: Option<&Receipt>,
+    ) -> io::Result<Option<u64>> {
+        let (offset, len) = (range.start, range.end - range.start);
         let mut copy = std::mem::take(&mut self.copy);
-        copy.resize((range.end - range.start) as usize, 0);
-        store(&mut copy)?;
-        let flags = self.flags(durable);
-        self.append(|log| log.write(range.start, &copy, flags));
+        match change {
+            // The guest may still be changing its buffers, so the image and the log get one copy.
+            Change::Write(from) => {
+                copy.resize(len as usize, 0);
+                segment::gather(from, &mut copy);
+                image.change(range, Change::Write(&[copy.as_mut_slice().into()]))?;
+            }
+            Change::Zeroes { .. } => image.change(range, change)?,
+            // Whoever replays the log must know what a discard leaves, even where holes fail.
+            Change::Discard => image.change(range, Change::Zeroes { unmap: true })?,
+        }
+        let is_forced = request.is_some_and(|request| request.durability != Durability::OnFlush);
+        let flags = if is_forced { Flags::FUA } else { Flags::NONE };
+        let header_at = self.log.as_ref().map(Writer::end).ok();
+        self.unanswered += 1;
+        self.append(|log| {
+            log.set_flight(request.map(|request| Flight::new(request.submitted, None)));
+            match change {
+                Change::Write(_) => log.write(offset, &copy, flags),
+                Change::Zeroes { .. } => log.zeroes(offset, len, flags),
+                Change::Discard => log.discard(offset, len, flags),
+            }
+        });
         if copy.len() <= KEPT_COPY {
             self.copy = copy;
         }
-        Ok(())
+        Ok(header_at)
     }
 
-    /// Logs a discard, or a write of zeros.
-    pub(super) fn clear(&mut self, range: &Range<u64>, discard: bool, durable: bool) {
-        let flags = self.flags(durable);
-        let entry = if discard {
-            Writer::discard
-        } else {
-            Writer::zeroes
-        };
-        self.append(|log| entry(log, range.start, range.end - range.start, flags));
+    /// The change whose header is at `entry` is being answered.
+    pub(super) fn completed(&mut self, entry: u64, time: u64, is_forced: bool) {
+        self.unanswered -= 1;
+        if !is_forced {
+            self.unflushed = Some(Flight::new(0, Some(time)));
+        }
+        self.append(|log| log.complete(entry, time));
     }
 
-    pub(super) fn flush(&mut self) {
-        self.unflushed = false;
-        self.append(Writer::flush);
+    /// A flush is being answered with success.
+    pub(super) fn flushed(&mut self, flush: Flight) {
+        self.unflushed.take_if(|write| write.precedes(flush));
+        self.append_flush(Some(flush));
     }
 
-    /// Logs that all writes so far are durable, unless the log says so already.
+    /// Logs that all changes so far are durable, unless the log says so already.
     pub(super) fn settle(&mut self) {
-        if self.unflushed {
-            self.flush();
+        if self.unanswered > 0 || self.unflushed.is_some() {
+            (self.unanswered, self.unflushed) = (0, None);
+            self.append_flush(None);
         }
         self.commit();
     }
 
-    pub(super) fn mark(&mut self, text: &str) -> Result<(), Error> {
+    pub(super) fn mark(&mut self, text: &str, time: u64) -> Result<(), Error> {
         if text.len() > MAX_MARK {
             return Err(Error::Refused(format!(
                 "a mark holds at most {MAX_MARK} bytes"
             )));
         }
-        self.append(|log| log.mark(text));
+        self.append(|log| {
+            log.set_flight(Some(Flight::new(time, Some(time))));
+            log.mark(text)
+        });
         self.commit();
         self.status()
     }
@@ -108,9 +164,11 @@ impl Recorder {
             .map_err(|why| Error::Refused(why.clone()))
     }
 
-    fn flags(&mut self, durable: bool) -> Flags {
-        self.unflushed |= !durable;
-        if durable { Flags::FUA } else { Flags::NONE }
+    fn append_flush(&mut self, flight: Option<Flight>) {
+        self.append(|log| {
+            log.set_flight(flight);
+            log.flush()
+        });
     }
 
     fn append(&mut self, entry: impl FnOnce(&mut Writer) -> io::Result<()>) {

@@ -1,28 +1,31 @@
 //! The image, with the volatile cache and the recorder around it.
 //!
-//! With the cache or the recorder on, changes are made one at a time, so that all three see the
-//! same order. With both off, they cost one branch.
+//! With the cache or the recorder on, the storage *tracks* requests. Changes are then made one at
+//! a time, so that all three see the same order, and a logical clock ticks at each answer, so that
+//! they agree on what was in flight together. With both off, tracking costs one branch.
 
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Mutex, MutexGuard};
 
 use super::cache::{Cache, Losses};
 use super::image::{Attempt, Change, Image};
+use super::receipt::{Durability, Receipt};
 use super::recorder::Recorder;
 use crate::config::Config;
 use crate::error::{Context, Error};
 use crate::event::Lose;
-use crate::event_bus::EventBus;
 use crate::mutex::lock;
-use crate::powercut::Barrier;
+use crate::powercut::Flight;
 use crate::random::Random;
-use crate::sys::segment;
 
 pub(crate) struct Storage {
     pub(crate) image: Image,
-    history: Option<Mutex<History>>,
+    history: Mutex<History>,
+    is_tracking: AtomicBool,
+    /// Ticks only while `history` is locked. It starts at 1, since a log stores "no time" as 0.
+    clock: AtomicU64,
     /// A failed sync may have dropped data for good, so no later one may claim to have saved it.
     sync_failed: AtomicBool,
 }
@@ -31,99 +34,115 @@ pub(crate) struct Storage {
 struct History {
     recorder: Option<Recorder>,
     cache: Option<Cache>,
+    /// Grows whenever the changes in flight are settled, which makes their receipts void.
+    epoch: u64,
 }
 
 impl Storage {
     pub(crate) fn open(config: &Config) -> Result<Self, Error> {
         let image = Image::open(config).context("cannot use the image", &config.image)?;
+        let (block, physical_block) = (config.block_size as usize, config.physical_block().into());
         let cache = config
             .faults
             .cache_bytes()
-            .map(|size| Cache::new(size, config.block_size as usize));
-        let ordered = cache.is_some() || config.faults.record.is_some();
-        let history = ordered.then(|| {
-            Mutex::new(History {
-                recorder: None,
-                cache,
-            })
-        });
+            .map(|size| Cache::new(size, block, physical_block));
         Ok(Self {
             image,
-            history,
+            is_tracking: cache.is_some().into(),
+            history: Mutex::new(History {
+                recorder: None,
+                cache,
+                epoch: 0,
+            }),
+            clock: AtomicU64::new(1),
             sync_failed: AtomicBool::new(false),
         })
     }
 
-    /// Starts the log, if one is wanted. That replaces the old log, so it is the last step of all.
+    pub(crate) fn is_tracking(&self) -> bool {
+        self.is_tracking.load(SeqCst)
+    }
+
+    /// Tracks the changes that start from now on. It must be on before a recorder is set.
+    pub(crate) fn start_tracking(&self) {
+        self.is_tracking.store(true, SeqCst);
+    }
+
+    /// The time of the latest answer.
+    pub(crate) fn clock(&self) -> u64 {
+        self.clock.load(SeqCst)
+    }
+
+    /// Logs to the recorder that `create` makes, while no change is under way. The image as it
+    /// stands is the log's base, so it becomes durable.
     pub(crate) fn start_recording(
         &self,
-        config: &Config,
-        events: &Arc<EventBus>,
+        create: impl FnOnce(&Image) -> Result<Recorder, Error>,
     ) -> Result<(), Error> {
-        if let (Some(path), Some(mut history)) = (&config.faults.record, self.history()) {
-            history.recorder = Some(Recorder::create(path, config.block_size, events.clone())?);
-        }
+        let mut history = lock(&self.history);
+        let recorder = create(&self.image)?;
+        history.settle();
+        history.recorder = Some(recorder);
         Ok(())
     }
 
-    pub(crate) fn try_change(
-        &self,
-        range: &Range<u64>,
-        change: Change,
-        durable: bool,
-    ) -> io::Result<Attempt> {
-        match self.history {
-            None => self.image.try_change(range, change),
-            Some(_) => self.change(range, change, durable).map(|()| Attempt::Done),
-        }
+    /// Ends the log, if there is one. Fails if it is incomplete.
+    pub(crate) fn stop_recording(&self) -> Result<(), Error> {
+        let mut history = lock(&self.history);
+        self.is_tracking.store(history.cache.is_some(), SeqCst);
+        history.recorder.take().map_or(Ok(()), Recorder::close)
     }
 
-    /// Changes a range. If it is `durable`, no power cut undoes it.
+    /// Acts on the recorder, if there is one.
+    pub(crate) fn with_recorder<T>(&self, act: impl FnOnce(&mut Recorder) -> T) -> Option<T> {
+        self.history()?.recorder.as_mut().map(act)
+    }
+
+    /// Changes a range, and notes that on the request's `receipt`. Only an untracked change that
+    /// `may_wait` is ever left to io_uring.
     pub(crate) fn change(
         &self,
         range: &Range<u64>,
         change: Change,
-        durable: bool,
-    ) -> io::Result<()> {
-        let Some(mut history) = self.history() else {
-            return self.image.change(range, change);
-        };
-        if let Some(cache) = &mut history.cache {
-            cache.admit(&self.image, range, durable)?;
+        receipt: &mut Receipt,
+        may_wait: bool,
+    ) -> io::Result<Attempt> {
+        match self.history() {
+            Some(mut history) => history.change(&self.image, range, change, receipt)?,
+            None if may_wait => return self.image.try_change(range, change),
+            None => self.image.change(range, change)?,
         }
-        store(&self.image, &mut history.recorder, range, change, durable)
+        Ok(Attempt::Done)
     }
 
-    /// A flush has been submitted. It covers the changes made so far, and no later one.
-    pub(crate) fn begin_flush(&self) -> Barrier {
+    /// These requests are about to be answered together. Each comes with whether it is a flush
+    /// that has succeeded. On return they are in the log, and the clock has ticked.
+    ///
+    /// `before_tick` runs at the last moment, to note the requests that are already in a ring.
+    pub(crate) fn complete<'a>(
+        &self,
+        requests: impl Iterator<Item = (&'a Receipt, bool)>,
+        before_tick: impl FnOnce(),
+    ) {
         let Some(mut history) = self.history() else {
-            return Barrier::default();
+            return;
         };
-        if let Some(recorder) = &mut history.recorder {
-            recorder.flush();
+        let time = self.clock() + 1;
+        for (receipt, is_flush) in requests {
+            match is_flush {
+                true => history.flushed(Flight::new(receipt.submitted, Some(time))),
+                false => history.completed(receipt, time),
+            }
         }
-        history
-            .cache
-            .as_ref()
-            .map(Cache::barrier)
-            .unwrap_or_default()
-    }
-
-    /// A flush has completed.
-    pub(crate) fn end_flush(&self, barrier: Barrier) {
-        if let Some(cache) = self
-            .history()
-            .as_mut()
-            .and_then(|history| history.cache.as_mut())
-        {
-            cache.flushed(barrier);
-        }
+        history.recorder.as_mut().map(Recorder::commit);
+        before_tick();
+        self.clock.store(time, SeqCst);
     }
 
     /// Takes the result of a sync of the image, and returns what may be claimed for it.
     pub(crate) fn synced(&self, result: io::Result<()>) -> io::Result<()> {
         self.image.note_sync();
-        if self.sync_failed.fetch_or(result.is_err(), Ordering::SeqCst) && result.is_ok() {
+        if self.sync_failed.fetch_or(result.is_err(), SeqCst) && result.is_ok() {
             return Err(io::Error::other(
                 "an earlier sync failed, so the host may have lost data",
             ));
@@ -131,55 +150,34 @@ impl Storage {
         result
     }
 
-    /// Writes out the log. What a guest is told has completed must be in it first.
-    pub(crate) fn commit_log(&self) {
-        if let Some(recorder) = self
-            .history()
-            .as_mut()
-            .and_then(|history| history.recorder.as_mut())
-        {
-            recorder.commit();
-        }
-    }
-
     pub(crate) fn mark(&self, text: &str) -> Result<(), Error> {
-        match self
-            .history()
-            .as_mut()
-            .and_then(|history| history.recorder.as_mut())
-        {
-            Some(recorder) => recorder.mark(text),
-            None => Err(Error::Refused(
-                "there is no log to mark: start the device with --record".into(),
-            )),
-        }
+        let marked = self.with_recorder(|recorder| recorder.mark(text, self.clock()));
+        let why = "there is no log to mark: start the device with --record";
+        marked.unwrap_or_else(|| Err(Error::Refused(why.into())))
     }
 
     pub(crate) fn volatile_bytes(&self) -> u64 {
-        self.history()
-            .and_then(|history| history.cache.as_ref().map(Cache::volatile_bytes))
-            .unwrap_or(0)
+        let history = lock(&self.history);
+        history.cache.as_ref().map_or(0, Cache::volatile_bytes)
     }
 
     /// Leaves in the image, and in the log, what a power cut leaves. No change may be under way.
     pub(crate) fn crash(&self, lose: Lose, random: &mut Random) -> io::Result<Losses> {
-        let Some(mut history) = self.history() else {
-            return Ok(Losses::default());
-        };
-        let History { recorder, cache } = &mut *history;
+        let mut history = lock(&self.history);
+        let History {
+            recorder, cache, ..
+        } = &mut *history;
         if let Some(recorder) = recorder {
             // A log that has failed says so by itself.
-            let _ = recorder.mark("power cut");
+            let _ = recorder.mark("power cut", self.clock());
         }
         let restore = |offset: u64, bytes: &mut [u8]| {
             let range = offset..offset + bytes.len() as u64;
-            store(
-                &self.image,
-                recorder,
-                &range,
-                Change::Write(&[bytes.into()]),
-                false,
-            )
+            let change = Change::Write(&[bytes.into()]);
+            match recorder {
+                Some(recorder) => recorder.store(&self.image, &range, change, None).map(drop),
+                None => self.image.change(&range, change),
+            }
         };
         let losses = cache
             .as_mut()
@@ -190,58 +188,72 @@ impl Storage {
 
     /// Makes every change so far safe from power cuts.
     pub(crate) fn settle(&self) {
-        if let Some(mut history) = self.history() {
-            history.settle();
-        }
+        lock(&self.history).settle();
     }
 
     /// Ends the log and unlocks the image. Fails if the log is incomplete.
     pub(crate) fn close(&self) -> Result<(), Error> {
         self.image.unlock();
-        self.history()
-            .and_then(|mut history| history.recorder.take())
-            .map_or(Ok(()), Recorder::close)
+        self.stop_recording()
     }
 
     fn history(&self) -> Option<MutexGuard<'_, History>> {
-        self.history.as_ref().map(lock)
+        self.is_tracking().then(|| lock(&self.history))
     }
 }
 
 impl History {
-    fn settle(&mut self) {
+    fn change(
+        &mut self,
+        image: &Image,
+        range: &Range<u64>,
+        change: Change,
+        receipt: &mut Receipt,
+    ) -> io::Result<()> {
+        receipt.enter(self.epoch);
         if let Some(cache) = &mut self.cache {
-            cache.flushed(cache.barrier());
+            cache.admit(image, range, change, receipt)?;
+        }
+        let Some(recorder) = &mut self.recorder else {
+            return image.change(range, change);
+        };
+        let entry = recorder.store(image, range, change, Some(receipt))?;
+        receipt.logged.extend(entry);
+        Ok(())
+    }
+
+    fn completed(&mut self, receipt: &Receipt, time: u64) {
+        if receipt.epoch != self.epoch {
+            return;
+        }
+        let is_forced = receipt.durability != Durability::OnFlush;
+        if let Some(cache) = &mut self.cache {
+            receipt
+                .cached
+                .iter()
+                .for_each(|&write| cache.completed(write, time, is_forced));
         }
         if let Some(recorder) = &mut self.recorder {
-            recorder.settle();
+            receipt
+                .logged
+                .iter()
+                .for_each(|&entry| recorder.completed(entry, time, is_forced));
         }
     }
-}
 
-/// Changes the image, and records that it did.
-fn store(
-    image: &Image,
-    recorder: &mut Option<Recorder>,
-    range: &Range<u64>,
-    change: Change,
-    durable: bool,
-) -> io::Result<()> {
-    match (recorder, change) {
-        (None, _) => image.change(range, change),
-        // The guest may still be changing its buffers, so the image and the log get one copy.
-        (Some(recorder), Change::Write(from)) => recorder.write(range, durable, |copy| {
-            segment::gather(from, copy);
-            image.change(range, Change::Write(&[copy.into()]))
-        }),
-        (Some(recorder), _) => {
-            // Whoever replays the log must know what a discard leaves, even where holes fail.
-            let discard = matches!(change, Change::Discard);
-            let zeroes = Change::Zeroes { unmap: true };
-            image.change(range, if discard { zeroes } else { change })?;
-            recorder.clear(range, discard, durable);
-            Ok(())
+    fn flushed(&mut self, flush: Flight) {
+        if let Some(cache) = &mut self.cache {
+            cache.flushed(flush);
         }
+        if let Some(recorder) = &mut self.recorder {
+            recorder.flushed(flush);
+        }
+    }
+
+    fn settle(&mut self) {
+        self.epoch += 1;
+        self.cache.as_mut().map(Cache::settle);
+        self.recorder.as_mut().map(Recorder::settle);
     }
 }
 
@@ -253,7 +265,7 @@ mod tests {
     fn no_sync_succeeds_after_one_has_failed() {
         let image = tempfile::NamedTempFile::new().unwrap();
         image.as_file().set_len(512).unwrap();
-        let disk = Storage::open(&Config::new(image.path())).unwrap();
+        let storage = Storage::open(&Config::new(image.path())).unwrap();
         let results = [
             Ok(()),
             Err(io::ErrorKind::StorageFull.into()),
@@ -261,7 +273,7 @@ mod tests {
             Ok(()),
         ];
         assert_eq!(
-            results.map(|result| disk.synced(result).is_ok()),
+            results.map(|result| storage.synced(result).is_ok()),
             [true, false, false, false]
         );
     }

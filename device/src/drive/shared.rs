@@ -10,6 +10,8 @@ use crate::mutex::lock;
 
 pub(crate) struct Shared {
     pub(crate) seed: u64,
+    /// How many drives there are.
+    pub(crate) disks: usize,
     pub(crate) events: Arc<EventBus>,
     rules: Mutex<RuleSet>,
     /// Lets requests pass without locking `rules`.
@@ -24,9 +26,10 @@ pub(crate) struct PendingCut {
 }
 
 impl Shared {
-    pub(crate) fn new(seed: u64) -> Self {
+    pub(crate) fn new(seed: u64, disks: usize) -> Self {
         Self {
             seed,
+            disks,
             events: Arc::default(),
             rules: Mutex::new(RuleSet::new(seed)),
             has_rules: AtomicBool::new(false),

@@ -6,7 +6,8 @@ use std::ops::Range;
 use super::shared::PendingCut;
 use super::unit::Drive;
 use crate::block::{Op, RequestInfo};
-use crate::disk::{Attempt, Change};
+use crate::config::Discard;
+use crate::disk::{Attempt, Change, Durability, Receipt};
 use crate::fault::{Access, Damage, Effect, Outcome, Plan};
 use crate::sys::{Operation, Segment, segment};
 
@@ -27,10 +28,9 @@ pub(crate) struct Transfer<'a> {
     pub(crate) info: RequestInfo,
     /// Whether a write of zeros may leave a hole.
     pub(crate) unmap: bool,
-    /// Whether a change must be durable when it completes.
-    pub(crate) write_through: bool,
     pub(crate) data: &'a [Segment<'a>],
     pub(crate) plan: &'a Plan,
+    pub(crate) receipt: &'a mut Receipt,
 }
 
 impl Transfer<'_> {
@@ -66,11 +66,17 @@ impl Transfer<'_> {
         Ok(self.finish())
     }
 
+    /// The access is over. Tells the rules if it rewrote its sectors, and says what follows.
     fn finish(&self) -> Step {
+        if self.rewrites()
+            && let Some(mut rules) = self.drive.shared.armed_rules()
+        {
+            rules.rewritten(&self.info, self.drive.number);
+        }
         let needs_sync = match self.info.op {
             Op::Read => false,
             Op::Flush => true,
-            Op::Write | Op::Discard | Op::Zeroes => self.write_through,
+            Op::Write | Op::Discard | Op::Zeroes => self.receipt.durability != Durability::OnFlush,
         };
         match self.plan.effect {
             Some(Effect {
@@ -93,6 +99,20 @@ impl Transfer<'_> {
         }
     }
 
+    fn rewrites(&self) -> bool {
+        let changes = match self.info.op {
+            Op::Read | Op::Flush => false,
+            Op::Write | Op::Zeroes => true,
+            Op::Discard => self.drive.config.faults.discard == Discard::Zero,
+        };
+        changes
+            && self
+                .plan
+                .effect
+                .as_ref()
+                .is_none_or(|effect| effect.rewrites)
+    }
+
     fn access(&mut self, may_wait: bool) -> io::Result<Attempt> {
         let (storage, range) = (&self.drive.storage, self.range());
         let done = |()| Attempt::Done;
@@ -103,12 +123,12 @@ impl Transfer<'_> {
             Op::Flush => return Ok(Attempt::Done),
             Op::Write => Change::Write(self.data),
             Op::Zeroes => Change::Zeroes { unmap: self.unmap },
-            Op::Discard => Change::Discard,
+            Op::Discard => match self.drive.config.faults.discard {
+                Discard::Zero => Change::Discard,
+                Discard::Keep => return Ok(Attempt::Done),
+            },
         };
-        match may_wait {
-            true => storage.try_change(&range, change, self.write_through),
-            false => storage.change(&range, change, self.write_through).map(done),
-        }
+        storage.change(&range, change, self.receipt, may_wait)
     }
 
     /// The image keeps the right data.
@@ -124,15 +144,16 @@ impl Transfer<'_> {
     fn write_damaged(&mut self, damage: &dyn Damage) -> io::Result<()> {
         let mut bytes = self.read_old()?;
         let parts = damage.apply(&self.gather(), &mut bytes);
-        // What is stored as the power fails is on the disk by definition.
-        let durable = self.write_through || self.plan.cuts_power();
+        if self.plan.cuts_power() {
+            self.receipt.durability = Durability::Immediate;
+        }
         let start = self.range().start;
         for run in whole_blocks(parts, self.drive.config.block_size as usize) {
             let range = start + run.start as u64..start + run.end as u64;
             let data = [bytes[run].as_mut().into()];
             self.drive
                 .storage
-                .change(&range, Change::Write(&data), durable)?;
+                .change(&range, Change::Write(&data), self.receipt, false)?;
         }
         Ok(())
     }

@@ -13,6 +13,8 @@ use crate::disk::Storage;
 use crate::error::{Context, Error};
 
 pub(crate) struct Drive {
+    /// Its place among the drives of the daemon, from 0.
+    pub(crate) number: usize,
     pub(crate) config: Config,
     pub(crate) storage: Storage,
     pub(crate) shared: Arc<Shared>,
@@ -21,13 +23,14 @@ pub(crate) struct Drive {
 }
 
 impl Drive {
-    pub(crate) fn open(config: &Config, shared: Arc<Shared>) -> Result<Self, Error> {
+    pub(crate) fn open(number: usize, config: &Config, shared: Arc<Shared>) -> Result<Self, Error> {
         // An image that cannot be probed cannot be opened either, and that error says more.
         if let (false, Ok(Some(container))) = (config.raw, container::probe(&config.image)) {
             return Err(Error::Refused(container.refusal(&config.image)));
         }
         let flags = EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK;
         let drive = Self {
+            number,
             config: config.clone(),
             storage: Storage::open(config)?,
             shared,
@@ -58,7 +61,7 @@ impl Drive {
         let grown = self.storage.image.grow(size, !self.config.read_only);
         if grown.context("cannot resize", &self.config.image)? {
             let _ = rustix::io::write(&self.resize_event, &1_u64.to_ne_bytes());
-            if self.config.faults.record.is_some() {
+            if self.storage.with_recorder(|_| ()).is_some() {
                 self.warn(format!(
                     "the write log does not record a resize: grow its base image to {size} bytes too"
                 ));
@@ -82,6 +85,14 @@ impl Drive {
 
     /// Reports something that went wrong on this drive, and that no rule asked for.
     pub(crate) fn warn(&self, message: String) {
-        self.shared.events.warn(message);
+        self.shared.events.warn(self.label(message));
+    }
+
+    /// Says which disk a message is about, if there are several.
+    pub(crate) fn label(&self, message: String) -> String {
+        match self.shared.disks {
+            1 => message,
+            _ => format!("disk {}: {message}", self.number),
+        }
     }
 }

@@ -1,17 +1,18 @@
 //! One armed rule: its counts, its random stream, and whether it fires on a request.
 
-use std::time::Instant;
-
 use super::kind::{Context, Injection};
-use super::plan::{Access, Plan};
+use super::kinds::Kind;
+use super::plan::{Access, Arrival, Plan};
 use super::rule::Rule;
-use crate::block::{Geometry, RequestInfo};
+use crate::block::RequestInfo;
 use crate::event::Fault;
 use crate::random::Random;
 use crate::stats::RuleStatus;
 
 pub(super) struct Armed {
     rule: Rule,
+    /// The state of its kind on each disk.
+    kinds: Vec<Kind>,
     pub(super) id: u64,
     picked: u64,
     /// How often the trigger has fired, which `times` limits.
@@ -22,9 +23,10 @@ pub(super) struct Armed {
 }
 
 impl Armed {
-    pub(super) fn new(rule: Rule, id: u64, seed: u64) -> Self {
+    pub(super) fn new(rule: Rule, id: u64, seed: u64, disks: usize) -> Self {
         let random = Box::new(Random::new(seed, id));
         Self {
+            kinds: vec![rule.kind.clone(); disks],
             rule,
             id,
             picked: 0,
@@ -44,26 +46,21 @@ impl Armed {
     }
 
     /// Adds this rule's fault to the plan if it fires, and returns the event that reports it.
-    pub(super) fn evaluate(
-        &mut self,
-        request: &RequestInfo,
-        disk: Geometry,
-        now: Instant,
-        plan: &mut Plan,
-    ) -> Option<Fault> {
-        if !self.rule.selector.picks(request) {
+    pub(super) fn evaluate(&mut self, arrival: &Arrival, plan: &mut Plan) -> Option<Fault> {
+        let request = &arrival.request;
+        if !self.rule.selector.picks(request, arrival.disk) {
             return None;
         }
         let is_due = self.is_due();
-        let kind = self.rule.kind.get_mut();
+        let kind = self.kinds[arrival.disk].get_mut();
         if plan.effect.is_some() && !kind.only_holds() {
             return None;
         }
         let mut context = Context {
             request,
             sectors: self.rule.selector.overlap(request),
-            disk,
-            ready: now + plan.wait().unwrap_or_default(),
+            disk: arrival.geometry,
+            ready: arrival.time + plan.wait().unwrap_or_default(),
             random: &mut self.random,
         };
         let injection = kind.lasting(&mut context).or_else(|| {
@@ -72,12 +69,12 @@ impl Armed {
             Some(injection)
         })?;
         self.fired += 1;
-        Some(self.inject(injection, request, plan))
+        Some(self.inject(injection, arrival, plan))
     }
 
     /// A request has rewritten its sectors.
-    pub(super) fn rewritten(&mut self, request: &RequestInfo) {
-        self.rule.kind.get_mut().rewritten(&request.sectors());
+    pub(super) fn rewritten(&mut self, request: &RequestInfo, disk: usize) {
+        self.kinds[disk].get_mut().rewritten(&request.sectors());
     }
 
     /// Counts a picked request, and says whether the trigger is met.
@@ -93,7 +90,7 @@ impl Armed {
                 .is_none_or(|chance| self.random.fraction() < chance)
     }
 
-    fn inject(&self, injection: Injection, request: &RequestInfo, plan: &mut Plan) -> Fault {
+    fn inject(&self, injection: Injection, arrival: &Arrival, plan: &mut Plan) -> Fault {
         let mut tear = None;
         let words = match injection {
             Injection::Hold(hold, words) => {
@@ -111,7 +108,8 @@ impl Armed {
         Fault {
             id: self.id,
             rule: self.rule.to_string(),
-            request: *request,
+            disk: (self.kinds.len() > 1).then_some(arrival.disk),
+            request: arrival.request,
             effect: words,
             tear,
         }

@@ -42,7 +42,7 @@ pub(super) trait Syntax: Sized {
     fn parse(fields: &Fields) -> Result<Self, SyntaxError>;
 }
 
-/// What a kind does. Each armed rule has its own copy, which may keep state.
+/// What a kind does. Each armed rule has a copy for each disk, which may keep state.
 pub(super) trait FaultKind {
     /// The rule's trigger is met. Returns the fault, or `None` if this request leaves no room for
     /// it, in which case the rule has not fired.

@@ -15,7 +15,7 @@ mod rule_set;
 mod selector;
 mod token;
 
-pub(crate) use plan::{Access, Damage, Effect, Outcome, Plan};
+pub(crate) use plan::{Access, Arrival, Damage, Effect, Outcome, Plan};
 pub use rule::Rule;
 pub(crate) use rule::help;
 pub(crate) use rule_set::RuleSet;

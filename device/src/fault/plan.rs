@@ -3,13 +3,23 @@
 //! A plan is written in terms that name no fault kind, so a new kind changes no code above here.
 
 use std::ops::Range;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use crate::block::{Geometry, RequestInfo};
 use crate::event::Lose;
 use crate::powercut::Tear;
 
 /// The longest that one rule holds a request, unless it hangs.
 pub(super) const MAX_DELAY: Duration = Duration::from_secs(24 * 3600);
+
+/// A request that has just been taken, for the rules to plan.
+pub(crate) struct Arrival {
+    pub(crate) request: RequestInfo,
+    /// The number of its disk.
+    pub(crate) disk: usize,
+    pub(crate) geometry: Geometry,
+    pub(crate) time: Instant,
+}
 
 /// All that the rules decided about one request.
 #[derive(Default)]
@@ -25,7 +35,11 @@ pub(crate) struct Plan {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Hold {
     /// It starts this much later.
-    For(Duration),
+    Start(Duration),
+    /// The same, and it is not answered before the others with a turn that started ahead of it.
+    Turn(Duration),
+    /// It is carried out, and its answer comes this much later.
+    Completion(Duration),
     /// It does not start while the rule is armed.
     Forever,
 }
@@ -77,17 +91,40 @@ impl Effect {
 }
 
 impl Plan {
-    pub(crate) fn is_held(&self) -> bool {
-        !self.holds.is_empty()
+    pub(crate) fn holds_start(&self) -> bool {
+        self.has_hold(|hold| !matches!(hold, Hold::Completion(_)))
+    }
+
+    pub(crate) fn holds_completion(&self) -> bool {
+        self.has_hold(|hold| matches!(hold, Hold::Completion(_)))
+    }
+
+    /// Whether it must be answered in the order in which it started, among its like.
+    pub(crate) fn keeps_order(&self) -> bool {
+        self.has_hold(|hold| matches!(hold, Hold::Turn(_)))
     }
 
     /// How long after its arrival the request may start, unless it hangs.
     pub(crate) fn wait(&self) -> Option<Duration> {
         let time = |&(_, hold): &(u64, Hold)| match hold {
-            Hold::For(time) => Some(time),
+            Hold::Start(time) | Hold::Turn(time) => Some(time),
+            Hold::Completion(_) => Some(Duration::ZERO),
             Hold::Forever => None,
         };
         self.holds.iter().map(time).sum()
+    }
+
+    /// How long after its start the request may be answered.
+    pub(crate) fn completion_delay(&self) -> Duration {
+        let time = |&(_, hold): &(u64, Hold)| match hold {
+            Hold::Completion(time) => time,
+            _ => Duration::ZERO,
+        };
+        self.holds.iter().map(time).sum()
+    }
+
+    pub(crate) fn lift_all(&mut self) {
+        self.holds.clear();
     }
 
     /// Forgets the holds of these rules.
@@ -98,5 +135,9 @@ impl Plan {
     pub(crate) fn cuts_power(&self) -> bool {
         let cuts = |effect: &Effect| matches!(effect.outcome, Outcome::PowerCut(_));
         self.effect.as_ref().is_some_and(cuts)
+    }
+
+    fn has_hold(&self, test: impl Fn(Hold) -> bool) -> bool {
+        self.holds.iter().any(|&(_, hold)| test(hold))
     }
 }

@@ -17,7 +17,7 @@ const MAX_RULE_BYTES: usize = 1024;
 
 const COMMON_HELP: &str = "\
 A rule is KIND[,key=value]...
-  picks requests by  op=read+write+flush+discard+zeroes  sectors=A-B  queue=N
+  picks requests by  op=read+write+flush+discard+zeroes  sectors=A-B  queue=N  disk=N
   fires on them by   nth=N  after=N  every=N  p=0.01  times=N";
 
 /// A checked fault rule: `KIND[,key=value]...`. It is parsed from text, and shown as text.
@@ -153,6 +153,9 @@ mod tests {
             ("delay", 1, "needs a time"),
             ("delay,time=5", 12, "unit"),
             ("delay,time=5ms,p99=1ms", 20, "median"),
+            ("delay,time=1ms,at=end", 19, "start, completion"),
+            ("reorder,window=0", 16, "nothing to reorder"),
+            ("error,disk=sda", 12, "whole number"),
             ("throttle", 1, "needs a rate"),
             ("tear,then=ok,lose=all", 19, "then=cut"),
         ] {

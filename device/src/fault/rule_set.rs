@@ -4,12 +4,10 @@
 //! other kinds the oldest rule that fires decides. Each rule draws from a random stream of its
 //! own, so the same seed and the same requests give the same faults.
 
-use std::time::Instant;
-
 use super::armed::Armed;
-use super::plan::Plan;
+use super::plan::{Arrival, Plan};
 use super::rule::Rule;
-use crate::block::{Geometry, Op, RequestInfo};
+use crate::block::{self, Geometry, RequestInfo};
 use crate::error::Error;
 use crate::event::Event;
 use crate::event_bus::EventBus;
@@ -38,17 +36,15 @@ impl RuleSet {
         }
     }
 
-    pub(crate) fn add(&mut self, rule: Rule, disk: Geometry) -> Result<RuleStatus, Error> {
+    pub(crate) fn add(&mut self, rule: Rule, disks: &[Geometry]) -> Result<RuleStatus, Error> {
         if self.armed.len() == MAX_RULES {
             return Err(Error::Refused(format!(
                 "at most {MAX_RULES} rules can be armed at once"
             )));
         }
-        if let Err(problem) = rule.kind.get().check(disk) {
-            return Err(Error::Refused(format!("{rule}: {problem}")));
-        }
+        check(&rule, disks).map_err(|problem| Error::Refused(format!("{rule}: {problem}")))?;
         self.last_id += 1;
-        let armed = Armed::new(rule, self.last_id, self.seed);
+        let armed = Armed::new(rule, self.last_id, self.seed, disks.len());
         let status = armed.status();
         self.armed.push(armed);
         Ok(status)
@@ -89,32 +85,41 @@ impl RuleSet {
         self.faults
     }
 
-    /// Fills in an empty plan for a request that arrived at `now`, and reports what fires.
-    pub(crate) fn evaluate(
-        &mut self,
-        request: &RequestInfo,
-        disk: Geometry,
-        now: Instant,
-        plan: &mut Plan,
-        events: &EventBus,
-    ) {
+    /// Fills in an empty plan for a request, and reports what fires.
+    pub(crate) fn evaluate(&mut self, arrival: &Arrival, plan: &mut Plan, events: &EventBus) {
         for rule in &mut self.armed {
-            if let Some(fault) = rule.evaluate(request, disk, now, plan) {
+            if let Some(fault) = rule.evaluate(arrival, plan) {
                 self.faults += 1;
                 events.send(Event::Fault(fault));
             }
         }
-        if plan.effect.as_ref().is_none_or(|effect| effect.rewrites) && request.op != Op::Read {
-            self.armed
-                .iter_mut()
-                .for_each(|rule| rule.rewritten(request));
-        }
     }
+
+    /// A request has been carried out, and has rewritten its sectors.
+    pub(crate) fn rewritten(&mut self, request: &RequestInfo, disk: usize) {
+        self.armed
+            .iter_mut()
+            .for_each(|rule| rule.rewritten(request, disk));
+    }
+}
+
+/// Says why a rule cannot be armed on these disks, if so.
+fn check(rule: &Rule, disks: &[Geometry]) -> Result<(), String> {
+    if let Some(disk) = rule.selector.disk.filter(|&disk| disk >= disks.len()) {
+        return Err(block::no_such_disk(disk, disks.len()));
+    }
+    let mut picked = (0..)
+        .zip(disks)
+        .filter(|&(number, _)| rule.selector.applies_to(number));
+    picked.try_for_each(|(_, &disk)| rule.kind.get().check(disk))
 }
 
 #[cfg(test)]
 mod tests {
+    use std::time::Instant;
+
     use super::*;
+    use crate::block::Op;
 
     /// The plans for `count` one-page writes that all arrive at once.
     fn plans(rules: &[&str], seed: u64, count: usize) -> Vec<Plan> {
@@ -126,7 +131,7 @@ mod tests {
             read_only: false,
         };
         for rule in rules {
-            set.add(rule.parse().unwrap(), disk).unwrap();
+            set.add(rule.parse().unwrap(), &[disk]).unwrap();
         }
         let (request, now) = (
             RequestInfo {
@@ -137,10 +142,16 @@ mod tests {
             },
             Instant::now(),
         );
+        let arrival = Arrival {
+            request,
+            disk: 0,
+            geometry: disk,
+            time: now,
+        };
         let mut plans: Vec<_> = (0..count).map(|_| Plan::default()).collect();
         plans
             .iter_mut()
-            .for_each(|plan| set.evaluate(&request, disk, now, plan, &EventBus::default()));
+            .for_each(|plan| set.evaluate(&arrival, plan, &EventBus::default()));
         plans
     }
 
@@ -172,6 +183,7 @@ mod tests {
             ("error,p=0", &[]),
             ("error,op=read+flush", &[]),
             ("error,queue=1", &[]),
+            ("error,disk=0,nth=2", &[2]),
             ("error,sectors=0-7", &[]),
             ("error,sectors=16-", &[]),
             ("error,sectors=0-8,nth=1", &[1]),

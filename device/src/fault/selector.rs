@@ -7,8 +7,8 @@ use super::kind::Grammar;
 use super::token::{SyntaxError, Token};
 use crate::block::{Op, RequestInfo};
 
-pub(super) const COMMON_KEYS: [&str; 8] = [
-    "op", "sectors", "queue", "nth", "after", "every", "p", "times",
+pub(super) const COMMON_KEYS: [&str; 9] = [
+    "op", "sectors", "queue", "disk", "nth", "after", "every", "p", "times",
 ];
 
 /// Which requests a rule picks.
@@ -17,6 +17,7 @@ pub(super) struct Selector {
     pub(super) ops: Ops,
     pub(super) sectors: Option<RangeInclusive<u64>>,
     pub(super) queue: Option<u16>,
+    pub(super) disk: Option<usize>,
 }
 
 /// A set of operations.
@@ -67,11 +68,19 @@ impl Selector {
             queue: fields
                 .number("queue", 0..=u16::MAX.into())?
                 .map(|queue| queue as u16),
+            disk: fields
+                .number("disk", 0..=u16::MAX.into())?
+                .map(|disk| disk as usize),
         })
     }
 
-    pub(super) fn picks(&self, request: &RequestInfo) -> bool {
+    pub(super) fn applies_to(&self, disk: usize) -> bool {
+        self.disk.is_none_or(|wanted| wanted == disk)
+    }
+
+    pub(super) fn picks(&self, request: &RequestInfo, disk: usize) -> bool {
         self.ops.contains(request.op)
+            && self.applies_to(disk)
             && self.queue.is_none_or(|queue| queue == request.queue)
             && (self.sectors.is_none() || !self.overlap(request).is_empty())
     }

@@ -9,7 +9,6 @@ mod settings;
 mod vring;
 
 pub(crate) use inflight::{InflightLayout, InflightMemory};
-#[allow(unused_imports)]
 pub(crate) use ring::{AvailIndex, Broken, Ring};
 pub(crate) use settings::{Settings, features};
 pub(crate) use vring::{SHARE_MEMORY, Vring};

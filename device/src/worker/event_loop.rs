@@ -3,12 +3,14 @@
 
 use std::io;
 use std::os::fd::RawFd;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::execute::{Executor, Jobs};
 use super::job::{Job, RequestId};
 use super::poll::AdaptivePoll;
 use super::queue::{self, Queue};
+use super::submissions::Submissions;
 use crate::drive::{Drive, PendingCut};
 use crate::stats::Counters;
 use crate::sys::{Memory, os};
@@ -17,10 +19,23 @@ use crate::virtio::{SHARE_MEMORY, Settings, Vring};
 /// A batch that took this long may have waited for a page of the mapped image.
 const SUSPECT_STALL: Duration = Duration::from_micros(50);
 
+/// Why a queue stops, which decides what becomes of its requests if the power is off.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Stop {
+    /// The guest is paused or resets the device. They fail if the queue is resumed, once the
+    /// power is back.
+    FrontEnd,
+    /// The daemon is stopping, and they fail now.
+    Shutdown,
+}
+
 pub(crate) struct Worker {
     /// `None` until a front end shares some.
     memory: Option<Memory>,
     queues: Vec<Queue>,
+    /// Stopped queues that still have requests, in case they are resumed.
+    paused: Vec<Queue>,
+    submissions: Arc<Submissions>,
     executor: Executor,
     poll: AdaptivePoll,
     major_faults: i64,
@@ -29,21 +44,22 @@ pub(crate) struct Worker {
 impl Jobs for Vec<Queue> {
     fn job(&mut self, id: RequestId) -> &mut Job {
         let queue = self.iter_mut().find(|queue| queue.number == id.queue);
-        queue
-            .expect("a queue is drained before it is removed")
-            .job(id.head)
+        let queue = queue.expect("a queue is drained before it is removed");
+        &mut queue.in_flight.jobs[usize::from(id.head)]
     }
 
     fn is_only_one(&self) -> bool {
-        matches!(self.as_slice(), [queue] if queue.in_flight() == 1)
+        matches!(self.as_slice(), [queue] if queue.in_flight.len() == 1)
     }
 }
 
 impl Worker {
-    pub(crate) fn new(drive: &Drive) -> io::Result<Self> {
+    pub(crate) fn new(drive: &Drive, submissions: Arc<Submissions>) -> io::Result<Self> {
         Ok(Self {
             memory: None,
             queues: Vec::new(),
+            paused: Vec::new(),
+            submissions,
             executor: Executor::new(drive)?,
             poll: AdaptivePoll::new(drive.config.poll)?,
             major_faults: 0,
@@ -63,16 +79,16 @@ impl Worker {
             return false;
         };
         let mut worked = false;
-        for queue in queues.iter_mut().take_while(|_| drive.is_powered()) {
-            if queue.due.is_some_and(|due| due <= Instant::now()) {
-                queue.release(Some(Instant::now()), drive, executor);
-            } else if let Some(arrived) = queue.serve(drive, memory, settings, executor) {
+        for index in (0..queues.len()).take_while(|_| drive.is_powered()) {
+            if let Some(limit) = release_limit(queues, index) {
+                queues[index].release(Some(limit), drive, executor);
+            } else if let Some(arrived) = queues[index].serve(drive, memory, settings, executor) {
                 worked = true;
                 if arrived.elapsed() > SUSPECT_STALL {
                     check_for_eviction(drive, &mut self.major_faults);
                 }
             }
-            worked |= queue.complete(drive, &mut executor.counters);
+            worked |= queues[index].complete(drive, &mut executor.counters);
         }
         worked | executor.advance(drive, queues)
     }
@@ -83,7 +99,7 @@ impl Worker {
             self.poll.worked(now);
             return false;
         }
-        let due = self.queues.iter().filter_map(|queue| queue.due).min();
+        let due = self.queues.iter().filter_map(Queue::due).min();
         if self.poll.should_spin(now, due) || self.executor.has_unsubmitted() {
             std::hint::spin_loop();
             return false;
@@ -101,7 +117,11 @@ impl Worker {
         self.executor.counters.kicked(kicks);
         let is_new = vring.is_live() && self.queues.iter().all(|queue| queue.number != number);
         if let (true, Some(memory)) = (is_new, &self.memory) {
-            match Queue::start(number, vring, memory) {
+            let paused = self
+                .paused
+                .extract_if(.., |queue| queue.number == number)
+                .last();
+            match Queue::start(number, vring, memory, &self.submissions, paused) {
                 Ok(queue) => self.queues.push(queue),
                 Err(broken) => queue::break_down(drive, number, vring, broken),
             }
@@ -128,12 +148,17 @@ impl Worker {
     pub(crate) fn lift_holds(&mut self, rules: &[u64]) {
         self.queues
             .iter_mut()
-            .for_each(|queue| queue.lift_holds(rules));
+            .for_each(|queue| queue.in_flight.lift_holds(rules));
     }
 
-    /// The front end waits for this, so delayed requests run at once and hung ones fail. Without
-    /// power they are forgotten. Returns the cut that one of them began.
-    pub(crate) fn stop_queue(&mut self, drive: &Drive, number: u16) -> Option<PendingCut> {
+    /// The front end waits for this, so delayed requests run at once and hung ones fail. Returns
+    /// the cut that one of them began.
+    pub(crate) fn stop_queue(
+        &mut self,
+        drive: &Drive,
+        number: u16,
+        stop: Stop,
+    ) -> Option<PendingCut> {
         let index = self
             .queues
             .iter()
@@ -141,19 +166,29 @@ impl Worker {
         if drive.is_powered() {
             self.queues[index].release(None, drive, &mut self.executor);
         }
-        self.executor.drain(drive, &mut self.queues);
-        let mut queue = self.queues.remove(index);
-        queue.fail_held();
-        queue.complete(drive, &mut self.executor.counters);
-        queue.stop(&mut self.executor.counters);
+        self.drain(drive);
+        let (mut queue, counters) = (self.queues.remove(index), &mut self.executor.counters);
+        let is_powered = drive.is_powered();
+        if !is_powered {
+            queue.in_flight.fail_all();
+        }
+        if is_powered || stop == Stop::Shutdown {
+            queue.complete_all(drive, counters);
+        }
+        self.paused.extend(queue.stop(counters));
         self.take_cut()
     }
 
-    /// The power has failed. Waits for the host to finish what it has begun, so that the image
-    /// changes no more, and leaves every request to fail when the power returns.
-    pub(crate) fn fail_all(&mut self, drive: &Drive) {
+    /// Waits for the host to finish what it has begun.
+    pub(crate) fn drain(&mut self, drive: &Drive) {
         self.executor.drain(drive, &mut self.queues);
-        for queue in &mut self.queues {
+    }
+
+    /// The power has failed. Once the image changes no more, leaves every request to fail when the
+    /// power returns.
+    pub(crate) fn fail_all(&mut self, drive: &Drive) {
+        self.drain(drive);
+        for queue in self.queues.iter_mut().chain(&mut self.paused) {
             queue.fail_all(&mut self.executor.counters);
         }
         self.poll.sleep(Instant::now(), None);
@@ -162,7 +197,10 @@ impl Worker {
     /// The front end has gone. What has not started never will.
     pub(crate) fn detach(&mut self, drive: &Drive) {
         self.fail_all(drive);
-        self.queues.clear();
+        for queue in self.queues.drain(..) {
+            self.submissions.unwatch(queue.number);
+        }
+        self.paused.clear();
         self.memory = None;
         self.executor.warnings = 0;
     }
@@ -179,9 +217,23 @@ impl Worker {
     pub(crate) fn in_flight(&self) -> u64 {
         self.queues
             .iter()
-            .map(|queue| queue.in_flight() as u64)
+            .map(|queue| queue.in_flight.len() as u64)
             .sum()
     }
+}
+
+/// If a queue has held requests that are due, the time up to which it may release them without
+/// overtaking another queue's.
+fn release_limit(queues: &[Queue], index: usize) -> Option<Instant> {
+    let (due, now) = (queues[index].in_flight.due?, Instant::now());
+    let others = queues
+        .iter()
+        .enumerate()
+        .filter(|&(other, _)| other != index);
+    let limit = others
+        .filter_map(|(_, queue)| queue.in_flight.due)
+        .fold(now, Instant::min);
+    (due <= limit).then_some(limit)
 }
 
 /// If a copy had to wait for the disk, sends reads back to the path that cannot stall.

@@ -175,10 +175,7 @@ impl Executor {
         while let Some(id) = self.syncing.pop() {
             let job = jobs.job(id);
             match &result {
-                Ok(()) => {
-                    drive.storage.end_flush(job.barrier);
-                    job.state = State::Done(Status::Ok);
-                }
+                Ok(()) => job.state = State::Done(Status::Ok),
                 Err(error) => self.fail(drive, job, error),
             }
         }

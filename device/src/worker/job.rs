@@ -5,9 +5,9 @@ use std::time::Instant;
 
 use crate::block::{Op, RequestInfo};
 use crate::config::SERIAL_BYTES;
+use crate::disk::Receipt;
 use crate::drive::{Drive, Step, Transfer};
-use crate::fault::{Plan, RuleSet};
-use crate::powercut::Barrier;
+use crate::fault::{Arrival, Plan, RuleSet};
 use crate::stats::Counters;
 use crate::sys::{Buffers, Operation, segment};
 use crate::virtio::request::{Request, Status};
@@ -33,10 +33,11 @@ pub(super) struct Job {
     pub(super) request: Request,
     pub(super) buffers: Buffers,
     pub(super) plan: Plan,
-    /// What it covers, if it is a flush.
-    pub(super) barrier: Barrier,
-    arrived: Instant,
-    write_through: bool,
+    pub(super) receipt: Receipt,
+    /// When it was taken off the ring.
+    pub(super) arrived: Instant,
+    /// When it was released, if a rule held its start.
+    pub(super) started_at: Option<Instant>,
 }
 
 impl Job {
@@ -47,20 +48,28 @@ impl Job {
             request: Request::default(),
             buffers: Buffers::default(),
             plan: Plan::default(),
-            barrier: Barrier::default(),
+            receipt: Receipt::default(),
             arrived: Instant::now(),
-            write_through: false,
+            started_at: None,
         }
     }
 
-    /// Takes on a request, whose data is already in `buffers`.
-    pub(super) fn begin(&mut self, request: Request, arrived: Instant, write_through: bool) {
+    /// Takes on a request, whose data is already in `buffers`. The caller resets the `receipt`.
+    pub(super) fn begin(&mut self, request: Request, arrived: Instant) {
         self.state = State::Running;
         self.request = request;
         self.plan = Plan::default();
-        self.barrier = Barrier::default();
-        self.arrived = arrived;
-        self.write_through = write_through;
+        (self.arrived, self.started_at) = (arrived, None);
+    }
+
+    pub(super) fn is_done(&self) -> bool {
+        matches!(self.state, State::Done(_))
+    }
+
+    /// Whether it is a flush that was really carried out, and succeeded.
+    pub(super) fn has_flushed(&self) -> bool {
+        let is_flush = self.info().is_some_and(|info| info.op == Op::Flush);
+        is_flush && self.plan.effect.is_none() && self.state == State::Done(Status::Ok)
     }
 
     /// What it asks of the disk, if anything.
@@ -71,27 +80,26 @@ impl Job {
         }
     }
 
-    /// Has the rules make its plan. A flush that they let through is submitted from now, so it
-    /// does not cover the writes of its own batch, which have not completed.
-    pub(super) fn evaluate(&mut self, drive: &Drive, rules: Option<&mut RuleSet>) {
-        let Some(info) = self.info() else { return };
-        if let Some(rules) = rules {
-            rules.evaluate(
-                &info,
-                drive.geometry(),
-                self.arrived,
-                &mut self.plan,
-                &drive.shared.events,
-            );
-        }
-        if info.op == Op::Flush && self.plan.effect.is_none() {
-            self.barrier = drive.storage.begin_flush();
+    /// Has the rules make its plan.
+    pub(super) fn evaluate(&mut self, drive: &Drive, rules: &mut RuleSet) {
+        if let Some(request) = self.info() {
+            let arrival = Arrival {
+                request,
+                disk: drive.number,
+                geometry: drive.geometry(),
+                time: self.arrived,
+            };
+            rules.evaluate(&arrival, &mut self.plan, &drive.shared.events);
         }
     }
 
-    /// When the rules let it start, unless it hangs.
+    /// When the rules let it start or, once it is done, be answered. `None` if it hangs.
     pub(super) fn due(&self) -> Option<Instant> {
-        self.plan.wait().map(|wait| self.arrived + wait)
+        let start = self.arrived + self.plan.wait()?;
+        Some(match self.is_done() {
+            true => self.started_at.unwrap_or(start) + self.plan.completion_delay(),
+            false => start,
+        })
     }
 
     /// Does all of it that can be done now. Unless it `may_wait` for io_uring, that is all of it.
@@ -122,9 +130,11 @@ impl Job {
     /// Gives the driver its status, and returns the used length. That counts only bytes written
     /// without a gap from the first writable one (virtio 1.2, 2.7.8.2), so it leaves out a status
     /// that follows an unfilled buffer.
-    pub(super) fn finish(&mut self, status: Status, now: Instant, counters: &mut Counters) -> u32 {
+    pub(super) fn finish(&mut self, now: Instant, counters: &mut Counters) -> u32 {
+        let State::Done(status) = std::mem::replace(&mut self.state, State::Free) else {
+            unreachable!("only a request that is done is answered");
+        };
         self.buffers.write_status(status as u8);
-        self.state = State::Free;
         match self.request {
             Request::Disk { info, .. } => {
                 counters.completed(&info, status == Status::Ok, now - self.arrived)
@@ -150,9 +160,9 @@ impl Job {
             drive,
             info,
             unmap,
-            write_through: self.write_through,
             data: self.buffers.data(),
             plan: &self.plan,
+            receipt: &mut self.receipt,
         })
     }
 }

@@ -3,10 +3,13 @@
 
 mod event_loop;
 mod execute;
+mod in_flight;
 mod job;
 mod poll;
 mod queue;
 mod shared;
+mod submissions;
 
-pub(crate) use event_loop::Worker;
+pub(crate) use event_loop::{Stop, Worker};
 pub(crate) use shared::{SharedWorker, Wakeup};
+pub(crate) use submissions::Submissions;

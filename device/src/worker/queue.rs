@@ -1,20 +1,19 @@
-//! One running queue, and its requests from the ring and back.
-//!
-//! Requests are answered in the order in which they came. If the daemon dies, QEMU gives the next
-//! one every request past the used index, and that is right only if they were. The exception is
-//! a request that a rule holds back: it joins the others when it is released.
+//! One running queue: takes requests off its ring, starts them, and puts their answers back.
 
-use std::collections::VecDeque;
+use std::mem;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::execute::Executor;
-use super::job::{Job, RequestId, State};
-use crate::block::Geometry;
+use super::in_flight::InFlight;
+use super::job::{RequestId, State};
+use super::submissions::{Linger, Submissions};
+use crate::disk::Durability;
 use crate::drive::Drive;
 use crate::event::Event;
 use crate::stats::Counters;
-use crate::sys::{Buffers, Memory};
-use crate::virtio::request::{self, Request, Status};
+use crate::sys::Memory;
+use crate::virtio::request::{self, Status};
 use crate::virtio::{Broken, Ring, Settings, Vring};
 
 /// The most requests taken before any is answered. A driver on another CPU refills the ring
@@ -33,13 +32,15 @@ pub(super) struct Queue {
     pub(super) number: u16,
     vring: Vring,
     pub(super) ring: Ring,
-    /// Each request is kept at the index of its head descriptor, which no other may use meanwhile.
-    jobs: Vec<Job>,
-    /// The requests that have started, oldest first.
-    started: VecDeque<usize>,
-    held: Vec<usize>,
-    /// When the first of `held` is released.
-    pub(super) due: Option<Instant>,
+    pub(super) in_flight: InFlight,
+    submissions: Arc<Submissions>,
+    /// How many requests at the front of the ring were there at a power cut, and so must fail.
+    cut_off: u16,
+    /// When answers that linger are next looked at.
+    lingers_until: Option<Instant>,
+    /// The heads of the requests being started, and being answered. They are kept for their room.
+    batch: Vec<usize>,
+    ready: Vec<usize>,
     kicks: u64,
     pending: Option<PendingInterrupt>,
 }
@@ -51,49 +52,70 @@ struct PendingInterrupt {
 }
 
 impl Queue {
-    pub(super) fn start(number: u16, vring: &Vring, memory: &Memory) -> Result<Self, Broken> {
+    /// Starts to serve a queue. If it goes on from where `paused` stopped, it keeps that one's
+    /// requests.
+    pub(super) fn start(
+        number: u16,
+        vring: &Vring,
+        memory: &Memory,
+        submissions: &Arc<Submissions>,
+        paused: Option<Self>,
+    ) -> Result<Self, Broken> {
         let ring = vring.start(memory)?;
         // A daemon before us may have died between answering and interrupting.
         vring.interrupt();
-        Ok(Self {
-            number,
-            vring: vring.clone(),
-            ring,
-            jobs: Vec::new(),
-            started: VecDeque::new(),
-            held: Vec::new(),
-            due: None,
-            kicks: 0,
-            pending: None,
-        })
+        let mut queue = match paused.filter(|paused| paused.ring.is_resumed_by(&ring)) {
+            Some(paused) if paused.in_flight.len() > 0 => Self {
+                vring: vring.clone(),
+                ..paused
+            },
+            paused => Self {
+                number,
+                vring: vring.clone(),
+                ring,
+                in_flight: InFlight::default(),
+                submissions: submissions.clone(),
+                cut_off: paused.map_or(0, |paused| paused.cut_off),
+                lingers_until: None,
+                batch: Vec::new(),
+                ready: Vec::new(),
+                kicks: 0,
+                pending: None,
+            },
+        };
+        queue.set_memory(memory);
+        queue.cut_off = queue.cut_off.min(queue.ring.waiting());
+        Ok(queue)
     }
 
-    /// Leaves the ring as the next back end expects it.
-    pub(super) fn stop(mut self, counters: &mut Counters) {
+    /// Leaves the ring as the next back end expects it. Returns the queue if it still has
+    /// requests, which a power cut has failed or may yet fail.
+    pub(super) fn stop(mut self, counters: &mut Counters) -> Option<Self> {
         self.interrupt(counters);
         counters.kicked(self.vring.take_kicks());
         self.ring.request_kick();
         self.vring.stop_at(&self.ring);
+        self.submissions.unwatch(self.number);
+        (self.in_flight.len() > 0 || self.ring.waiting() > 0).then_some(self)
     }
 
     pub(super) fn set_memory(&mut self, memory: &Memory) {
         self.ring.remap(memory);
-        for job in self.jobs.iter_mut().filter(|job| job.state == State::Free) {
-            job.buffers = Buffers::default();
-        }
+        self.submissions.watch(self.number, &self.ring);
+        self.in_flight.drop_idle_buffers();
     }
 
-    pub(super) fn in_flight(&self) -> usize {
-        self.started.len() + self.held.len()
-    }
-
-    pub(super) fn job(&mut self, head: u16) -> &mut Job {
-        &mut self.jobs[usize::from(head)]
+    /// When it next has something to do that no kick or completion will announce.
+    pub(super) fn due(&self) -> Option<Instant> {
+        [self.in_flight.due, self.lingers_until]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     /// Counts kicks, and says, once, if the driver has kicked for a request that never showed.
     pub(super) fn seems_private(&mut self, kicks: u64) -> bool {
-        let is_blank = self.jobs.is_empty() && self.ring.is_unused();
+        let is_blank = self.in_flight.jobs.is_empty() && self.ring.is_unused();
         let before = self.kicks;
         self.kicks = before.saturating_add(kicks);
         is_blank && self.ring.waiting() == 0 && (before..self.kicks).contains(&STARTING_KICKS)
@@ -118,19 +140,19 @@ impl Queue {
             return None;
         }
         self.ring.refuse_kicks();
-        let (now, first, before) = (Instant::now(), self.started.len(), self.in_flight());
+        let (now, before) = (Instant::now(), self.in_flight.len());
         if let Err(broken) = self.take(drive, memory, settings, waiting, now) {
             break_down(drive, self.number, &self.vring, broken);
         }
-        let (taken, depth) = (self.in_flight() - before, before + usize::from(waiting));
+        let (taken, depth) = (self.in_flight.len() - before, before + usize::from(waiting));
         executor.counters.took(taken as u64, depth as u64);
-        // Asked for together, the CPU looks up the pages of the whole batch side by side.
-        for &head in self.started.range(first..) {
-            if let Some(info) = self.jobs[head].info() {
+        // Prefetching the whole batch first lets the CPU walk its page tables in parallel.
+        for &head in &self.batch {
+            if let Some(info) = self.in_flight.jobs[head].info() {
                 drive.storage.image.prefetch(info.range().start);
             }
         }
-        self.start_from(first, drive, executor);
+        self.start_batch(drive, executor);
         Some(now)
     }
 
@@ -145,115 +167,114 @@ impl Queue {
         now: Instant,
     ) -> Result<(), Broken> {
         let (mut rules, mut bytes) = (drive.shared.armed_rules(), 0);
+        let (queue, geometry) = (self.number, drive.geometry());
+        let durability = match settings.is_write_through() {
+            true => Durability::OnCompletion,
+            false => Durability::OnFlush,
+        };
         for _ in 0..waiting.min(BATCH) {
-            let (head, request) = self.parse_next(memory, &drive.geometry())?;
-            let job = &mut self.jobs[head];
-            job.begin(request, now, settings.is_write_through());
-            job.evaluate(drive, rules.as_deref_mut());
-            if job.plan.is_held() {
-                self.due = [self.due, job.due()].into_iter().flatten().min();
-                self.held.push(head);
-                continue;
+            let head = self.ring.peek()?;
+            let job = self.in_flight.free_job(RequestId { queue, head });
+            let job = job.ok_or(Broken("the driver offers a request still in flight"))?;
+            let request =
+                request::parse(&self.ring, queue, head, memory, &geometry, &mut job.buffers)?;
+            let submitted = self
+                .submissions
+                .take(queue, self.ring.position(), &drive.storage, now);
+            self.ring.advance();
+            job.begin(request, now);
+            job.receipt.reset(submitted, durability);
+            if self.cut_off > 0 {
+                self.cut_off -= 1;
+                job.state = State::Done(Status::IoError);
+            } else if let Some(rules) = &mut rules {
+                job.evaluate(drive, rules);
             }
-            self.started.push_back(head);
-            bytes += job.info().map_or(0, |info| info.bytes);
-            if job.plan.effect.is_some() || bytes >= BATCH_BYTES {
-                break;
+            let (len, has_effect) = (
+                job.info().map_or(0, |info| info.bytes),
+                job.plan.effect.is_some(),
+            );
+            if self.in_flight.add(head.into()) {
+                self.batch.push(head.into());
+                bytes += len;
+                if has_effect || bytes >= BATCH_BYTES {
+                    break;
+                }
             }
         }
         Ok(())
     }
 
-    /// Takes the next request off the ring, leaving its data in the job at its head.
-    fn parse_next(
-        &mut self,
-        memory: &Memory,
-        geometry: &Geometry,
-    ) -> Result<(usize, Request), Broken> {
-        let (queue, head) = (self.number, self.ring.peek()?);
-        let missing = self.jobs.len() as u16..=head;
-        self.jobs
-            .extend(missing.map(|head| Job::new(RequestId { queue, head })));
-        let Job { state, buffers, .. } = &mut self.jobs[usize::from(head)];
-        if *state != State::Free {
-            return Err(Broken("the driver offers a request still in flight"));
-        }
-        let request = request::parse(&self.ring, queue, head, memory, geometry, buffers)?;
-        self.ring.advance();
-        Ok((head.into(), request))
-    }
-
-    /// Starts the requests that were queued from `first` on, until one cuts the power.
-    fn start_from(&mut self, first: usize, drive: &Drive, executor: &mut Executor) {
-        // Answering shortens `started` at the front, so places are counted from the back.
-        let mut left = self.started.len() - first;
-        while left > 0 && drive.is_powered() {
-            let head = self.started[self.started.len() - left];
-            if self.jobs[head].plan.cuts_power() {
+    /// Starts the requests in `batch`, until one cuts the power.
+    fn start_batch(&mut self, drive: &Drive, executor: &mut Executor) {
+        let mut batch = mem::take(&mut self.batch);
+        for head in batch.drain(..).take_while(|_| drive.is_powered()) {
+            if self.in_flight.jobs[head].plan.cuts_power() {
                 // What finished before the cut is answered, even if it is in the same batch.
                 self.complete(drive, &mut executor.counters);
             }
-            executor.start(drive, &mut self.jobs[head]);
-            left -= 1;
+            let job = &mut self.in_flight.jobs[head];
+            if job.state == State::Running {
+                executor.start(drive, job);
+            }
         }
+        self.batch = batch;
     }
 
-    /// Starts the held requests that are due by `limit`, or ever, in the order of their times.
+    /// Lets go of the held requests that are due by `limit`, or ever.
     pub(super) fn release(
         &mut self,
         limit: Option<Instant>,
         drive: &Drive,
         executor: &mut Executor,
     ) {
-        let (jobs, first) = (&self.jobs, self.started.len());
-        let is_soon = |due| limit.is_none_or(|limit| due <= limit);
-        let is_due = |head: &mut usize| jobs[*head].due().is_some_and(is_soon);
-        self.started.extend(self.held.extract_if(.., is_due));
-        self.started.make_contiguous()[first..].sort_by_key(|&head| jobs[head].due());
-        self.find_next_due();
-        self.start_from(first, drive, executor);
+        self.in_flight.release(limit, &mut self.batch);
+        self.start_batch(drive, executor);
     }
 
-    pub(super) fn lift_holds(&mut self, rules: &[u64]) {
-        for &head in &self.held {
-            self.jobs[head].plan.lift(rules);
-        }
-        self.find_next_due();
-    }
-
-    fn find_next_due(&mut self) {
-        let times = self.held.iter().filter_map(|&head| self.jobs[head].due());
-        self.due = times.min();
-    }
-
-    pub(super) fn fail_held(&mut self) {
-        for head in self.held.drain(..) {
-            self.jobs[head].state = State::Done(Status::IoError);
-            self.started.push_back(head);
-        }
-        self.due = None;
-    }
-
-    /// Fails every request that is not yet answered. None may still be in the kernel's hands.
+    /// Fails every request that is not yet answered, whether it has been taken or is still in the
+    /// ring. None may still be in the kernel's hands.
     pub(super) fn fail_all(&mut self, counters: &mut Counters) {
         self.interrupt(counters);
-        self.fail_held();
-        for &head in &self.started {
-            self.jobs[head].state = State::Done(Status::IoError);
-        }
+        self.in_flight.fail_all();
+        self.cut_off = self.ring.waiting();
     }
 
-    /// Completes the finished requests at the front of `started`. Returns whether there were any.
+    /// Answers the requests that are ready. Returns whether there were any.
     pub(super) fn complete(&mut self, drive: &Drive, counters: &mut Counters) -> bool {
-        if self.finished().is_none() || !drive.is_powered() {
+        self.lingers_until = None;
+        if self.in_flight.has_started() && drive.is_powered() {
+            let linger = self.submissions.linger(&drive.storage);
+            if let Linger::Holding { until, .. } = linger {
+                self.lingers_until = Some(until);
+            }
+            self.in_flight
+                .collect(self.ring.is_tracked(), &linger, &mut self.ready);
+        }
+        self.publish(drive, counters)
+    }
+
+    /// Answers every request at once, and fails those that hang. None may still be running.
+    pub(super) fn complete_all(&mut self, drive: &Drive, counters: &mut Counters) {
+        self.in_flight.end_holds();
+        self.in_flight.collect(true, &Linger::Over, &mut self.ready);
+        self.publish(drive, counters);
+    }
+
+    /// Shows the driver the answers in `ready`. Returns whether there were any.
+    fn publish(&mut self, drive: &Drive, counters: &mut Counters) -> bool {
+        if self.ready.is_empty() {
             self.interrupt(counters);
             return false;
         }
-        drive.storage.commit_log();
-        let (now, before) = (Instant::now(), self.started.len());
-        while let Some((head, status)) = self.finished() {
-            self.started.pop_front();
-            let written = self.jobs[head].finish(status, now, counters);
+        let jobs = self.ready.iter().map(|&head| &self.in_flight.jobs[head]);
+        let receipts = jobs.map(|job| (&job.receipt, job.has_flushed()));
+        drive
+            .storage
+            .complete(receipts, || self.submissions.look(&drive.storage));
+        let (now, count) = (Instant::now(), self.ready.len());
+        for head in self.ready.drain(..) {
+            let written = self.in_flight.jobs[head].finish(now, counters);
             self.ring.complete(head as u16, written);
         }
         if self.ring.publish() {
@@ -262,7 +283,7 @@ impl Queue {
                 .get_or_insert(PendingInterrupt { since, completions });
         }
         if let Some(pending) = &mut self.pending {
-            pending.completions += before - self.started.len();
+            pending.completions += count;
             let is_early =
                 usize::from(self.ring.waiting()) * COMPLETED_PER_WAITING > pending.completions;
             if !is_early || now - pending.since > MAX_INTERRUPT_DELAY {
@@ -279,20 +300,12 @@ impl Queue {
             counters.interrupts += 1;
         }
     }
-
-    fn finished(&self) -> Option<(usize, Status)> {
-        let &head = self.started.front()?;
-        match self.jobs[head].state {
-            State::Done(status) => Some((head, status)),
-            _ => None,
-        }
-    }
 }
 
 pub(super) fn break_down(drive: &Drive, queue: u16, vring: &Vring, Broken(reason): Broken) {
     vring.break_down();
     drive.shared.events.send(Event::QueueStopped {
         queue,
-        reason: reason.to_owned(),
+        reason: drive.label(reason.to_owned()),
     });
 }

@@ -78,6 +78,31 @@ fn a_bad_sector_fails_until_it_is_really_rewritten() {
 }
 
 #[test]
+fn a_write_heals_a_bad_sector_only_once_it_is_carried_out() {
+    let (device, mut driver) = Fixture::armed(&["bad-sector,sectors=0-2", "hang,op=write+zeroes"]);
+    let cut_off = driver.begin_write(0, &filled(1, 1));
+    device.expect("hangs");
+    device.handle.power_cut(faultblkd::Lose::None).unwrap();
+    device.handle.power_on().unwrap();
+    assert_eq!(driver.finish(cut_off).status, IOERR);
+
+    let held = [
+        driver.begin_write(1, &filled(1, 1)),
+        driver.begin(ZEROES, 0, &range(2, 1, 0), 0),
+    ];
+    assert_eq!(
+        [0, 1, 2].map(|sector| driver.read(sector, 1).is_ok()),
+        [false; 3]
+    );
+    device.handle.remove(2).unwrap();
+    assert_eq!(held.map(|sent| driver.finish(sent).status), [OK; 2]);
+    assert_eq!(
+        [0, 1, 2].map(|sector| driver.read(sector, 1).is_ok()),
+        [false, true, true]
+    );
+}
+
+#[test]
 fn a_trigger_makes_a_sector_go_bad_and_stay_so() {
     let (_device, mut driver) = Fixture::armed(&["bad-sector,nth=2"]);
     assert_eq!(

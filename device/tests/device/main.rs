@@ -2,12 +2,15 @@
 
 mod containers;
 mod control;
+mod discard;
+mod disks;
 mod driver;
 mod faults;
 mod fixture;
 mod host;
 mod layers;
 mod libblkio;
+mod overlap;
 mod power;
 mod program;
 mod protocol;

@@ -6,6 +6,7 @@ use std::path::Path;
 use faultblkd::writelog::{Entry, Flags, Reader};
 use faultblkd::{Control, Lose};
 use vhost::VhostBackend;
+use vhost::vhost_user::VhostUserFrontend;
 use virtio_bindings::virtio_blk::{
     VIRTIO_BLK_F_FLUSH, VIRTIO_BLK_T_DISCARD as DISCARD, VIRTIO_BLK_T_FLUSH as FLUSH,
     VIRTIO_BLK_T_OUT as OUT, VIRTIO_BLK_T_WRITE_ZEROES as ZEROES,
@@ -13,9 +14,10 @@ use virtio_bindings::virtio_blk::{
 
 use crate::driver::{Driver, IOERR, OK, Setup, range};
 use crate::fixture::{Fixture, OLD, SECTORS, filled, noise};
+use crate::overlap::{statuses, submit};
 
 /// A device with a volatile cache of `size` bytes, which records.
-fn volatile(size: u64) -> Fixture {
+pub(crate) fn volatile(size: u64) -> Fixture {
     Fixture::with(|config| {
         (config.faults.volatile_cache, config.faults.cache_size) = (true, Some(size));
         config.faults.record = Some(config.image.with_file_name("log"));
@@ -23,11 +25,11 @@ fn volatile(size: u64) -> Fixture {
 }
 
 /// The first byte of each of the first sectors.
-fn versions<const N: usize>(device: &Fixture) -> [u8; N] {
+pub(crate) fn versions<const N: usize>(device: &Fixture) -> [u8; N] {
     std::array::from_fn(|sector| device.disk.sectors(sector as u64, 1)[0])
 }
 
-fn entries(log: &Path) -> Vec<Entry> {
+pub(crate) fn entries(log: &Path) -> Vec<Entry> {
     Reader::open(log).unwrap().map(Result::unwrap).collect()
 }
 
@@ -113,7 +115,7 @@ fn a_flush_covers_only_writes_that_completed_before_it_was_submitted() {
     .map(|chain| driver.stage(&chain));
     driver.publish();
     assert_eq!(together.map(|sent| driver.finish(sent).status), [OK; 2]);
-    assert_eq!(flags(&device), [Flags::NONE, Flags::FLUSH, Flags::NONE]);
+    assert_eq!(flags(&device), [Flags::NONE, Flags::NONE, Flags::FLUSH]);
     device.handle.power_cut(Lose::All).unwrap();
     assert_eq!(versions(&device), [1, OLD]);
 
@@ -228,8 +230,97 @@ fn after_a_cut_nothing_is_answered_until_the_power_is_back() {
     device.handle.power_on().unwrap();
     assert_eq!(
         [at, after].map(|sent| driver.finish(sent).status),
-        [IOERR, OK]
+        [IOERR; 2]
     );
+    assert_eq!(driver.write(0, &filled(2, 1)), OK);
+}
+
+#[test]
+fn all_that_was_in_the_ring_at_a_cut_fails_however_the_guest_is_paused() {
+    // The steps are to pause the guest, to resume it, and to turn the power on.
+    for (steps, inflight) in ["o", "pro", "por", "prpro"]
+        .into_iter()
+        .flat_map(|steps| [(steps, false), (steps, true)])
+    {
+        let device = Fixture::new();
+        device.handle.add("cut,op=write").unwrap();
+        let setup = Setup {
+            inflight,
+            ..Setup::default()
+        };
+        let mut driver = Driver::connect(&device.disk.socket, setup);
+        assert_eq!(driver.flush(), OK);
+        // More than one batch, so that some are never taken before the cut.
+        let sent = submit(&mut driver, &"wfw".repeat(7));
+        device.expect("power cut");
+        device.handle.clear().unwrap();
+        for step in steps.chars() {
+            assert!(device.stats().powered || !sent.iter().any(|sent| driver.is_answered(sent)));
+            match step {
+                'p' => _ = driver.front.get_vring_base(0).unwrap(),
+                'r' => driver.resume(),
+                _ => device.handle.power_on().unwrap(),
+            }
+        }
+        assert_eq!(statuses(&mut driver, sent), [IOERR; 21], "{steps}");
+        assert!(device.disk.is_untouched());
+        assert_eq!(driver.write(0, &filled(1, 1)), OK);
+    }
+}
+
+#[test]
+fn a_cut_while_the_guest_is_paused_fails_what_waits_in_its_ring() {
+    let (device, mut driver) = Fixture::armed(&[]);
+    assert_eq!(driver.flush(), OK);
+    driver.front.set_vring_enable(0, false).unwrap();
+    let sent = submit(&mut driver, "wf");
+    driver.front.get_vring_base(0).unwrap();
+    device.handle.power_cut(Lose::All).unwrap();
+    device.handle.power_on().unwrap();
+    driver.resume();
+    assert_eq!(statuses(&mut driver, sent), [IOERR; 2]);
+}
+
+#[test]
+fn a_guest_that_reboots_after_a_cut_gets_no_answer_meant_for_the_last_boot() {
+    let (device, mut driver) = Fixture::armed(&["cut,nth=1"]);
+    submit(&mut driver, "wfw");
+    device.expect("power cut");
+    driver.front.get_vring_base(0).unwrap();
+    driver.start_afresh();
+    device.handle.power_on().unwrap();
+    assert_eq!(driver.read(0, 1), Ok(filled(OLD, 1)));
+    assert!(driver.queues[0].answers.is_empty());
+}
+
+#[test]
+fn a_cut_never_splits_a_write_inside_a_physical_block() {
+    let device = Fixture::with(|config| {
+        (config.faults.volatile_cache, config.physical_block_size) = (true, Some(2048))
+    });
+    let mut driver = device.disk.connect();
+    assert_eq!(
+        [
+            driver.config(20, 4),
+            driver.config(24, 1),
+            driver.config(26, 2)
+        ],
+        [512, 2, 4]
+    );
+    let mut seen = BTreeSet::new();
+    for _ in 0..200 {
+        driver.write(0, &filled(1, 8));
+        driver.flush();
+        driver.write(0, &filled(2, 8));
+        driver.write(5, &filled(3, 2));
+        device.handle.power_cut(Lose::Random).unwrap();
+        seen.insert(versions::<8>(&device).to_vec());
+        device.handle.power_on().unwrap();
+    }
+    let second_blocks = [[1; 4], [2; 4], [2, 3, 3, 2]];
+    let expected =
+        [[1; 4], [2; 4]].map(|first| second_blocks.map(|second| [first, second].concat()));
+    assert_eq!(seen, BTreeSet::from_iter(expected.concat()));
 }
 
 #[test]

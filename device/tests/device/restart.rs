@@ -171,7 +171,8 @@ fn each_request_is_answered_once_through_kills_at_random_moments() {
 
 #[test]
 fn a_batch_that_was_published_but_not_yet_unmarked_is_not_repeated() {
-    let device = Fixture::new();
+    // Through io_uring, the three writes might finish in separate batches.
+    let device = Fixture::with(|config| config.no_io_uring = true);
     let mut driver = Driver::connect(&device.disk.socket, tracked());
     device.handle.add("hang,sectors=0").unwrap();
     let held = driver.begin_write(0, &filled(1, 1));

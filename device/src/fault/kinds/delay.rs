@@ -1,4 +1,5 @@
-//! `delay`: the request starts late, by a fixed or a random time.
+//! `delay`: the request starts late, or is carried out at once and answered late, by
+//! a fixed or a random time.
 
 use std::time::Duration;
 
@@ -19,12 +20,16 @@ pub(in crate::fault) struct Delay {
     time: Duration,
     jitter: Duration,
     p99: Option<Duration>,
+    at_completion: bool,
 }
 
 impl Syntax for Delay {
     const GRAMMAR: Grammar = Grammar {
-        keys: &["time", "jitter", "p99"],
-        ..Grammar::new("delay", "time=5ms [jitter=1ms] [p99=50ms]")
+        keys: &["time", "jitter", "p99", "at"],
+        ..Grammar::new(
+            "delay",
+            "time=5ms [jitter=1ms] [p99=50ms] [at=start|completion]",
+        )
     };
 
     fn parse(fields: &Fields) -> Result<Self, SyntaxError> {
@@ -40,15 +45,29 @@ impl Syntax for Delay {
             _ => Err(token.error("p99 cannot be less than time, the median, which cannot be 0")),
         })?;
         let jitter = fields.read("jitter", Token::duration)?.unwrap_or_default();
-        Ok(Self { time, jitter, p99 })
+        let at_completion = fields
+            .choice("at", &[("start", false), ("completion", true)])?
+            .unwrap_or(false);
+        Ok(Self {
+            time,
+            jitter,
+            p99,
+            at_completion,
+        })
     }
 }
 
 impl FaultKind for Delay {
     fn fire(&mut self, context: &mut Context) -> Option<Injection> {
         let time = self.choose(context.random);
-        let words = format!("delayed by {}", RoundedDuration(time));
-        Some(Injection::Hold(Hold::For(time), words))
+        let (hold, what) = match self.at_completion {
+            true => (Hold::Completion(time), "answer delayed"),
+            false => (Hold::Start(time), "delayed"),
+        };
+        Some(Injection::Hold(
+            hold,
+            format!("{what} by {}", RoundedDuration(time)),
+        ))
     }
 
     fn only_holds(&self) -> bool {

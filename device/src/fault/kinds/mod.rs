@@ -45,6 +45,7 @@ kinds! {
     bad_sector::BadSector,
     delay::Delay,
     throttle::Throttle,
+    reorder::Reorder,
     hang::Hang,
     drop::Drop,
     corrupt::Corrupt,

@@ -48,7 +48,7 @@ impl FaultKind for Throttle {
         self.last_release = Some(release);
         (release > ready).then(|| {
             let words = format!("throttled for {}", RoundedDuration(release - ready));
-            Injection::Hold(Hold::For(release - ready), words)
+            Injection::Hold(Hold::Start(release - ready), words)
         })
     }
 

@@ -44,10 +44,8 @@ struct Areas {
 }
 
 /// Reads a ring's available index: the [`position`](SplitRing::position) after its newest request.
-#[allow(dead_code)]
 pub(crate) struct AvailIndex(Area);
 
-#[allow(dead_code)]
 impl AvailIndex {
     pub(crate) fn get(&self) -> u16 {
         load(self.0.get().atomic_u16(INDEX))
@@ -67,7 +65,6 @@ impl Areas {
     }
 }
 
-#[allow(dead_code)]
 impl SplitRing {
     /// Opens the rings that `state` describes, and recovers what `inflight` lists.
     pub(crate) fn new(

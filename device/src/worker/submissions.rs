@@ -1,0 +1,168 @@
+//! When the driver submitted each request, over all the queues of a drive.
+//!
+//! A request may wait in its ring while others are answered, because batches are short or its
+//! worker is asleep. So just before any answer, the worker that gives it looks at every ring, and
+//! stamps the requests there with the time before that answer. A request that no look has seen is
+//! stamped when it is taken. Either way a stamp is never earlier than an answer that the driver
+//! waited for.
+//!
+//! The same looks tell how long the driver has been silent, which is what `--linger` waits for.
+
+use std::collections::VecDeque;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use crate::disk::Storage;
+use crate::mutex::lock;
+use crate::virtio::{AvailIndex, Ring};
+
+/// No ring holds more requests than this, so only a broken index could need more stamps.
+const MAX_STAMPS: usize = 1 << 15;
+
+pub(crate) struct Submissions {
+    /// In nanoseconds, or 0 if answers do not linger.
+    linger: AtomicU64,
+    state: Mutex<State>,
+}
+
+struct State {
+    rings: Vec<Watched>,
+    /// When a request was last seen to arrive.
+    latest: Instant,
+    /// When the driver was last found to have been silent for long enough.
+    silent_at: Option<Instant>,
+}
+
+struct Watched {
+    queue: u16,
+    index: AvailIndex,
+    seen: u16,
+    /// Each look that found new requests: the index that it saw, and the storage's clock.
+    stamps: VecDeque<(u16, u64)>,
+}
+
+/// Which answers lingering lets go.
+pub(super) enum Linger {
+    /// All of them.
+    Over,
+    /// Those to requests taken before the last silence, if any. Ask again at `until`.
+    Holding {
+        silent_at: Option<Instant>,
+        until: Instant,
+    },
+}
+
+impl Submissions {
+    pub(crate) fn new(linger: Option<Duration>) -> Self {
+        let state = State {
+            rings: Vec::new(),
+            latest: Instant::now(),
+            silent_at: None,
+        };
+        let submissions = Self {
+            linger: AtomicU64::new(0),
+            state: Mutex::new(state),
+        };
+        submissions.set_linger(linger);
+        submissions
+    }
+
+    pub(crate) fn linger_time(&self) -> Option<Duration> {
+        Some(Duration::from_nanos(self.linger.load(Relaxed))).filter(|time| !time.is_zero())
+    }
+
+    pub(crate) fn set_linger(&self, time: Option<Duration>) {
+        self.linger
+            .store(time.map_or(0, |time| time.as_nanos() as u64), Relaxed);
+    }
+
+    /// Drops the stamps, which go stale while nothing asks for them.
+    pub(crate) fn forget(&self) {
+        lock(&self.state)
+            .rings
+            .iter_mut()
+            .for_each(|ring| ring.stamps.clear());
+    }
+
+    /// Looks at this ring from now on, in place of any other for its queue.
+    pub(super) fn watch(&self, queue: u16, ring: &Ring) {
+        let mut state = lock(&self.state);
+        match state.rings.iter_mut().find(|ring| ring.queue == queue) {
+            Some(watched) => watched.index = ring.avail_index(),
+            None => state.rings.push(Watched {
+                queue,
+                index: ring.avail_index(),
+                seen: ring.position(),
+                stamps: VecDeque::new(),
+            }),
+        }
+    }
+
+    pub(super) fn unwatch(&self, queue: u16) {
+        lock(&self.state).rings.retain(|ring| ring.queue != queue);
+    }
+
+    /// Stamps the requests that have appeared in any ring since the last look.
+    pub(super) fn look(&self, storage: &Storage) {
+        lock(&self.state).look(storage);
+    }
+
+    /// The stamp of the request at `position`, which is being taken at `now`.
+    pub(super) fn take(&self, queue: u16, position: u16, storage: &Storage, now: Instant) -> u64 {
+        if !storage.is_tracking() && self.linger.load(Relaxed) == 0 {
+            return storage.clock();
+        }
+        let mut state = lock(&self.state);
+        state.latest = state.latest.max(now);
+        let ring = state.rings.iter_mut().find(|ring| ring.queue == queue);
+        ring.and_then(|ring| ring.stamp_of(position))
+            .unwrap_or_else(|| storage.clock())
+    }
+
+    /// Whether answers must wait for the driver to fall silent.
+    pub(super) fn linger(&self, storage: &Storage) -> Linger {
+        let Some(time) = self.linger_time() else {
+            return Linger::Over;
+        };
+        let mut state = lock(&self.state);
+        let now = Instant::now();
+        state.look(storage);
+        let until = state.latest + time;
+        if now < until {
+            return Linger::Holding {
+                silent_at: state.silent_at,
+                until,
+            };
+        }
+        state.silent_at = Some(now);
+        Linger::Over
+    }
+}
+
+impl State {
+    fn look(&mut self, storage: &Storage) {
+        for ring in &mut self.rings {
+            // The index is read before the clock, so the stamp follows every answer that led to it.
+            let index = ring.index.get();
+            if index != ring.seen && ring.stamps.len() < MAX_STAMPS {
+                ring.seen = index;
+                ring.stamps.push_back((index, storage.clock()));
+                self.latest = Instant::now();
+            }
+        }
+    }
+}
+
+impl Watched {
+    /// The stamp of the first look that saw the request at `position`.
+    fn stamp_of(&mut self, position: u16) -> Option<u64> {
+        loop {
+            let &(index, stamp) = self.stamps.front()?;
+            if (1..=MAX_STAMPS).contains(&index.wrapping_sub(position).into()) {
+                return Some(stamp);
+            }
+            self.stamps.pop_front();
+        }
+    }
+}
