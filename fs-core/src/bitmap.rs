@@ -12,7 +12,7 @@ use crate::cache::Cache;
 use crate::error::{Error, Result, require};
 use crate::format::Layout;
 use crate::log::Transaction;
-use crate::util::first_clear_bit;
+use crate::util::{count_set, first_clear_bit};
 
 pub(crate) struct Bitmap {
     start: u32,
@@ -70,7 +70,7 @@ impl Bitmap {
                 pages.iter().map(|(page, _)| self.start + page),
             ))?;
             for (page, bits) in pages {
-                free += count_clear(&cache.read(self.start + page)?, bits);
+                free += bits.len() as u32 - count_set(&cache.read(self.start + page)?, bits);
             }
         }
         Ok(free)
@@ -87,15 +87,4 @@ impl Bitmap {
             )
         })
     }
-}
-
-fn count_clear(bytes: &[u8], bits: &Range<u32>) -> u32 {
-    let clear_below = |bit: u32| {
-        let (whole, rest) = bytes.split_at(bit as usize / 8);
-        let partial = rest
-            .first()
-            .map_or(0, |byte| (!byte & ((1 << (bit % 8)) - 1)).count_ones());
-        whole.iter().map(|byte| byte.count_zeros()).sum::<u32>() + partial
-    };
-    clear_below(bits.end) - clear_below(bits.start)
 }

@@ -102,9 +102,12 @@ pub enum Error {
     /// The device holds none of the formats.
     #[error("block 1 holds no superblock of a known format")]
     UnknownFormat,
-    /// No volume can have the size that was asked for.
+    /// No volume can have the size or the layout that was asked for.
     #[error("{0}")]
     Geometry(&'static str),
+    /// The volume is in a format that its layout misreads, for the reason given.
+    #[error("this looks like a modified xv6 whose layout cannot be worked out: {0}")]
+    Modified(&'static str),
 }
 
 impl Error {
@@ -144,6 +147,7 @@ impl Error {
             Self::SymlinkLoop => ("ELOOP", 40),
             Self::Unsupported => ("EOPNOTSUPP", 95),
             Self::Corrupt { .. } => ("EUCLEAN", 117),
+            Self::Modified(_) => ("EMEDIUMTYPE", 124),
         }
     }
 

@@ -1,4 +1,4 @@
-//! The xv6 file-system stack and its checker, for five image formats.
+//! The xv6 file-system stack and its checker, for xv6 images, stock or modified, and `ufs-log`.
 //!
 //! There are seven layers, listed here from the lowest.
 //!
@@ -17,7 +17,8 @@
 //! layer's [`Namespace`] holds the file layer's drivers, and every [`Inode`] refers to the
 //! [`Volume`], which owns the cache, the log and the table of inodes.
 //!
-//! `format` supplies each format's layout and encodings to all the layers. [`mkfs`] makes a volume,
+//! `format` supplies each format's layout and encodings to all the layers, and `detect` works the
+//! layout out from an image. [`mkfs`] makes a volume,
 //! [`check`] looks for damage in one and [`repair`] repairs it.
 //!
 //! The embedder supplies a [`BlockDevice`], a [`Scheduler`] and a [`Clock`]. Nothing on the disk is
@@ -31,6 +32,7 @@ mod access;
 mod bitmap;
 mod cache;
 mod check;
+mod detect;
 mod directory;
 mod disk;
 mod error;
@@ -47,12 +49,15 @@ mod util;
 mod volume;
 
 pub use access::{Access, Attributes, Credentials, SetTime};
-pub use check::{MAX_PROBLEMS, Problem, ProblemKind, Report, check, repair};
+pub use check::{
+    MAX_PROBLEMS, Problem, ProblemKind, Report, check, check_as, check_without_replay, repair,
+    repair_as,
+};
 pub use directory::{DirEntry, NewNode};
 pub use disk::{BlockDevice, DeviceError, MAX_REQUEST_BYTES};
 pub use error::{Error, Result};
 pub use file::{CharDevice, Fd, File, OpenFlags, Process, SeekFrom};
-pub use format::{Format, Layout, Region};
+pub use format::{Format, Layout, LayoutOptions, Region, Undetermined};
 pub use inode::Inode;
 pub use log::LogState;
 pub use metadata::{Clock, DeviceNumber, FileKind, Metadata, Timestamp};

@@ -5,7 +5,7 @@ use alloc::vec;
 use crate::directory::DirBlock;
 use crate::disk::{BlockDevice, BlockIo};
 use crate::error::{Error, Result, require};
-use crate::format::{DiskInode, Format, Layout, ufs, xv6};
+use crate::format::{DiskInode, Format, Layout, LayoutOptions, Spec, ufs, xv6};
 use crate::metadata::{FileKind, Timestamp};
 use crate::util::BitSet;
 
@@ -28,7 +28,7 @@ pub struct FormatOptions {
     pub size: Option<u64>,
     /// The number of inodes, counting the unused inode 0.
     pub inodes: Option<u32>,
-    /// The block size. Only `ufs-log` has a choice.
+    /// The block size of `ufs-log`. That of xv6 is one of the parameters in `layout`.
     pub block_size: Option<u32>,
     /// The length of the log, counting its header.
     pub log_blocks: Option<u32>,
@@ -36,6 +36,8 @@ pub struct FormatOptions {
     pub time: Timestamp,
     /// Whether the device already reads as zeros, so that none need be written.
     pub zeroed: bool,
+    /// How the volume differs from `format`. A format that is named here replaces that one.
+    pub layout: LayoutOptions,
 }
 
 impl FormatOptions {
@@ -49,14 +51,10 @@ impl FormatOptions {
 
     /// The layout that [`mkfs`] would make.
     pub fn layout(&self) -> Result<Layout> {
-        let (format, spec) = (self.format, self.format.spec());
+        let spec = self.spec()?;
+        let (format, block_size) = (self.preset(), spec.block_size);
         let expect = |condition, what| require(condition, Error::Geometry(what));
-        let block_size = self.block_size.unwrap_or(spec.block_sizes[0]);
-        expect(
-            spec.block_sizes.contains(&block_size),
-            "the format has no such block size",
-        )?;
-        let size = self.size.unwrap_or(self.default_size());
+        let size = self.size.unwrap_or(self.default_size(block_size));
         let blocks = u32::try_from(size / u64::from(block_size)).unwrap_or(u32::MAX);
         let inodes = self.inodes.unwrap_or(self.default_inodes(size));
         expect(
@@ -72,52 +70,73 @@ impl FormatOptions {
         // The sizes are rounded as xv6's own mkfs rounds them.
         let inode_blocks = inodes / (block_size / spec.inode_size as u32) + 1;
         let bitmap_blocks = blocks / (block_size * 8) + 1;
+        let start = self.layout.gap.unwrap_or(0).saturating_add(2);
+        expect(
+            start == 2 || format != Format::Xv6Rev8,
+            "xv6-rev8 cannot have a gap",
+        )?;
         let (log, inode_table, data_end) = match format {
             Format::Xv6Rev8 => {
                 let log = blocks.saturating_sub(log_blocks);
                 (log, 2, log)
             }
-            _ => (2, log_blocks.saturating_add(2), blocks),
+            _ => (start, log_blocks.saturating_add(start), blocks),
         };
         let bitmap = inode_table.saturating_add(inode_blocks);
         let data = bitmap.saturating_add(bitmap_blocks);
-        let layout = Layout {
-            format,
-            assumed: false,
-            block_size,
+        let log = log..log.saturating_add(log_blocks);
+        let layout = Layout::new(
+            spec,
             blocks,
             inodes,
-            root: spec.root,
-            log: log..log.saturating_add(log_blocks),
-            inode_table: inode_table..bitmap,
-            bitmap: bitmap..data,
-            data: data..data_end,
-        };
+            log,
+            [inode_table, bitmap, data, data_end],
+        );
         layout
             .flaw()
             .map_or(Ok(layout), |flaw| Err(Error::Geometry(flaw)))
     }
 
-    fn default_size(&self) -> u64 {
-        match self.format {
-            Format::Xv6 => 2000 * 1024,
-            Format::Xv6Big => 200_000 * 1024,
-            Format::Xv6X86 => 1000 * 512,
-            Format::Xv6Rev8 => 1024 * 512,
-            Format::UfsLog => 16 << 20,
+    fn preset(&self) -> Format {
+        self.layout.format.unwrap_or(self.format)
+    }
+
+    fn spec(&self) -> Result<Spec> {
+        let (preset, mut layout) = (self.preset().spec(), self.layout);
+        if preset.format == Format::UfsLog {
+            layout.block_size = layout.block_size.or(self.block_size);
         }
+        let spec = layout.apply(preset)?;
+        let error = Error::Geometry("the format has no such block size; a layout can change it");
+        require(
+            self.block_size.is_none_or(|size| size == spec.block_size),
+            error,
+        )
+        .map(|()| spec)
+    }
+
+    /// The gap is added, so that it takes no room from files.
+    fn default_size(&self, block_size: u32) -> u64 {
+        let blocks = match self.preset() {
+            Format::Xv6 => 2000,
+            Format::Xv6Big => 200_000,
+            Format::Xv6X86 => 1000,
+            Format::Xv6Rev8 => 1024,
+            Format::UfsLog => return 16 << 20,
+        };
+        (blocks + u64::from(self.layout.gap.unwrap_or(0))) * u64::from(block_size)
     }
 
     fn default_inodes(&self, size: u64) -> u32 {
-        if self.size.is_none() && self.format != Format::UfsLog {
+        if self.size.is_none() && self.preset() != Format::UfsLog {
             return STOCK_INODES;
         }
-        let most = MAX_DEFAULT_INODES.min(self.format.spec().max_inodes);
+        let most = MAX_DEFAULT_INODES.min(self.preset().spec().max_inodes);
         (size / BYTES_PER_INODE).clamp(STOCK_INODES.into(), most.into()) as u32
     }
 
     fn default_log_blocks(&self, blocks: u32) -> u32 {
-        match self.format {
+        match self.preset() {
             Format::Xv6 | Format::Xv6Big => 31,
             Format::Xv6X86 | Format::Xv6Rev8 => 30,
             Format::UfsLog => (blocks / 32).clamp(32, 256),

@@ -3,6 +3,8 @@
 use alloc::string::String;
 use core::str::FromStr;
 
+use crate::format::LayoutOptions;
+
 /// How to mount a volume. As text, the switches are separated by commas: `ro,atime`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -19,6 +21,8 @@ pub struct MountOptions {
     pub atime: bool,
     /// The size of the buffer cache. It is raised to the least that the volume's log needs.
     pub cache_blocks: Option<usize>,
+    /// Any other word, such as `direct=11` or `force`: how to read the volume.
+    pub layout: LayoutOptions,
 }
 
 impl FromStr for MountOptions {
@@ -35,8 +39,9 @@ impl FromStr for MountOptions {
                 "noflush" => options.no_flush = true,
                 "lazy" => options.lazy = true,
                 "atime" => options.atime = true,
+                _ if options.layout.set(word).is_some() => {}
                 _ => {
-                    let choices = "ro, rw, nolog, noflush, lazy or atime";
+                    let choices = "ro, rw, nolog, noflush, lazy or atime, or part of a layout";
                     return Err(ParseError::new("mount option", word, choices));
                 }
             }
@@ -45,7 +50,7 @@ impl FromStr for MountOptions {
     }
 }
 
-/// A word that names no format or mount option.
+/// A word that names no format, layout parameter or mount option.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("unknown {what} {word:?}: expected {choices}")]
 pub struct ParseError {

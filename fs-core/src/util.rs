@@ -3,6 +3,7 @@
 use alloc::collections::BTreeMap;
 use alloc::vec;
 use alloc::vec::Vec;
+use core::ops::Range;
 
 fn array_at<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
     let mut array = [0; N];
@@ -55,6 +56,18 @@ pub(crate) fn first_clear_bit(bytes: &[u8], from: u32, to: u32) -> Option<u32> {
         bit += set;
     }
     None
+}
+
+/// How many of `bits` are set, counting from the low bit of the first byte.
+pub(crate) fn count_set(bytes: &[u8], bits: &Range<u32>) -> u32 {
+    let set_below = |bit: u32| {
+        let (whole, rest) = bytes.split_at(bit as usize / 8);
+        let partial = rest
+            .first()
+            .map_or(0, |byte| (byte & ((1 << (bit % 8)) - 1)).count_ones());
+        whole.iter().map(|byte| byte.count_ones()).sum::<u32>() + partial
+    };
+    set_below(bits.end) - set_below(bits.start)
 }
 
 /// A set of small numbers, laid out like the bitmap on the disk.

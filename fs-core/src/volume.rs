@@ -39,6 +39,7 @@ pub(crate) struct Mounted {
     pub(crate) scheduler: Arc<dyn Scheduler>,
     pub(crate) clock: Arc<dyn Clock>,
     pub(crate) reclaimed_inodes: AtomicU64,
+    pub(crate) assumed_writes: AtomicU64,
     operations: AtomicU64,
     replayed_blocks: u64,
 }
@@ -75,6 +76,8 @@ pub struct Counters {
     pub replayed_blocks: u64,
     /// Inodes freed at mount, because they were unlinked but in use at the time of a crash.
     pub reclaimed_inodes: u64,
+    /// Blocks written through an address whose meaning is assumed: see [`Layout::undetermined`].
+    pub assumed_writes: u64,
 }
 
 impl Volume {
@@ -88,17 +91,26 @@ impl Volume {
         scheduler: Arc<dyn Scheduler>,
         clock: Arc<dyn Clock>,
     ) -> Result<Self> {
-        Self::mount_as(Layout::read(&*device)?, device, options, scheduler, clock)
+        let layout = Layout::read_as(&*device, &options.layout)?;
+        Self::mount_as(layout, device, options, scheduler, clock)
     }
 
-    pub(crate) fn mount_as(
+    /// As [`mount`](Self::mount), for a volume whose layout has been read already. The layout in
+    /// `options` is ignored.
+    pub fn mount_as(
         layout: Layout,
         device: Arc<dyn BlockDevice>,
         mut options: MountOptions,
         scheduler: Arc<dyn Scheduler>,
         clock: Arc<dyn Clock>,
     ) -> Result<Self> {
-        options.read_only |= device.is_read_only() || !layout.is_writable();
+        layout.require_usable(&*device)?;
+        layout.require_fit()?;
+        if !layout.has_usable_log() {
+            options.no_log |= layout.forced;
+            options.read_only |= !options.no_log;
+        }
+        options.read_only |= device.is_read_only();
         let mut disk = BlockIo::new(Device::Shared(device), layout.block_size);
         let journal = Journal::new(&layout, options);
         let (state, blocks) = read_log(&disk, &layout)?;
@@ -113,7 +125,7 @@ impl Volume {
             scan = InodeScan::run(&disk, &layout)?;
         }
 
-        let least = 2 * layout.log_capacity() as usize + MIN_UNPINNED_BLOCKS;
+        let least = 2 * layout.commit_capacity() as usize + MIN_UNPINNED_BLOCKS;
         let capacity = options
             .cache_blocks
             .unwrap_or(CACHE_BYTES / disk.block_size + least);
@@ -124,6 +136,7 @@ impl Volume {
             inodes: InodeTable::new(scan.numbers),
             renaming: SleepLock::default(),
             reclaimed_inodes: AtomicU64::new(0),
+            assumed_writes: AtomicU64::new(0),
             operations: AtomicU64::new(0),
             layout,
             options,
@@ -198,6 +211,7 @@ impl Volume {
             operations: self.0.operations.load(Relaxed),
             replayed_blocks: self.0.replayed_blocks,
             reclaimed_inodes: self.0.reclaimed_inodes.load(Relaxed),
+            assumed_writes: self.0.assumed_writes.load(Relaxed),
         }
     }
 

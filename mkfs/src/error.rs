@@ -35,8 +35,22 @@ impl Error {
 pub(crate) enum Cause {
     #[error(transparent)]
     Host(#[from] io::Error),
-    #[error(transparent)]
+    #[error("{0}{advice}", advice = advice(.0))]
     Volume(#[from] fs_core::Error),
+    #[error("it has no log to write through, so it is read-only; --force writes without one")]
+    NoLog,
+    #[error("file too large: {0}; give --layout")]
+    Undetermined(fs_core::Undetermined),
+    #[error("cannot save the undo file: {0}; give another with --undo, or --no-undo")]
+    CannotSaveUndo(io::Error),
+    #[error("not an undo file of this release, or a damaged one")]
+    NotUndo,
+    #[error("this undo file is for a larger image")]
+    OtherImage,
+    #[error(
+        "the image is not as that repair left it, so undoing it could lose files; --force insists"
+    )]
+    ChangedSinceRepair,
     #[error("in use by another program, such as faultblkd or xv6fs mount; stop that one first")]
     InUse,
     #[error("neither a regular file nor a block device")]
@@ -70,6 +84,13 @@ pub(crate) enum Cause {
     SharedBlocks,
     #[error("cannot mount: {0}; FUSE needs /dev/fuse and, unless you are root, fusermount3")]
     Fuse(io::Error),
+}
+
+fn advice(error: &fs_core::Error) -> &'static str {
+    match error {
+        fs_core::Error::Modified(_) => "; give the right --layout, or --force to risk it",
+        _ => "",
+    }
 }
 
 impl Cause {

@@ -3,7 +3,10 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use fs_core::{Clock, Format, Metadata, MountOptions, Namespace, NewNode, Process, Report, Volume};
+use fs_core::{
+    Clock, Format, Layout, LayoutOptions, Metadata, MountOptions, Namespace, NewNode, Process,
+    Report, Volume,
+};
 
 use crate::error::{At, Cause, Result};
 use crate::file::{Access, ImageFile};
@@ -43,14 +46,26 @@ pub struct Image {
 impl Image {
     /// Opens and locks an image of any format. Opening it to write recovers it from a crash.
     pub fn open(path: &Path, access: Access) -> Result<Self> {
-        Self::mount(path, ImageFile::open(path, access)?, Arc::new(Host))
+        Self::open_as(path, access, &LayoutOptions::default())
+    }
+
+    /// As [`open`](Self::open), but takes the parameters in `options` as given.
+    pub fn open_as(path: &Path, access: Access, options: &LayoutOptions) -> Result<Self> {
+        let disk = ImageFile::open(path, access)?;
+        let layout = Layout::read_as(&disk, options).at(path.display())?;
+        Self::mount(path, disk, layout, Arc::new(Host))
     }
 
     /// Mounts `disk`, which messages will call `path`.
-    pub(crate) fn mount(path: &Path, disk: ImageFile, clock: Arc<dyn Clock>) -> Result<Self> {
+    pub(crate) fn mount(
+        path: &Path,
+        disk: ImageFile,
+        layout: Layout,
+        clock: Arc<dyn Clock>,
+    ) -> Result<Self> {
         let mut options = MountOptions::default();
         options.lazy = true;
-        let volume = Volume::mount(Arc::new(disk), options, Arc::new(Host), clock);
+        let volume = Volume::mount_as(layout, Arc::new(disk), options, Arc::new(Host), clock);
         let volume = volume.at(path.display())?;
         let process = Process::new(Namespace::new(volume.clone()));
         Ok(Self {
@@ -63,6 +78,11 @@ impl Image {
     /// The format that was detected.
     pub fn format(&self) -> Format {
         self.volume.layout().format
+    }
+
+    /// The layout that was worked out.
+    pub fn layout(&self) -> &Layout {
+        self.volume.layout()
     }
 
     /// A directory's entries, sorted by name, without `.` and `..`.

@@ -32,6 +32,7 @@ mod image;
 mod import;
 mod make;
 mod tree;
+mod undo;
 
 pub use error::Error;
 pub use file::Access;

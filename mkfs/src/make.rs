@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use faultblk_units::RoundedSize;
-use fs_core::{BlockDevice, Format, FormatOptions, Layout, Timestamp};
+use fs_core::{BlockDevice, Format, FormatOptions, Layout, LayoutOptions, Timestamp};
 
 use crate::error::{At, Cause, Result};
 use crate::file::{Access, ImageFile};
@@ -41,6 +41,8 @@ pub struct Recipe {
     pub from: Option<PathBuf>,
     /// Whether to overwrite data that is not an image.
     pub force: bool,
+    /// How the image differs from `format`.
+    pub layout: LayoutOptions,
 }
 
 impl Recipe {
@@ -58,6 +60,7 @@ impl Recipe {
         options.inodes = self.inodes;
         options.block_size = self.block_size;
         options.log_blocks = self.log_blocks;
+        options.layout = self.layout;
         options.time = self.time;
         options
     }
@@ -156,7 +159,7 @@ fn build(
     import: Import,
 ) -> Result<Layout> {
     let layout = fs_core::mkfs(&disk, options).at(path.display())?;
-    let image = Image::mount(path, disk, Arc::new(recipe.time))?;
+    let image = Image::mount(path, disk, layout.clone(), Arc::new(recipe.time))?;
     populate(&image, recipe, import)?;
     image.close().map(|()| layout)
 }

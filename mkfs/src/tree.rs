@@ -184,7 +184,13 @@ impl Walk {
 
     /// Removes `name` from `parent`, and with `recursive` all that is below it.
     pub(crate) fn remove(&mut self, parent: &Node<'_>, name: &[u8], recursive: bool) -> Result<()> {
-        let node = parent.child(name)?;
+        let node = match parent.child(name) {
+            // An inode of unknown type cannot be looked at, but it can lose its name.
+            Err(error) if error.is_damage() => {
+                return parent.inode.unlink(&ROOT, name).or(Err(error));
+            }
+            node => node?,
+        };
         if !node.is_directory() {
             return parent.inode.unlink(&ROOT, name).at(&node.place);
         }

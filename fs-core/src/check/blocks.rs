@@ -48,7 +48,7 @@ impl BlockScan {
         let before = findings.clone();
         let BlockChecker { scan, shared, .. } =
             BlockChecker::run(disk, layout, findings, BTreeSet::new())?;
-        if !shared.is_empty() && findings.is_listing() {
+        if !shared.is_empty() {
             // Sharing shows only at a block's second holder. Scan again to report the first too.
             *findings = before;
             BlockChecker::run(disk, layout, findings, shared)?;
@@ -80,20 +80,20 @@ impl<'a> BlockChecker<'a> {
             shared,
         };
         layout.scan_inodes(disk, |number, slot| checker.check_inode(number, slot))?;
-        if !checker.findings.has_enough() {
-            checker.check_metadata_marks();
-            checker.check_leaks();
-        }
+        checker.check_metadata_marks();
+        checker.check_leaks();
         Ok(checker)
     }
 
     fn check_inode(&mut self, number: u32, slot: InodeSlot) -> Result<()> {
         let at = At::inode(self.layout, number);
-        let InodeSlot::Used(inode) = slot else {
-            let fix = Fix::FreeInode(number);
-            self.findings
-                .add(ProblemKind::BadType, at, "the type is unknown", fix);
-            return Ok(());
+        let inode = match slot {
+            InodeSlot::Used(inode) => inode,
+            InodeSlot::UnknownType(code) => {
+                self.scan.files.push(File::unknown(number, code));
+                return Ok(());
+            }
+            InodeSlot::Free => return Ok(()),
         };
         let data = inode.is_directory().then(Vec::new);
         let mut blocks = FileBlocks {
@@ -130,11 +130,8 @@ impl<'a> BlockChecker<'a> {
         tree: Tree,
         limit: u64,
     ) -> Result<()> {
-        if self.findings.has_enough() {
-            return Ok(());
-        }
         let at = At::file(blocks.inode, block);
-        if !self.layout.data.contains(&block) {
+        if !self.layout.is_file_block(block) {
             let detail = "the address is outside the data blocks";
             self.findings
                 .add(ProblemKind::BadAddress, at, detail, Fix::Cut(pointer));
@@ -243,34 +240,54 @@ impl<'a> BlockChecker<'a> {
         );
     }
 
-    /// Stock kernels would hand out metadata that is marked free. Only a log at the end is excused,
-    /// because xv6's own `mkfs` left it so.
+    /// Stock kernels would hand out metadata that is marked free. A log at the end is excused,
+    /// because xv6's own `mkfs` left it so, and so is all that follows a gap with files in it.
     fn check_metadata_marks(&mut self) {
-        for block in 0..self.layout.data.start {
-            self.require_marked(At::block(block), block);
+        let layout = self.layout;
+        let was_wiped = !self.marked.contains(1);
+        for (name, blocks) in layout.regions() {
+            let required = blocks.start..blocks.end.min(layout.first_file_block);
+            for block in required {
+                if name != "gap" {
+                    self.require_marked(At::block(block), block);
+                } else if was_wiped {
+                    self.scan.used.insert(block);
+                }
+            }
         }
-        for block in self.layout.data.end..self.layout.blocks {
-            self.scan.used.insert(block);
+        if layout.log.start >= layout.data.end {
+            layout
+                .log
+                .clone()
+                .for_each(|block| self.scan.used.insert(block));
         }
     }
 
+    /// Reports the marked blocks that nothing holds, and adopts the other marks as they are. An
+    /// inode of unknown type may hold any block, so while there is one, no block counts as leaked.
     fn check_leaks(&mut self) {
         const STRIDE: usize = 512;
-        let pieces = self
-            .marked
-            .0
-            .chunks(STRIDE)
-            .zip(self.scan.used.0.chunks(STRIDE));
-        for (index, _) in pieces
-            .enumerate()
-            .filter(|(_, (marked, used))| marked != used)
-        {
+        let all_known = self.scan.files.iter().all(File::is_known);
+        for (index, marked) in self.marked.0.chunks(STRIDE).enumerate() {
+            if *marked == self.scan.used.0[index * STRIDE..][..STRIDE] {
+                continue;
+            }
             let first = (index * STRIDE * 8) as u32;
-            for block in first..self.layout.data.end.min(first + STRIDE as u32 * 8) {
-                if self.marked.contains(block) && !self.scan.used.contains(block) {
+            for block in first..self.layout.blocks.min(first + STRIDE as u32 * 8) {
+                if !self.marked.contains(block) || self.scan.used.contains(block) {
+                    continue;
+                }
+                if all_known
+                    && self
+                        .layout
+                        .file_blocks()
+                        .any(|blocks| blocks.contains(&block))
+                {
                     let (at, fix) = (At::block(block), Fix::RewriteBitmap);
                     let detail = "the block is marked in use but nothing holds it";
                     self.findings.add(ProblemKind::LeakedBlock, at, detail, fix);
+                } else {
+                    self.scan.used.insert(block);
                 }
             }
         }

@@ -1,8 +1,8 @@
 //! The checker. It reads the disk directly, with the log replayed in memory, and never writes.
 //!
 //! `blocks` goes through the inodes and compares what they hold with the bitmap. `tree` goes
-//! through the directories and compares what they name with the inodes. Each problem comes with a
-//! [`Fix`], which `repair` can apply.
+//! through the directories and compares what they name with the inodes. A problem comes with a
+//! [`Fix`], which `repair` can apply, unless that could destroy what a modified kernel wrote.
 
 mod blocks;
 mod repair;
@@ -13,7 +13,7 @@ use alloc::string::ToString;
 use alloc::vec::Vec;
 use core::fmt::Display;
 
-use crate::disk::{BlockDevice, BlockIo};
+use crate::disk::{BlockDevice, BlockIo, Blocks};
 use crate::error::{Error, Result};
 use crate::format::Layout;
 use crate::log::{LogState, read_log};
@@ -21,7 +21,7 @@ use crate::util::BitSet;
 
 use blocks::BlockScan;
 use repair::Fix;
-pub use repair::repair;
+pub use repair::{repair, repair_as};
 pub use report::{MAX_PROBLEMS, Problem, ProblemKind, Report};
 
 /// The most fixes that one pass of a repair remembers. Later passes find the rest.
@@ -30,18 +30,18 @@ const MAX_FIXES: usize = 1 << 18;
 /// Checks the volume on `device`. Damage is in the report; an error means that the device failed
 /// or that there is no usable superblock.
 pub fn check(device: &dyn BlockDevice) -> Result<Report> {
-    Ok(run_pass(device, &Layout::read(device)?)?.report)
+    check_as(device, &Layout::read(device)?)
 }
 
-/// How many problems the inodes and the bitmap have, if the volume is read by this layout. The
-/// count may stop once it is past `enough`.
-pub(crate) fn count_misfits(disk: &BlockIo, layout: &Layout, enough: u64) -> Result<u64> {
-    let mut findings = Findings {
-        enough: Some(enough),
-        ..Findings::default()
-    };
-    BlockScan::run(disk, layout, &mut findings)?;
-    Ok(findings.count)
+/// As [`check`], for a volume whose layout has been read already.
+pub fn check_as(device: &dyn BlockDevice, layout: &Layout) -> Result<Report> {
+    Ok(run_pass(device, layout, true)?.report)
+}
+
+/// As [`check_as`], but takes the home blocks as they are, whatever the log holds. This is for a
+/// volume that another kernel should have recovered. The report still says what the log holds.
+pub fn check_without_replay(device: &dyn BlockDevice, layout: &Layout) -> Result<Report> {
+    Ok(run_pass(device, layout, false)?.report)
 }
 
 struct Pass {
@@ -52,12 +52,16 @@ struct Pass {
     used: BitSet,
 }
 
-fn run_pass(device: &dyn BlockDevice, layout: &Layout) -> Result<Pass> {
+fn run_pass(device: &dyn BlockDevice, layout: &Layout, replay: bool) -> Result<Pass> {
+    layout.require_usable(device)?;
     let mut disk = BlockIo::borrowing(device, layout.block_size);
     let mut findings = Findings::default();
+    if let Err(error) = layout.require_fit() {
+        findings.keep(ProblemKind::Modified, At::default(), error);
+    }
     let log = match read_log(&disk, layout) {
         Ok((state, blocks)) => {
-            disk.overlay = blocks;
+            disk.overlay = if replay { blocks } else { Blocks::new() };
             state
         }
         Err(Error::Corrupt { block, what }) => {
@@ -73,6 +77,7 @@ fn run_pass(device: &dyn BlockDevice, layout: &Layout) -> Result<Pass> {
         log,
         omitted: findings.count - findings.problems.len() as u64,
         problems: findings.problems,
+        repairable: !findings.fixes.is_empty() && layout.require_fit().is_ok(),
         used_inodes: scan.files.len() as u32,
         directories: scan.files.iter().filter(|file| file.is_directory()).count() as u32,
         used_blocks: scan.used_blocks,
@@ -115,27 +120,14 @@ impl At<'_> {
 
 #[derive(Clone, Default)]
 struct Findings {
-    /// If this is set, problems are only counted, and there is no need to look for more than this.
-    enough: Option<u64>,
     count: u64,
     problems: Vec<Problem>,
     fixes: Vec<Fix>,
 }
 
 impl Findings {
-    fn is_listing(&self) -> bool {
-        self.enough.is_none()
-    }
-
-    fn has_enough(&self) -> bool {
-        self.enough.is_some_and(|enough| self.count > enough)
-    }
-
     fn add(&mut self, kind: ProblemKind, at: At, detail: impl Display, fix: Fix) {
         self.note(kind, at, detail);
-        if !self.is_listing() {
-            return;
-        }
         // A fix is safe only once those of earlier stages are made, so only the earliest are kept.
         if self
             .fixes
@@ -153,10 +145,19 @@ impl Findings {
         }
     }
 
+    /// Records a problem that repair leaves as it is.
+    fn keep(&mut self, kind: ProblemKind, at: At, detail: impl Display) {
+        let index = self.problems.len();
+        self.note(kind, at, detail);
+        if let Some(problem) = self.problems.get_mut(index) {
+            problem.kept = true;
+        }
+    }
+
     /// Records a problem that needs no fix of its own.
     fn note(&mut self, kind: ProblemKind, at: At, detail: impl Display) {
         self.count += 1;
-        if self.is_listing() && self.problems.len() < MAX_PROBLEMS {
+        if self.problems.len() < MAX_PROBLEMS {
             self.problems.push(Problem {
                 kind,
                 inode: at.inode,
@@ -164,6 +165,7 @@ impl Findings {
                 path: None,
                 detail: detail.to_string(),
                 entry: at.entry.map(<[u8]>::to_vec),
+                kept: false,
             });
         }
     }

@@ -7,7 +7,7 @@ use alloc::format;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
-use super::{Pass, Report, run_pass};
+use super::{Pass, Report, check_as, run_pass};
 use crate::access::Credentials;
 use crate::directory::{DirBlock, NewNode};
 use crate::disk::{BlockDevice, BlockIo, Blocks};
@@ -18,7 +18,7 @@ use crate::log::{Journal, LogState, read_log};
 use crate::metadata::{FileKind, Timestamp};
 use crate::options::MountOptions;
 use crate::sync::Unthreaded;
-use crate::util::{BitSet, first_clear_bit, put_words};
+use crate::util::{BitSet, count_set, first_clear_bit, put_words};
 use crate::volume::Volume;
 
 /// A repair that needs more passes than this is not converging.
@@ -67,6 +67,8 @@ pub(super) enum Fix {
     Adopt(u32),
     /// Mount the volume, which frees orphans and finishes truncations.
     Mount,
+    /// Free an inode of unknown type that has no name.
+    FreeUnnamed(u32),
 }
 
 /// The order of fixes: each trusts what the earlier ones have made sound.
@@ -84,6 +86,8 @@ pub(super) enum Stage {
     Links,
     Dots,
     Names,
+    /// Last, since any earlier fix may bring a name to light.
+    Unnamed,
 }
 
 impl Fix {
@@ -99,47 +103,47 @@ impl Fix {
             Self::SetLinks(..) => Stage::Links,
             Self::AddDot { .. } => Stage::Dots,
             Self::Adopt(_) | Self::Mount => Stage::Names,
+            Self::FreeUnnamed(_) => Stage::Unnamed,
         }
     }
 }
 
 /// Replays the log and repairs the volume on `device`, keeping files that no path leads to in
-/// `/lost+found`. Returns what was wrong; on success the volume checks clean.
+/// `/lost+found`. Returns what was wrong. On success the volume checks clean, but for any problem
+/// that [is kept](super::Problem::is_kept).
 pub fn repair(device: Arc<dyn BlockDevice>) -> Result<Report> {
-    let layout = Layout::read(&*device)?;
-    let found = run_pass(&*device, &layout)?.report;
-    if found.is_clean() && found.log == LogState::Empty {
+    repair_as(device.clone(), &Layout::read(&*device)?)
+}
+
+/// As [`repair`], for a volume whose layout has been read already.
+pub fn repair_as(device: Arc<dyn BlockDevice>, layout: &Layout) -> Result<Report> {
+    layout.require_fit()?;
+    let found = check_as(&*device, layout)?;
+    if !found.is_repairable() && found.log == LogState::Empty {
         return Ok(found);
     }
-    require(
-        !device.is_read_only() && layout.is_writable(),
-        Error::ReadOnly,
-    )?;
+    require(!device.is_read_only(), Error::ReadOnly)?;
     let disk = BlockIo::borrowing(&*device, layout.block_size);
-    let journal = Journal::new(&layout, MountOptions::default());
+    let journal = Journal::new(layout, MountOptions::default());
     if found.log != LogState::Empty {
-        journal.recover(&disk, &read_log(&disk, &layout)?.1)?;
+        journal.recover(&disk, &read_log(&disk, layout)?.1)?;
     }
 
     for _ in 0..MAX_PASSES {
-        let Pass {
-            report,
-            fixes,
-            used,
-        } = run_pass(&*device, &layout)?;
-        let free = layout.data.len() as u32 - report.used_blocks;
+        let Pass { fixes, used, .. } = run_pass(&*device, layout, true)?;
+        let free = layout.data.len() as u32 - count_set(&used.0, &layout.data);
         let mut fixer = BlockFixer {
             disk: &disk,
-            layout: &layout,
+            layout,
             used,
             free,
-            next: 0,
+            next: layout.data.start,
         };
         match fixes.first().map(Fix::stage) {
             None => return Ok(found),
             Some(Stage::Log) => journal.recover(&disk, &Blocks::new())?,
             Some(Stage::Bitmap) => disk.write_from(layout.bitmap.start, &fixer.used.0)?,
-            Some(Stage::Dots | Stage::Names) => fix_mounted(device.clone(), &layout, &fixes)?,
+            Some(Stage::Dots | Stage::Names) => fix_mounted(device.clone(), layout, &fixes)?,
             Some(_) => fixes.iter().try_for_each(|&fix| fixer.apply(fix))?,
         }
         disk.flush(layout.bitmap.start)?;
@@ -160,7 +164,9 @@ struct BlockFixer<'a> {
 impl BlockFixer<'_> {
     fn apply(&mut self, fix: Fix) -> Result<()> {
         match fix {
-            Fix::FreeInode(number) => self.edit_slot(number, |slot| *slot = None),
+            Fix::FreeInode(number) | Fix::FreeUnnamed(number) => {
+                self.edit_slot(number, |slot| *slot = None)
+            }
             Fix::NewRoot => self.new_root(),
             Fix::Copy(pointer, block) => {
                 let copy = self.copy(block)?;
@@ -229,6 +235,9 @@ impl BlockFixer<'_> {
                 InodeSlot::Used(inode) => Some(inode),
                 _ => None,
             };
+            if slot.is_none() {
+                spec.encode_inode(None, &mut bytes[offset..]);
+            }
             edit(&mut slot);
             spec.encode_inode(slot.as_ref(), &mut bytes[offset..]);
         })
@@ -252,6 +261,7 @@ impl BlockFixer<'_> {
 fn fix_mounted(device: Arc<dyn BlockDevice>, layout: &Layout, fixes: &[Fix]) -> Result<()> {
     let options = MountOptions {
         lazy: true,
+        no_log: !layout.has_usable_log(),
         ..MountOptions::default()
     };
     let (scheduler, clock) = (Arc::new(Unthreaded), Arc::new(Timestamp::default()));
@@ -295,6 +305,8 @@ fn lost_and_found(volume: &Volume) -> Result<Inode> {
         Ok(_) | Err(Error::NoSpace | Error::NoInodes | Error::TooManyLinks | Error::LogFull) => {
             Ok(root)
         }
+        // The name is taken by an inode of unknown type.
+        Err(Error::Corrupt { .. }) => Ok(root),
         Err(error) => Err(error),
     }
 }

@@ -28,12 +28,18 @@ pub struct Report {
     pub directories: u32,
     /// The data blocks that files hold.
     pub used_blocks: u32,
+    pub(super) repairable: bool,
 }
 
 impl Report {
     /// Whether nothing at all is wrong.
     pub fn is_clean(&self) -> bool {
         self.problems.is_empty()
+    }
+
+    /// Whether [`repair`](crate::repair) would put anything right.
+    pub fn is_repairable(&self) -> bool {
+        self.repairable
     }
 
     /// Whether nothing is wrong but what a crash leaves and the next mount clears.
@@ -59,6 +65,14 @@ pub struct Problem {
     pub(super) detail: String,
     /// The name of the entry concerned, in the directory `inode`.
     pub(super) entry: Option<Vec<u8>>,
+    pub(super) kept: bool,
+}
+
+impl Problem {
+    /// Whether repair leaves this as it is, since it may be the work of a modified kernel.
+    pub fn is_kept(&self) -> bool {
+        self.kept
+    }
 }
 
 impl fmt::Display for Problem {
@@ -133,6 +147,8 @@ pub enum ProblemKind {
     Orphan,
     /// A file was truncated, and has yet to free its blocks.
     UnfinishedTruncate,
+    /// The volume is in a format that its layout misreads, so the other problems may not be real.
+    Modified,
 }
 
 impl ProblemKind {
@@ -157,6 +173,7 @@ impl ProblemKind {
             Self::BadLinkCount => "bad-link-count",
             Self::Orphan => "orphan",
             Self::UnfinishedTruncate => "unfinished-truncate",
+            Self::Modified => "modified-format",
         }
     }
 }

@@ -24,7 +24,8 @@ const MAX_REPORTED_PATH: usize = 4096;
 /// An inode in use, and what the directories say of it.
 pub(super) struct File {
     number: u32,
-    kind: FileKind,
+    /// The kind, or else the unknown type's number.
+    kind: core::result::Result<FileKind, u16>,
     links: u16,
     size: u64,
     /// For a directory, the index and address of each data block.
@@ -43,19 +44,34 @@ impl File {
             kind, links, size, ..
         } = *inode;
         Self {
-            number,
-            kind,
+            kind: Ok(kind),
             links,
             size,
             blocks,
+            ..Self::unknown(number, 0)
+        }
+    }
+
+    /// An inode of unknown type, none of whose other fields can be trusted.
+    pub(super) fn unknown(number: u32, code: u16) -> Self {
+        Self {
+            number,
+            kind: Err(code),
+            links: 0,
+            size: 0,
+            blocks: Vec::new(),
             reached: false,
             name: None,
             references: 0,
         }
     }
 
+    pub(super) fn is_known(&self) -> bool {
+        self.kind.is_ok()
+    }
+
     pub(super) fn is_directory(&self) -> bool {
-        self.kind == FileKind::Directory
+        self.kind == Ok(FileKind::Directory)
     }
 
     fn is_lost(&self) -> bool {
@@ -261,6 +277,9 @@ impl TreeChecker<'_> {
             return self.reject(ProblemKind::DanglingEntry, dir, place, entry, detail);
         };
         let File { kind, reached, .. } = self.files[child];
+        let Ok(kind) = kind else {
+            return self.reach(child, dir, entry);
+        };
         if kind == FileKind::Directory && reached {
             let detail = format_args!("is a second name for directory {}", entry.inode);
             return self.reject(ProblemKind::LinkedDirectory, dir, place, entry, detail);
@@ -279,19 +298,25 @@ impl TreeChecker<'_> {
                 "is one link too many",
             );
         }
-        self.files[counted].references += 1;
+        if kind != FileKind::Directory || self.layout.spec().counts_subdirectories {
+            self.files[counted].references += 1;
+        }
         self.check_type(dir, place, entry, kind, entry.inode);
-        if !reached {
-            self.files[child].reached = true;
-            self.files[child].name = Some((self.files[dir].number, entry.name.to_vec()));
-            self.pending
-                .extend((kind == FileKind::Directory).then_some(child));
+        self.reach(child, dir, entry);
+    }
+
+    /// Records the first name that is found for a file, and queues it if it is a directory.
+    fn reach(&mut self, child: usize, dir: usize, entry: &Entry) {
+        let (parent, file) = (self.files[dir].number, &mut self.files[child]);
+        if !file.reached {
+            (file.reached, file.name) = (true, Some((parent, entry.name.to_vec())));
+            self.pending.extend(file.is_directory().then_some(child));
         }
     }
 
     /// Checks the type in an entry, where entries have one.
     fn check_type(&mut self, dir: usize, at: EntryAt, entry: &Entry, kind: FileKind, inode: u32) {
-        if self.layout.spec().fixed_entry.is_none() && entry.kind != Some(kind) {
+        if self.layout.spec().fixed_entry().is_none() && entry.kind != Some(kind) {
             let fix = Fix::Retarget(at, inode, kind);
             self.report_entry(
                 ProblemKind::BadEntry,
@@ -347,12 +372,15 @@ impl TreeChecker<'_> {
         for index in 0..self.files.len() {
             let File {
                 number,
+                kind,
                 links,
                 reached,
                 ..
             } = self.files[index];
             let (at, expected) = (At::inode(self.layout, number), self.expected_links(index));
-            if !reached && links == 0 {
+            if let Err(code) = kind {
+                self.report_unknown_type(number, code, reached);
+            } else if !reached && links == 0 {
                 let detail = "the file was unlinked while in use; the next mount will free it";
                 self.findings
                     .add(ProblemKind::Orphan, at, detail, Fix::Mount);
@@ -362,6 +390,19 @@ impl TreeChecker<'_> {
                 self.findings
                     .add(ProblemKind::BadLinkCount, at, detail, fix);
             }
+        }
+    }
+
+    /// A modified kernel may have more types, so such an inode is freed only if it has no name.
+    fn report_unknown_type(&mut self, number: u32, code: u16, named: bool) {
+        let (kind, at) = (ProblemKind::BadType, At::inode(self.layout, number));
+        if named && number != self.layout.root {
+            let detail = format_args!("the type {code} is unknown, so the inode is left as it is");
+            self.findings.keep(kind, at, detail);
+        } else {
+            let detail = format_args!("the type {code} is unknown");
+            self.findings
+                .add(kind, at, detail, Fix::FreeUnnamed(number));
         }
     }
 

@@ -10,14 +10,14 @@ use crate::format::{Entry, Layout, Spec};
 use crate::metadata::FileKind;
 
 pub(crate) struct DirBlock {
-    spec: &'static Spec,
+    spec: Spec,
     bytes: Vec<u8>,
 }
 
 impl DirBlock {
     pub(crate) fn new(layout: &Layout, bytes: Vec<u8>) -> Self {
         Self {
-            spec: layout.spec(),
+            spec: *layout.spec(),
             bytes,
         }
     }
@@ -45,12 +45,12 @@ impl DirBlock {
     }
 
     pub(crate) fn entry_at(&self, offset: usize) -> Option<Entry<'_>> {
-        self.spec.encoding.decode_entry(&self.bytes[offset..])
+        self.spec.decode_entry(&self.bytes[offset..])
     }
 
     /// The offset of the first malformed entry, if there is one.
     pub(crate) fn malformed_at(&self) -> Option<usize> {
-        if self.spec.fixed_entry.is_some() {
+        if self.spec.fixed_entry().is_some() {
             return None;
         }
         let end = self
@@ -71,7 +71,7 @@ impl DirBlock {
     /// Adds a name in the first place with room. Like the next two, this returns the offset of the
     /// entry, or `None` if it changed nothing.
     pub(crate) fn insert(&mut self, name: &[u8], inode: u32, kind: FileKind) -> Option<usize> {
-        let size = self.spec.encoding.entry_size(name.len());
+        let size = self.spec.entry_size(name.len());
         let (offset, host) = self
             .slots()
             .find(|(_, host)| host.length - self.needs(host) >= size)?;
@@ -104,7 +104,7 @@ impl DirBlock {
         let before = self
             .slots()
             .find(|(start, entry)| start + entry.length == offset);
-        match before.filter(|_| self.spec.fixed_entry.is_none()) {
+        match before.filter(|_| self.spec.fixed_entry().is_none()) {
             Some((before, _)) => _ = self.edit(before, |entry| entry.length += length)?,
             None => self.put_unused(offset, length),
         }
@@ -120,7 +120,7 @@ impl DirBlock {
         if entry.inode == 0 {
             0
         } else {
-            self.spec.encoding.entry_size(entry.name.len())
+            self.spec.entry_size(entry.name.len())
         }
     }
 
@@ -151,6 +151,6 @@ impl DirBlock {
     fn put(&mut self, offset: usize, entry: &Entry) {
         let bytes = &mut self.bytes[offset..offset + entry.length];
         bytes.fill(0);
-        self.spec.encoding.encode_entry(entry, bytes);
+        self.spec.encode_entry(entry, bytes);
     }
 }

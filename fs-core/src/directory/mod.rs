@@ -148,7 +148,7 @@ impl Locked<'_> {
         inode: u32,
         kind: FileKind,
     ) -> Result<()> {
-        let size = self.layout().spec().encoding.entry_size(name.len());
+        let size = self.layout().spec().entry_size(name.len());
         let roomy = self
             .index()?
             .room

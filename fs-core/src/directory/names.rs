@@ -92,7 +92,7 @@ impl Inode {
         dir.transact(|dir, tx| {
             match node {
                 NewNode::Directory => {
-                    dir.add_link()?;
+                    dir.add_subdirectory_link()?;
                     file.add_entry(tx, b".", inode.number(), disk.kind)?;
                     file.add_entry(tx, b"..", dir.number(), disk.kind)?;
                 }
@@ -125,7 +125,8 @@ impl Inode {
         self.volume().complete()
     }
 
-    /// Removes a name of a file that is not a directory.
+    /// Removes a name of a file that is not a directory. An inode of unknown type only loses the
+    /// name; [`repair`](crate::repair) frees one that has none.
     pub fn unlink(&self, who: &Credentials, name: &[u8]) -> Result<()> {
         self.remove(who, name, false)
     }
@@ -143,7 +144,15 @@ impl Inode {
             _ => require(!is_dot(name), Error::IsDirectory)?,
         }
         let inode = dir.find(name)?.ok_or(Error::NotFound)?;
-        let mut file = inode.lock()?;
+        let mut file = match inode.lock() {
+            Err(Error::Corrupt { .. }) if !as_directory && inode.has_unknown_type()? => {
+                dir.permit(who, Access::WRITE)?;
+                dir.transact(|dir, tx| dir.remove_entry(tx, name))?;
+                drop(dir);
+                return self.volume().complete();
+            }
+            file => file?,
+        };
         dir.permit_removal(who, &file.disk)?;
         file.require_removable(as_directory)?;
         dir.transact(|dir, tx| {
@@ -191,7 +200,7 @@ impl Locked<'_> {
     /// The inode for a new file in this directory, if `who` may make such a file here.
     fn new_inode(&self, who: &Credentials, node: NewNode, mut mode: u16) -> Result<DiskInode> {
         let (layout, spec) = (self.layout(), self.layout().spec());
-        require(spec.kinds.contains(&node.kind()), Error::Unsupported)?;
+        require(spec.stores(node.kind()), Error::Unsupported)?;
         let mut disk = DiskInode::new(node.kind(), self.fs.clock.now());
         disk.links = 1;
         match node {
@@ -215,7 +224,7 @@ impl Locked<'_> {
         Ok(disk)
     }
 
-    pub(super) fn add_link(&mut self) -> Result<()> {
+    fn add_link(&mut self) -> Result<()> {
         require(
             self.disk.links < self.layout().spec().max_links,
             Error::TooManyLinks,
@@ -224,8 +233,20 @@ impl Locked<'_> {
         Ok(())
     }
 
-    /// Counts one subdirectory fewer.
+    /// Counts one subdirectory more, if the volume counts them.
+    pub(super) fn add_subdirectory_link(&mut self) -> Result<()> {
+        if self.layout().spec().counts_subdirectories {
+            self.add_link()
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Counts one subdirectory fewer, if the volume counts them.
     pub(super) fn drop_subdirectory_link(&mut self) -> Result<()> {
+        if !self.layout().spec().counts_subdirectories {
+            return Ok(());
+        }
         let counted = self.disk.links > self.layout().spec().directory_links;
         require(counted, self.corrupt("a directory's link count is too low"))?;
         self.disk.links -= 1;

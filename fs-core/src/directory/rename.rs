@@ -165,7 +165,7 @@ impl<'a> Parents<'a> {
         }
         if let Some(to) = self.other.as_mut().filter(|_| source.disk.is_directory()) {
             self.from.drop_subdirectory_link()?;
-            to.add_link()?;
+            to.add_subdirectory_link()?;
             let modified = source.disk.mtime;
             source.retarget_entry(tx, b"..", to.number(), FileKind::Directory)?;
             source.disk.mtime = modified;

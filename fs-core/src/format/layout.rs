@@ -1,11 +1,14 @@
 //! Where things are: the regions of a volume, and the arithmetic of inodes and their blocks.
 
+use alloc::string::{String, ToString};
 use core::fmt;
 use core::ops::Range;
 
-use super::{Format, InodeSlot, LogHeader, Spec};
-use crate::disk::BlockIo;
-use crate::error::Result;
+use faultblk_units::RoundedSize;
+
+use super::{Format, InodeSlot, LayoutOptions, LogHeader, Spec, is_free, xv6};
+use crate::disk::{BlockDevice, BlockIo};
+use crate::error::{Error, Result, require};
 use crate::metadata::FileKind;
 
 /// The most blocks in a volume, which bounds the checker's two bitmaps at 32 MiB each.
@@ -25,9 +28,10 @@ const MIN_WRITABLE_LOG_BLOCKS: usize = 10;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Layout {
-    /// The format.
+    /// The format. If the volume is a modified xv6, this is the closest preset: see [`Self::name`].
     pub format: Format,
     /// Whether the image reads equally well as `xv6` and `xv6-big`, so that `xv6` is a guess.
+    /// [`Self::undetermined`] tells of every such guess.
     pub assumed: bool,
     /// The size of a block in bytes.
     pub block_size: u32,
@@ -43,48 +47,38 @@ pub struct Layout {
     pub inode_table: Range<u32>,
     /// One bit for each block of the volume, set if it is in use.
     pub bitmap: Range<u32>,
-    /// The blocks that files can have.
+    /// The blocks that are given to files.
     pub data: Range<u32>,
+    pub(crate) spec: Spec,
+    /// The lowest block that a file can have. Some modified kernels put files in a gap.
+    pub(crate) first_file_block: u32,
+    /// If the image does not show the meaning of every address, how long a file it does show.
+    pub(crate) confirmed_blocks: Option<u64>,
+    pub(crate) misfit: Option<&'static str>,
+    /// Whether the user wants the volume used even if it does not fit, or has no log.
+    pub(crate) forced: bool,
 }
 
-/// What a block is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// What an image does not show about its layout, because none of its files is large enough.
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Region {
-    /// Block 0.
-    Boot,
-    /// Block 1.
-    Superblock,
-    /// The first block of the log.
-    LogHeader,
-    /// A later block of the log, counted from 1.
-    Log(u32),
-    /// A block of the inode table.
-    Inodes {
-        /// Its first inode.
-        first: u32,
-        /// Its last inode.
-        last: u32,
-    },
-    /// A block of the bitmap.
-    Bitmap,
-    /// A block that a file can have.
-    Data,
-    /// Padding, or a block past the end.
-    Unused,
+pub struct Undetermined {
+    /// Files of up to this many bytes use only addresses whose meaning the image shows.
+    pub confirmed_size: u64,
+    /// The layout that is assumed for larger files. If there is none, they are refused.
+    pub assumed: Option<String>,
 }
 
-impl fmt::Display for Region {
+impl fmt::Display for Undetermined {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Boot => f.write_str("boot block"),
-            Self::Superblock => f.write_str("superblock"),
-            Self::LogHeader => f.write_str("log header"),
-            Self::Log(index) => write!(f, "log block {index}"),
-            Self::Inodes { first, last } => write!(f, "inodes {first}-{last}"),
-            Self::Bitmap => f.write_str("bitmap"),
-            Self::Data => f.write_str("data"),
-            Self::Unused => f.write_str("unused"),
+        let size = RoundedSize(self.confirmed_size);
+        write!(
+            f,
+            "the image does not show how a file of over {size} is stored"
+        )?;
+        match &self.assumed {
+            Some(layout) => write!(f, "; assuming {layout}"),
+            None => f.write_str(", so none is written"),
         }
     }
 }
@@ -125,6 +119,103 @@ impl Tree {
 }
 
 impl Layout {
+    /// A layout with no gap from the inodes on. `edges` are the starts of the inode table, the
+    /// bitmap and the data, and the end of the data.
+    pub(crate) fn new(
+        spec: Spec,
+        blocks: u32,
+        inodes: u32,
+        log: Range<u32>,
+        edges: [u32; 4],
+    ) -> Self {
+        let [inode_table, bitmap, data, end] = edges;
+        Self {
+            format: spec.format,
+            assumed: false,
+            block_size: spec.block_size,
+            blocks,
+            inodes,
+            root: spec.root,
+            log,
+            inode_table: inode_table..bitmap,
+            bitmap: bitmap..data,
+            data: data..end,
+            spec,
+            first_file_block: data,
+            confirmed_blocks: None,
+            misfit: None,
+            forced: false,
+        }
+    }
+
+    /// The format's name and the parameters that differ from it, as [`LayoutOptions`] reads them:
+    /// `xv6`, or `xv6-x86,direct=11,double=1`.
+    pub fn name(&self) -> String {
+        match self.format {
+            Format::UfsLog => self.format.to_string(),
+            _ => LayoutOptions::describing(&self.spec).to_string(),
+        }
+    }
+
+    /// The size of an inode in bytes.
+    pub fn inode_size(&self) -> usize {
+        self.spec.inode_size
+    }
+
+    /// How many direct, indirect, double-indirect and triple-indirect addresses an inode has.
+    pub fn addresses(&self) -> [usize; 4] {
+        self.spec.addresses
+    }
+
+    /// The longest name, in bytes.
+    pub fn max_name(&self) -> usize {
+        self.spec.max_name
+    }
+
+    /// Whether the volume stores symbolic links.
+    pub fn has_symlinks(&self) -> bool {
+        self.spec.symlinks
+    }
+
+    /// What shows that the volume is a modified xv6 which this layout misreads, if anything does.
+    /// Such a volume is neither mounted nor repaired, unless it was read with `force`.
+    pub fn misfit(&self) -> Option<&'static str> {
+        self.misfit
+    }
+
+    /// What the volume does not show about its layout, if there is anything.
+    pub fn undetermined(&self) -> Option<Undetermined> {
+        let most = self.max_file_size();
+        let confirmed_size = most.min(self.confirmed_blocks? * u64::from(self.block_size));
+        let assumed = (confirmed_size < most).then(|| self.name());
+        Some(Undetermined {
+            confirmed_size,
+            assumed,
+        })
+    }
+
+    /// What is unusual about the volume without being damage.
+    pub fn notes(&self) -> impl Iterator<Item = &'static str> {
+        let notes = [
+            (
+                !self.spec.counts_subdirectories,
+                "every directory's link count is 1, whatever its subdirectories; it is kept so",
+            ),
+            (
+                self.first_file_block < self.bitmap.end,
+                "files lie in a gap, where a kernel that swaps will overwrite them; no new block is put there",
+            ),
+        ];
+        notes
+            .into_iter()
+            .filter_map(|(applies, note)| applies.then_some(note))
+    }
+
+    /// Whether the log is long enough to change the volume through.
+    pub fn has_usable_log(&self) -> bool {
+        self.log.len() >= MIN_WRITABLE_LOG_BLOCKS
+    }
+
     /// The size of the volume in bytes.
     pub fn bytes(&self) -> u64 {
         u64::from(self.blocks) * u64::from(self.block_size)
@@ -132,9 +223,10 @@ impl Layout {
 
     /// The size of the largest file in bytes.
     pub fn max_file_size(&self) -> u64 {
-        let (spec, fanout) = (self.spec(), u64::from(self.block_size / 4));
-        let indirect: u64 = (1..=spec.depth as u32).map(|depth| fanout.pow(depth)).sum();
-        (spec.direct as u64 + indirect) * u64::from(self.block_size)
+        let fanout = u64::from(self.block_size / 4);
+        let blocks = (self.spec.addresses.iter().rev())
+            .fold(0, |deeper, &count| deeper * fanout + count as u64);
+        self.spec.max_size.min(blocks * u64::from(self.block_size))
     }
 
     /// The most blocks that one commit writes.
@@ -145,28 +237,43 @@ impl Layout {
         }
     }
 
-    /// Says what `block` is for.
-    pub fn region(&self, block: u32) -> Region {
-        match block {
-            0 => Region::Boot,
-            1 => Region::Superblock,
-            _ if self.log.contains(&block) => match block - self.log.start {
-                0 => Region::LogHeader,
-                index => Region::Log(index),
-            },
-            _ if self.used_inode_blocks().contains(&block) => {
-                let first = (block - self.inode_table.start) * self.inodes_per_block();
-                let last = self.inodes.min(first + self.inodes_per_block()) - 1;
-                Region::Inodes { first, last }
-            }
-            _ if self.bitmap.contains(&block) => Region::Bitmap,
-            _ if self.data.contains(&block) => Region::Data,
-            _ => Region::Unused,
-        }
+    pub(crate) fn spec(&self) -> &Spec {
+        &self.spec
     }
 
-    pub(crate) fn spec(&self) -> &'static Spec {
-        self.format.spec()
+    /// Changes the parameters of an xv6 volume.
+    pub(crate) fn set_spec(&mut self, spec: Spec) -> Result<()> {
+        self.spec = xv6::checked(spec)?;
+        self.format = self.spec.format;
+        self.flaw()
+            .map_or(Ok(()), |flaw| Err(Error::corrupt(1, flaw)))
+    }
+
+    pub(crate) fn with_addresses(&self, addresses: [usize; 4]) -> Result<Self> {
+        let mut layout = self.clone();
+        layout
+            .set_spec(Spec {
+                addresses,
+                ..self.spec
+            })
+            .map(|()| layout)
+    }
+
+    /// Fails unless the layout is possible and the volume fits on `device`.
+    pub(crate) fn require_usable(&self, device: &dyn BlockDevice) -> Result<()> {
+        if let Some(flaw) = self.flaw() {
+            return Err(Error::corrupt(1, flaw));
+        }
+        let short = Error::corrupt(1, "the image is shorter than its superblock says");
+        require(self.bytes() <= device.size(), short)
+    }
+
+    /// Fails if the layout misreads the volume, unless the user insists.
+    pub(crate) fn require_fit(&self) -> Result<()> {
+        match self.misfit {
+            Some(what) if !self.forced => Err(Error::Modified(what)),
+            _ => Ok(()),
+        }
     }
 
     /// Says what is impossible about this layout, if anything is. The other methods rely on it.
@@ -178,11 +285,21 @@ impl Layout {
             data,
             ..
         } = self;
-        let order = match self.format {
-            Format::Xv6Rev8 => [inode_table, bitmap, data, log],
-            _ => [log, inode_table, bitmap, data],
+        let order = if log.start > bitmap.start {
+            [inode_table, bitmap, data, log]
+        } else {
+            [log, inode_table, bitmap, data]
         };
         let edges = order.into_iter().flat_map(|range| [range.start, range.end]);
+        let Spec {
+            format,
+            block_size,
+            root,
+            ..
+        } = self.spec;
+        if (format, block_size, root) != (self.format, self.block_size, self.root) {
+            return Some("the layout's format, block size or root has been changed");
+        }
         let bitmap_blocks =
             self.blocks.div_ceil(self.bits_per_block())..=self.blocks / self.bits_per_block() + 1;
         if self.blocks > MAX_BLOCKS {
@@ -214,15 +331,35 @@ impl Layout {
         listed.min(self.log.len().saturating_sub(1) as u32)
     }
 
-    /// Whether the log is long enough to change the volume through.
-    pub(crate) fn is_writable(&self) -> bool {
-        self.log.len() >= MIN_WRITABLE_LOG_BLOCKS
+    /// The most blocks that one commit writes, even in a volume that is written without a log.
+    pub(crate) fn commit_capacity(&self) -> u32 {
+        if self.has_usable_log() {
+            self.log_capacity()
+        } else {
+            STOCK_LOG_CAPACITY
+        }
     }
 
     pub(crate) fn is_loggable(&self, block: u32) -> bool {
-        [&self.inode_table, &self.bitmap, &self.data]
-            .iter()
-            .any(|range| range.contains(&block))
+        self.inode_table.contains(&block)
+            || self.bitmap.contains(&block)
+            || self.is_file_block(block)
+    }
+
+    /// Whether a file can have `block`.
+    pub(crate) fn is_file_block(&self, block: u32) -> bool {
+        self.data.contains(&block)
+            || ((self.first_file_block..self.blocks).contains(&block)
+                && !self.log.contains(&block)
+                && !(self.inode_table.start..self.bitmap.end).contains(&block))
+    }
+
+    /// The blocks that the bitmap marks only if a file has them: the data, and a gap with files.
+    pub(crate) fn file_blocks(&self) -> impl Iterator<Item = Range<u32>> + use<> {
+        let gap = self.first_file_block..self.log.start.min(self.inode_table.start);
+        [gap, self.data.clone()]
+            .into_iter()
+            .filter(|blocks| !blocks.is_empty())
     }
 
     pub(crate) fn bits_per_block(&self) -> u32 {
@@ -245,36 +382,44 @@ impl Layout {
         (self.inode_table.start + number / per_block, offset)
     }
 
-    fn used_inode_blocks(&self) -> Range<u32> {
-        self.inode_table.start..self.locate_inode(self.inodes - 1).0 + 1
-    }
-
-    /// Shows `visit` every inode that is not free, reading the table in large pieces.
-    pub(crate) fn scan_inodes(
+    /// Shows `visit` the bytes of every inode that is not free, reading the table in large pieces.
+    pub(crate) fn scan_table(
         &self,
         disk: &BlockIo,
-        mut visit: impl FnMut(u32, InodeSlot) -> Result<()>,
+        mut visit: impl FnMut(u32, &[u8]) -> Result<()>,
     ) -> Result<()> {
-        let (spec, numbers) = (self.spec(), self.inode_numbers());
+        let numbers = self.inode_numbers();
         let blocks = self.inode_table.start..self.locate_inode(numbers.end - 1).0 + 1;
+        let mut number = 0;
         for piece in disk.pieces(blocks) {
-            let first = (piece.start - self.inode_table.start) * self.inodes_per_block();
-            for (number, bytes) in (first..).zip(disk.read_range(piece)?.chunks(spec.inode_size)) {
-                // Every format opens an inode with its type, which is zero if it is free.
-                if bytes[..2] != [0, 0] && numbers.contains(&number) {
-                    visit(number, spec.decode_inode(bytes))?;
+            for block in disk.read_range(piece)?.chunks(disk.block_size) {
+                for bytes in block.chunks_exact(self.spec.inode_size) {
+                    if !is_free(bytes) && numbers.contains(&number) {
+                        visit(number, bytes)?;
+                    }
+                    number += 1;
                 }
             }
         }
         Ok(())
     }
 
+    /// Shows `visit` every inode that is not free.
+    pub(crate) fn scan_inodes(
+        &self,
+        disk: &BlockIo,
+        mut visit: impl FnMut(u32, InodeSlot) -> Result<()>,
+    ) -> Result<()> {
+        self.scan_table(disk, |number, bytes| {
+            visit(number, self.spec.decode_inode(bytes))
+        })
+    }
+
     /// The tree for each address of an inode, in order.
     pub(crate) fn trees(&self) -> impl Iterator<Item = Tree> + use<> {
-        let (spec, fanout) = (self.spec(), u64::from(self.block_size / 4));
+        let fanout = u64::from(self.block_size / 4);
         let mut first = 0;
-        (1..=spec.direct + spec.depth).map(move |count| {
-            let depth = count.saturating_sub(spec.direct) as u32;
+        super::depths(self.spec.addresses).map(move |depth| {
             let tree = Tree {
                 depth,
                 first,
@@ -301,7 +446,9 @@ impl Layout {
 
     /// A directory's size is a multiple of this.
     pub(crate) fn directory_unit(&self) -> u64 {
-        self.spec().fixed_entry.unwrap_or(self.block_size as usize) as u64
+        self.spec()
+            .fixed_entry()
+            .unwrap_or(self.block_size as usize) as u64
     }
 
     /// How many blocks it takes to hold `bytes`.

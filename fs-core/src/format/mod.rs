@@ -1,8 +1,11 @@
-//! The image formats. A format is a [`Spec`] of numbers, an [`Encoding`] of inodes and directory
+//! The image formats. A format is a [`Spec`] of numbers, an encoding of inodes and directory
 //! entries, and a superblock that gives a [`Layout`]. The layers know nothing else about it.
+//!
+//! There are two encodings: `ufs` is fixed, and `xv6` has `parameters`. A [`Format`] is a preset.
 
-mod detect;
 mod layout;
+mod parameters;
+mod region;
 pub(crate) mod ufs;
 pub(crate) mod xv6;
 
@@ -13,9 +16,11 @@ use crate::metadata::{DeviceNumber, FileKind, Metadata, Timestamp};
 use crate::options::ParseError;
 
 pub(crate) use layout::Tree;
-pub use layout::{Layout, Region};
+pub use layout::{Layout, Undetermined};
+pub use parameters::LayoutOptions;
+pub use region::Region;
 
-/// An image format.
+/// An image format. Each of the xv6 formats is a preset, which [`LayoutOptions`] can modify.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Format {
@@ -44,12 +49,18 @@ impl Format {
 
     /// The name on a command line, such as `xv6-big`.
     pub fn name(self) -> &'static str {
-        self.spec().name
+        match self {
+            Self::Xv6 => "xv6",
+            Self::Xv6Big => "xv6-big",
+            Self::Xv6X86 => "xv6-x86",
+            Self::Xv6Rev8 => "xv6-rev8",
+            Self::UfsLog => "ufs-log",
+        }
     }
 
     /// Whether it stores symbolic links.
     pub fn has_symlinks(self) -> bool {
-        self.spec().kinds.contains(&FileKind::Symlink)
+        self.spec().symlinks
     }
 
     /// Whether it stores modes, owners and times.
@@ -97,32 +108,41 @@ impl FromStr for Format {
 }
 
 /// All that the layers need to know about a format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Spec {
-    name: &'static str,
-    /// The block sizes allowed, the default first.
-    pub(crate) block_sizes: &'static [u32],
-    pub(crate) root: u32,
+    /// The preset that is closest to these parameters.
+    pub(crate) format: Format,
+    pub(crate) block_size: u32,
+    /// The number that opens an xv6 superblock, or 0 if there is none.
+    pub(crate) magic: u32,
     pub(crate) inode_size: usize,
-    /// An inode has this many direct addresses, and then one for each depth of indirection.
-    direct: usize,
-    pub(crate) depth: usize,
-    pub(crate) kinds: &'static [FileKind],
+    /// The offsets of an inode's fields.
+    pub(crate) links_at: usize,
+    pub(crate) size_at: usize,
+    pub(crate) addresses_at: usize,
+    /// How many addresses an inode has of each depth of indirection, the direct ones first.
+    pub(crate) addresses: [usize; 4],
+    pub(crate) max_name: usize,
+    pub(crate) symlinks: bool,
+    /// Whether a subdirectory adds to its parent's link count.
+    pub(crate) counts_subdirectories: bool,
+
+    // No parameter changes the rest.
+    pub(crate) root: u32,
     /// Whether inodes hold a mode, an owner, times and a count of blocks.
     pub(crate) permissions: bool,
-    pub(crate) max_name: usize,
+    /// The largest size that an inode can record.
+    pub(crate) max_size: u64,
     pub(crate) max_links: u16,
     /// One more than the highest inode number that an entry can hold.
     pub(crate) max_inodes: u32,
     /// The link count of a directory that has no subdirectory.
     pub(crate) directory_links: u16,
-    /// The length of every directory entry, if they do not vary.
-    pub(crate) fixed_entry: Option<usize>,
     pub(crate) log_header: LogHeader,
-    pub(crate) encoding: &'static dyn Encoding,
 }
 
 /// How a log header says that a transaction is committed.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum LogHeader {
     /// By a count that is not zero.
     Counted,
@@ -143,23 +163,6 @@ impl LogHeader {
     }
 }
 
-/// How a format spells inodes and directory entries.
-pub(crate) trait Encoding: Sync {
-    fn decode_inode(&self, bytes: &[u8]) -> InodeSlot;
-
-    /// Stores an inode in `bytes`, which are zero.
-    fn encode_inode(&self, inode: &DiskInode, bytes: &mut [u8]);
-
-    /// The room that an entry needs for a name of this length.
-    fn entry_size(&self, name_length: usize) -> usize;
-
-    /// Reads the entry that opens `bytes`, the rest of a block. `None` means that it is malformed.
-    fn decode_entry<'a>(&self, bytes: &'a [u8]) -> Option<Entry<'a>>;
-
-    /// Stores an entry in `bytes`, which are zero and as long as the entry.
-    fn encode_entry(&self, entry: &Entry, bytes: &mut [u8]);
-}
-
 /// A directory entry. The entries of a block cover it exactly.
 #[derive(Clone, Copy)]
 pub(crate) struct Entry<'a> {
@@ -172,14 +175,19 @@ pub(crate) struct Entry<'a> {
 }
 
 /// What one place in the inode table holds.
+#[expect(
+    clippy::large_enum_variant,
+    reason = "nearly every slot that is decoded is in use"
+)]
 pub(crate) enum InodeSlot {
     Free,
     Used(DiskInode),
-    UnknownType,
+    /// An inode with this type, which the format does not have.
+    UnknownType(u16),
 }
 
 /// The most addresses in an inode of any format.
-const ADDRESSES: usize = 15;
+const ADDRESSES: usize = (xv6::MAX_INODE_BYTES - xv6::RISCV.addresses_at) / 4;
 
 /// An inode, with the fields of every format.
 #[derive(Clone, Copy)]
@@ -247,19 +255,96 @@ impl DiskInode {
 }
 
 impl Spec {
-    pub(crate) fn decode_inode(&self, bytes: &[u8]) -> InodeSlot {
-        match self.encoding.decode_inode(&bytes[..self.inode_size]) {
-            InodeSlot::Used(inode) if !self.kinds.contains(&inode.kind) => InodeSlot::UnknownType,
-            slot => slot,
+    fn is_ufs(&self) -> bool {
+        self.format == Format::UfsLog
+    }
+
+    /// Whether there can be files of this kind.
+    pub(crate) fn stores(&self, kind: FileKind) -> bool {
+        match kind {
+            FileKind::Symlink => self.symlinks,
+            _ => self.is_ufs() || xv6::KINDS.contains(&kind),
         }
     }
 
-    /// Stores an inode at the start of `bytes`, or a free slot if there is none.
-    pub(crate) fn encode_inode(&self, inode: Option<&DiskInode>, bytes: &mut [u8]) {
-        let bytes = &mut bytes[..self.inode_size];
-        bytes.fill(0);
-        if let Some(inode) = inode {
-            self.encoding.encode_inode(inode, bytes);
+    pub(crate) fn address_count(&self) -> usize {
+        self.addresses.iter().sum()
+    }
+
+    /// How many words an inode has from its first address to its end.
+    pub(crate) fn address_room(&self) -> usize {
+        self.inode_size.saturating_sub(self.addresses_at) / 4
+    }
+
+    /// The most indirect blocks between an inode and a data block.
+    pub(crate) fn depth(&self) -> usize {
+        self.addresses
+            .iter()
+            .rposition(|&count| count > 0)
+            .unwrap_or(0)
+    }
+
+    /// Reads the inode at the start of `bytes`.
+    pub(crate) fn decode_inode(&self, bytes: &[u8]) -> InodeSlot {
+        let bytes = &bytes[..self.inode_size];
+        if self.is_ufs() {
+            ufs::decode_inode(bytes)
+        } else {
+            xv6::decode_inode(self, bytes)
         }
     }
+
+    /// Updates the inode at the start of `bytes`, or frees it if there is none. Fields that we do
+    /// not know keep their values for the life of a file, and are zero in a new one.
+    pub(crate) fn encode_inode(&self, inode: Option<&DiskInode>, bytes: &mut [u8]) {
+        let bytes = &mut bytes[..self.inode_size];
+        if inode.is_none() || is_free(bytes) {
+            bytes.fill(0);
+        }
+        match inode {
+            Some(inode) if self.is_ufs() => ufs::encode_inode(inode, bytes),
+            Some(inode) => xv6::encode_inode(self, inode, bytes),
+            None => {}
+        }
+    }
+
+    /// The length of every directory entry, if they do not vary.
+    pub(crate) fn fixed_entry(&self) -> Option<usize> {
+        (!self.is_ufs()).then(|| xv6::entry_size(self))
+    }
+
+    /// The room that an entry needs for a name of this length.
+    pub(crate) fn entry_size(&self, name_length: usize) -> usize {
+        self.fixed_entry().unwrap_or(ufs::entry_size(name_length))
+    }
+
+    /// Reads the entry that opens `bytes`, the rest of a block. `None` means that it is malformed.
+    pub(crate) fn decode_entry<'a>(&self, bytes: &'a [u8]) -> Option<Entry<'a>> {
+        if self.is_ufs() {
+            ufs::decode_entry(bytes)
+        } else {
+            xv6::decode_entry(self, bytes)
+        }
+    }
+
+    /// Stores an entry in `bytes`, which are zero and as long as the entry.
+    pub(crate) fn encode_entry(&self, entry: &Entry, bytes: &mut [u8]) {
+        if self.is_ufs() {
+            ufs::encode_entry(entry, bytes)
+        } else {
+            xv6::encode_entry(entry, bytes)
+        }
+    }
+}
+
+/// The depth of each address, given how many there are of each depth.
+pub(crate) fn depths(addresses: [usize; 4]) -> impl Iterator<Item = u32> {
+    (0..)
+        .zip(addresses)
+        .flat_map(|(depth, count)| core::iter::repeat_n(depth, count))
+}
+
+/// Every format opens an inode with its type, which is zero if it is free.
+fn is_free(inode: &[u8]) -> bool {
+    inode[..2] == [0, 0]
 }

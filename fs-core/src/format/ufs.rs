@@ -2,10 +2,10 @@
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{DiskInode, Encoding, Entry, Format, InodeSlot, Layout, LogHeader, Spec};
+use super::{DiskInode, Entry, Format, InodeSlot, Layout, LogHeader, Spec};
 use crate::error::{Error, Result, require};
 use crate::metadata::{DeviceNumber, FileKind, Timestamp};
-use crate::util::{put, put_words, u16_at, u32_at, u64_at};
+use crate::util::{put, put_words, u16_at, u32_at, u64_at, words};
 
 const MAGIC: &[u8; 8] = b"ufs-log\0";
 const VERSION: u32 = 1;
@@ -23,22 +23,27 @@ const KINDS: [FileKind; 7] = [
     FileKind::Socket,
 ];
 
+pub(crate) const BLOCK_SIZES: [u32; 2] = [4096, 8192];
+
 pub(super) const SPEC: Spec = Spec {
-    name: "ufs-log",
-    block_sizes: &[8192, 4096],
-    root: 2,
+    format: Format::UfsLog,
+    block_size: 8192,
+    magic: 0,
     inode_size: 128,
-    direct: 12,
-    depth: 3,
-    kinds: &KINDS,
-    permissions: true,
+    links_at: 2,
+    size_at: 8,
+    addresses_at: 52,
+    addresses: [12, 1, 1, 1],
     max_name: 255,
+    symlinks: true,
+    counts_subdirectories: true,
+    root: 2,
+    permissions: true,
+    max_size: u64::MAX,
     max_links: u16::MAX,
     max_inodes: u32::MAX,
     directory_links: 2,
-    fixed_entry: None,
     log_header: LogHeader::Checksummed,
-    encoding: &Ufs,
 };
 
 /// The number that UNIX gives a type, in the top of a mode and in a directory entry.
@@ -59,7 +64,7 @@ fn kind(number: u8) -> Option<FileKind> {
 }
 
 /// Reads the superblock that was found `block_size` bytes in, if it has the magic number.
-pub(super) fn decode_superblock(bytes: &[u8], block_size: u32) -> Result<Option<Layout>> {
+pub(crate) fn decode_superblock(bytes: &[u8], block_size: u32) -> Result<Option<Layout>> {
     if !bytes.starts_with(MAGIC) {
         return Ok(None);
     }
@@ -88,18 +93,11 @@ pub(super) fn decode_superblock(bytes: &[u8], block_size: u32) -> Result<Option<
         size == block_size,
         "the superblock's block size disagrees with its place",
     )?;
-    Ok(Some(Layout {
-        format: Format::UfsLog,
-        assumed: false,
-        block_size,
-        blocks,
-        inodes,
-        root: SPEC.root,
-        log: log..log_end,
-        inode_table: inode_table..bitmap,
-        bitmap: bitmap..data,
-        data: data..blocks,
-    }))
+    let (spec, edges) = (
+        Spec { block_size, ..SPEC },
+        [inode_table, bitmap, data, blocks],
+    );
+    Ok(Some(Layout::new(spec, blocks, inodes, log..log_end, edges)))
 }
 
 pub(crate) fn encode_superblock(layout: &Layout, block: &mut [u8]) {
@@ -120,83 +118,84 @@ pub(crate) fn encode_superblock(layout: &Layout, block: &mut [u8]) {
     put(block, CHECKSUM_OFFSET, &checksum.to_le_bytes());
 }
 
-struct Ufs;
-
-impl Encoding for Ufs {
-    fn decode_inode(&self, bytes: &[u8]) -> InodeSlot {
-        let mode = u16_at(bytes, 0);
-        let Some(kind) = kind((mode >> 12) as u8) else {
-            return if mode == 0 {
-                InodeSlot::Free
-            } else {
-                InodeSlot::UnknownType
-            };
+pub(super) fn decode_inode(bytes: &[u8]) -> InodeSlot {
+    let mode = u16_at(bytes, 0);
+    let Some(kind) = kind((mode >> 12) as u8) else {
+        return if mode == 0 {
+            InodeSlot::Free
+        } else {
+            InodeSlot::UnknownType(mode >> 12)
         };
-        let time = |offset| Timestamp {
-            seconds: u64_at(bytes, offset) as i64,
-            nanos: u32_at(bytes, offset + 8).min(Timestamp::MAX_NANOS),
-        };
-        InodeSlot::Used(DiskInode {
-            kind,
-            mode: mode & 0o7777,
-            links: u16_at(bytes, 2),
-            truncating: u32_at(bytes, 4) & TRUNCATING != 0,
-            size: u64_at(bytes, 8),
-            atime: time(16),
-            mtime: time(28),
-            ctime: time(40),
-            addresses: core::array::from_fn(|index| u32_at(bytes, 52 + 4 * index)),
-            uid: u32_at(bytes, 112),
-            gid: u32_at(bytes, 116),
-            blocks: u32_at(bytes, 120),
-            device: DeviceNumber {
-                major: u16_at(bytes, 124),
-                minor: u16_at(bytes, 126),
-            },
-        })
-    }
+    };
+    let time = |offset| Timestamp {
+        seconds: u64_at(bytes, offset) as i64,
+        nanos: u32_at(bytes, offset + 8).min(Timestamp::MAX_NANOS),
+    };
+    let mut addresses = words(&bytes[SPEC.addresses_at..]).take(SPEC.address_count());
+    InodeSlot::Used(DiskInode {
+        kind,
+        mode: mode & 0o7777,
+        links: u16_at(bytes, SPEC.links_at),
+        truncating: u32_at(bytes, 4) & TRUNCATING != 0,
+        size: u64_at(bytes, SPEC.size_at),
+        atime: time(16),
+        mtime: time(28),
+        ctime: time(40),
+        addresses: core::array::from_fn(|_| addresses.next().unwrap_or(0)),
+        uid: u32_at(bytes, 112),
+        gid: u32_at(bytes, 116),
+        blocks: u32_at(bytes, 120),
+        device: DeviceNumber {
+            major: u16_at(bytes, 124),
+            minor: u16_at(bytes, 126),
+        },
+    })
+}
 
-    fn encode_inode(&self, inode: &DiskInode, bytes: &mut [u8]) {
-        let mode = u16::from(code(inode.kind)) << 12 | inode.mode;
-        put(bytes, 0, &mode.to_le_bytes());
-        put(bytes, 2, &inode.links.to_le_bytes());
-        put_words(bytes, 4, &[if inode.truncating { TRUNCATING } else { 0 }]);
-        put(bytes, 8, &inode.size.to_le_bytes());
-        for (offset, time) in [(16, inode.atime), (28, inode.mtime), (40, inode.ctime)] {
-            put(bytes, offset, &time.seconds.to_le_bytes());
-            put_words(bytes, offset + 8, &[time.nanos]);
-        }
-        put_words(bytes, 52, &inode.addresses);
-        put_words(bytes, 112, &[inode.uid, inode.gid, inode.blocks]);
-        put(bytes, 124, &inode.device.major.to_le_bytes());
-        put(bytes, 126, &inode.device.minor.to_le_bytes());
+pub(super) fn encode_inode(inode: &DiskInode, bytes: &mut [u8]) {
+    let mode = u16::from(code(inode.kind)) << 12 | inode.mode;
+    put(bytes, 0, &mode.to_le_bytes());
+    put(bytes, SPEC.links_at, &inode.links.to_le_bytes());
+    put_words(bytes, 4, &[if inode.truncating { TRUNCATING } else { 0 }]);
+    put(bytes, SPEC.size_at, &inode.size.to_le_bytes());
+    for (offset, time) in [(16, inode.atime), (28, inode.mtime), (40, inode.ctime)] {
+        put(bytes, offset, &time.seconds.to_le_bytes());
+        put_words(bytes, offset + 8, &[time.nanos]);
     }
+    put_words(
+        bytes,
+        SPEC.addresses_at,
+        &inode.addresses[..SPEC.address_count()],
+    );
+    put_words(bytes, 112, &[inode.uid, inode.gid, inode.blocks]);
+    put(bytes, 124, &inode.device.major.to_le_bytes());
+    put(bytes, 126, &inode.device.minor.to_le_bytes());
+}
 
-    fn entry_size(&self, name_length: usize) -> usize {
-        ENTRY_HEADER + name_length.next_multiple_of(4)
-    }
+pub(super) fn entry_size(name_length: usize) -> usize {
+    ENTRY_HEADER + name_length.next_multiple_of(4)
+}
 
-    fn decode_entry<'a>(&self, bytes: &'a [u8]) -> Option<Entry<'a>> {
-        let header = bytes.get(..ENTRY_HEADER)?;
-        let (length, name_length) = (usize::from(u16_at(header, 4)), usize::from(header[7]));
-        let after = bytes.len().checked_sub(length)?;
-        let fits = length >= self.entry_size(name_length) && (after == 0 || after >= ENTRY_HEADER);
-        (fits && length.is_multiple_of(4)).then(|| Entry {
-            inode: u32_at(header, 0),
-            kind: kind(header[6]),
-            name: &bytes[ENTRY_HEADER..][..name_length],
-            length,
-        })
-    }
+pub(super) fn decode_entry(bytes: &[u8]) -> Option<Entry<'_>> {
+    let header = bytes.get(..ENTRY_HEADER)?;
+    let (length, name_length) = (usize::from(u16_at(header, 4)), usize::from(header[7]));
+    let after = bytes.len().checked_sub(length)?;
+    let fits = length >= entry_size(name_length) && (after == 0 || after >= ENTRY_HEADER);
+    (fits && length.is_multiple_of(4)).then(|| Entry {
+        inode: u32_at(header, 0),
+        kind: kind(header[6]),
+        name: &bytes[ENTRY_HEADER..][..name_length],
+        length,
+    })
+}
 
-    fn encode_entry(&self, entry: &Entry, bytes: &mut [u8]) {
-        put_words(bytes, 0, &[entry.inode]);
-        put(bytes, 4, &(entry.length as u16).to_le_bytes());
-        put(
-            bytes,
-            6,
-            &[entry.kind.map_or(0, code), entry.name.len() as u8],
-        );
-        put(bytes, ENTRY_HEADER, entry.name);
-    }
+pub(super) fn encode_entry(entry: &Entry, bytes: &mut [u8]) {
+    put_words(bytes, 0, &[entry.inode]);
+    put(bytes, 4, &(entry.length as u16).to_le_bytes());
+    put(
+        bytes,
+        6,
+        &[entry.kind.map_or(0, code), entry.name.len() as u8],
+    );
+    put(bytes, ENTRY_HEADER, entry.name);
 }

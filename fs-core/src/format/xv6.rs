@@ -1,121 +1,122 @@
-//! The four xv6 formats. They differ in block size, superblock and the use of an inode's addresses.
+//! The xv6 format: its four presets, the limits of its parameters, and its inodes and entries.
 
-use super::{DiskInode, Encoding, Entry, Format, InodeSlot, Layout, LogHeader, Spec};
+use alloc::string::ToString;
+
+use super::{DiskInode, Entry, Format, InodeSlot, Layout, LayoutOptions, LogHeader, Spec};
+use crate::error::{Error, Result, require};
 use crate::metadata::{DeviceNumber, FileKind, Timestamp};
 use crate::util::{put, put_words, u16_at, u32_at, until_nul, words};
 
-const MAGIC: u32 = 0x1020_3040;
-/// Where our `mkfs` names the format, after the words that stock kernels read.
-const TAG_OFFSET: usize = 32;
-const TAG_BYTES: usize = 16;
+pub(crate) const MAGIC: u32 = 0x1020_3040;
+pub(crate) const BLOCK_SIZES: [u32; 4] = [512, 1024, 2048, 4096];
+pub(crate) const MAX_INODE_BYTES: usize = 512;
+/// The sizes of a directory entry that divide every block size.
+pub(crate) const ENTRY_SIZES: [usize; 6] = [8, 16, 32, 64, 128, 256];
 
-const ENTRY_BYTES: usize = 16;
-const ADDRESSES: usize = 13;
+/// Where our `mkfs` tags a superblock with the name of an unmodified `xv6` or `xv6-big`.
+const PRESET_TAG: core::ops::Range<usize> = 32..48;
+/// Where it tags any other. That is past the fields that a modified kernel may have added.
+const LAYOUT_TAG: core::ops::Range<usize> = 256..512;
+
 /// The file types, which count from 1.
-const KINDS: &[FileKind] = &[
+pub(super) const KINDS: [FileKind; 4] = [
     FileKind::Directory,
     FileKind::File,
     FileKind::CharDevice,
     FileKind::Symlink,
 ];
-/// In the otherwise unused minor number of a regular file: its truncation is unfinished.
+const MAJOR_AT: usize = 2;
+const MINOR_AT: usize = 4;
+/// In the minor number of a regular file: its truncation is unfinished.
 const TRUNCATING: u16 = u16::from_le_bytes(*b"tr");
 
 pub(super) const RISCV: Spec = Spec {
-    name: "xv6",
-    block_sizes: &[1024],
-    root: 1,
+    format: Format::Xv6,
+    block_size: 1024,
+    magic: MAGIC,
     inode_size: 64,
-    direct: 12,
-    depth: 1,
-    kinds: KINDS.split_at(3).0,
-    permissions: false,
+    links_at: 6,
+    size_at: 8,
+    addresses_at: 12,
+    addresses: [12, 1, 0, 0],
     max_name: 14,
+    symlinks: false,
+    counts_subdirectories: true,
+    root: 1,
+    permissions: false,
+    max_size: u32::MAX as u64,
     max_links: i16::MAX as u16,
     max_inodes: 1 << 16,
     directory_links: 1,
-    fixed_entry: Some(ENTRY_BYTES),
     log_header: LogHeader::Counted,
-    encoding: &Xv6,
 };
 pub(super) const BIG: Spec = Spec {
-    name: "xv6-big",
-    direct: 11,
-    depth: 2,
-    kinds: KINDS,
+    format: Format::Xv6Big,
+    addresses: [11, 1, 1, 0],
+    symlinks: true,
     ..RISCV
 };
 pub(super) const X86: Spec = Spec {
-    name: "xv6-x86",
-    block_sizes: &[512],
+    format: Format::Xv6X86,
+    block_size: 512,
+    magic: 0,
     ..RISCV
 };
 pub(super) const REV8: Spec = Spec {
-    name: "xv6-rev8",
+    format: Format::Xv6Rev8,
     ..X86
 };
 
-/// Reads the superblock of xv6-riscv, if `bytes` has its magic number. Unless it is tagged, `xv6`
-/// is only assumed.
-pub(super) fn decode_riscv(bytes: &[u8]) -> Option<Layout> {
-    (u32_at(bytes, 0) == MAGIC).then(|| {
-        let tag = until_nul(&bytes[TAG_OFFSET..][..TAG_BYTES]);
-        let mut formats = [Format::Xv6, Format::Xv6Big].into_iter();
-        let tagged = formats.find(|format| format.name().as_bytes() == tag);
-        let layout = decode_words(tagged.unwrap_or(Format::Xv6), &bytes[4..]);
-        Layout {
-            assumed: tagged.is_none(),
-            ..layout
-        }
-    })
-}
-
-/// Reads `bytes` as a superblock of xv6-public. There is no magic number to say that it is one.
-pub(super) fn decode_x86(bytes: &[u8]) -> Layout {
-    let has_starts = words(bytes).skip(4).take(3).any(|word| word != 0);
-    decode_words(
-        if has_starts {
-            Format::Xv6X86
-        } else {
-            Format::Xv6Rev8
-        },
-        bytes,
-    )
-}
-
-fn decode_words(format: Format, bytes: &[u8]) -> Layout {
-    let [
-        blocks,
-        data_blocks,
-        inodes,
-        log_blocks,
-        mut log,
-        mut inode_table,
-        mut bitmap,
-    ] = core::array::from_fn(|index| u32_at(bytes, 4 * index));
-    let mut data_end = blocks;
-    if format == Format::Xv6Rev8 {
-        data_end = blocks.saturating_sub(log_blocks);
-        (log, inode_table, bitmap) = (data_end, 2, inodes / 8 + 3);
-    }
-    let data = data_end.saturating_sub(data_blocks);
-    Layout {
-        format,
-        assumed: false,
-        block_size: format.spec().block_sizes[0],
-        blocks,
-        inodes,
-        root: format.spec().root,
-        log: log..log.saturating_add(log_blocks),
-        inode_table: inode_table..bitmap,
-        bitmap: bitmap..data,
-        data: data..data_end,
-    }
+/// Checks that the parameters are possible, and names the preset that they are closest to.
+pub(crate) fn checked(mut spec: Spec) -> Result<Spec> {
+    let expect = |condition, what| require(condition, Error::Geometry(what));
+    expect(
+        BLOCK_SIZES.contains(&spec.block_size),
+        "an xv6 block has 512, 1024, 2048 or 4096 bytes",
+    )?;
+    expect(
+        spec.inode_size <= MAX_INODE_BYTES && spec.inode_size.is_multiple_of(4),
+        "an inode's size must be a multiple of 4 bytes, up to 512",
+    )?;
+    expect(
+        [
+            RISCV.links_at,
+            spec.links_at,
+            spec.links_at + 2,
+            spec.size_at,
+        ]
+        .is_sorted()
+            && spec.size_at + 4 <= spec.addresses_at
+            && spec.links_at.is_multiple_of(2)
+            && (spec.size_at | spec.addresses_at).is_multiple_of(4),
+        "an inode's links, size and addresses must be aligned, and in that order from byte 6",
+    )?;
+    expect(spec.addresses[0] > 0, "an inode needs a direct address")?;
+    expect(
+        spec.address_count() <= spec.address_room(),
+        "the addresses do not fit in the inode",
+    )?;
+    expect(
+        ENTRY_SIZES.contains(&entry_size(&spec)),
+        "entries must divide a block, so a name has 6, 14, 30, 62, 126 or 254 bytes",
+    )?;
+    expect(
+        spec.format != Format::Xv6Rev8 || spec.magic == 0,
+        "xv6-rev8 has no magic number",
+    )?;
+    spec.format = match spec.format {
+        Format::Xv6Rev8 => Format::Xv6Rev8,
+        _ if spec.magic == 0 => Format::Xv6X86,
+        _ if spec.addresses == BIG.addresses && spec.symlinks => Format::Xv6Big,
+        _ => Format::Xv6,
+    };
+    Ok(spec)
 }
 
 pub(crate) fn encode_superblock(layout: &Layout, block: &mut [u8]) {
+    let spec = layout.spec();
     let words = [
-        MAGIC,
+        spec.magic,
         layout.blocks,
         layout.data.len() as u32,
         layout.inodes,
@@ -124,73 +125,103 @@ pub(crate) fn encode_superblock(layout: &Layout, block: &mut [u8]) {
         layout.inode_table.start,
         layout.bitmap.start,
     ];
-    match layout.format {
-        Format::Xv6Rev8 => put_words(block, 0, &words[1..5]),
-        Format::Xv6X86 => put_words(block, 0, &words[1..]),
-        format => {
-            put_words(block, 0, &words);
-            put(block, TAG_OFFSET, format.name().as_bytes());
-        }
-    }
+    let fields = match spec.format {
+        Format::Xv6Rev8 => &words[1..5],
+        Format::Xv6X86 => &words[1..],
+        _ => &words,
+    };
+    put_words(block, 0, fields);
+    let tag = if [RISCV, BIG].contains(spec) {
+        PRESET_TAG
+    } else {
+        LAYOUT_TAG
+    };
+    put(
+        block,
+        tag.start,
+        LayoutOptions::describing(spec).to_string().as_bytes(),
+    );
 }
 
-struct Xv6;
+/// The parameters that our `mkfs` left in the first sector of a superblock, if it made that.
+pub(crate) fn decode_tag(sector: &[u8]) -> Option<Spec> {
+    [PRESET_TAG, LAYOUT_TAG].into_iter().find_map(|place| {
+        let text = str::from_utf8(until_nul(&sector[place])).ok()?;
+        let options: LayoutOptions = text.parse().ok()?;
+        let preset = options.format.filter(|&format| format != Format::UfsLog)?;
+        options.apply(preset.spec()).ok()
+    })
+}
 
-impl Encoding for Xv6 {
-    fn decode_inode(&self, bytes: &[u8]) -> InodeSlot {
-        let [code, major, minor, links] = core::array::from_fn(|index| u16_at(bytes, 2 * index));
-        if code == 0 {
-            return InodeSlot::Free;
-        }
-        let Some(&kind) = KINDS.get(usize::from(code) - 1) else {
-            return InodeSlot::UnknownType;
-        };
-        let mut inode = DiskInode::new(kind, Timestamp::default());
-        if kind == FileKind::CharDevice {
-            inode.device = DeviceNumber { major, minor };
-        }
-        inode.truncating = kind == FileKind::File && minor == TRUNCATING;
-        inode.links = links;
-        inode.size = u32_at(bytes, 8).into();
-        for (address, word) in inode.addresses.iter_mut().zip(words(&bytes[12..])) {
-            *address = word;
-        }
-        InodeSlot::Used(inode)
+pub(super) fn decode_inode(spec: &Spec, bytes: &[u8]) -> InodeSlot {
+    let code = u16_at(bytes, 0);
+    if code == 0 {
+        return InodeSlot::Free;
     }
+    let Some(&kind) = KINDS
+        .get(usize::from(code) - 1)
+        .filter(|&&kind| spec.stores(kind))
+    else {
+        return InodeSlot::UnknownType(code);
+    };
+    let (major, minor) = (u16_at(bytes, MAJOR_AT), u16_at(bytes, MINOR_AT));
+    let mut inode = DiskInode::new(kind, Timestamp::default());
+    if kind == FileKind::CharDevice {
+        inode.device = DeviceNumber { major, minor };
+    }
+    inode.truncating = kind == FileKind::File && minor == TRUNCATING;
+    inode.links = u16_at(bytes, spec.links_at);
+    inode.size = u32_at(bytes, spec.size_at).into();
+    let addresses = inode.addresses[..spec.address_count()].iter_mut();
+    for (address, word) in addresses.zip(words(&bytes[spec.addresses_at..])) {
+        *address = word;
+    }
+    InodeSlot::Used(inode)
+}
 
-    fn encode_inode(&self, inode: &DiskInode, bytes: &mut [u8]) {
-        let position = KINDS.iter().position(|&kind| kind == inode.kind);
-        let code = position.expect("create refuses the other kinds") as u16 + 1;
-        let minor = if inode.truncating {
-            TRUNCATING
-        } else {
-            inode.device.minor
-        };
-        for (index, value) in [code, inode.device.major, minor, inode.links]
-            .iter()
-            .enumerate()
-        {
-            put(bytes, 2 * index, &value.to_le_bytes());
-        }
-        put_words(bytes, 8, &[inode.size as u32]);
-        put_words(bytes, 12, &inode.addresses[..ADDRESSES]);
+/// Stores the fields that we know, and leaves the rest of `bytes` as it is. That includes the
+/// device numbers of what is not a device, where some kernels keep an owner or a mode.
+pub(super) fn encode_inode(spec: &Spec, inode: &DiskInode, bytes: &mut [u8]) {
+    let position = KINDS.iter().position(|&kind| kind == inode.kind);
+    let code = position.expect("create refuses the other kinds") as u16 + 1;
+    let (major, minor) = match (inode.kind, u16_at(bytes, MAJOR_AT), u16_at(bytes, MINOR_AT)) {
+        (FileKind::CharDevice, ..) => (inode.device.major, inode.device.minor),
+        (FileKind::File, major, 0) if inode.truncating => (major, TRUNCATING),
+        (FileKind::File, major, TRUNCATING) if !inode.truncating => (major, 0),
+        (_, major, minor) => (major, minor),
+    };
+    let halves = [
+        (0, code),
+        (MAJOR_AT, major),
+        (MINOR_AT, minor),
+        (spec.links_at, inode.links),
+    ];
+    for (offset, value) in halves {
+        put(bytes, offset, &value.to_le_bytes());
     }
+    put_words(bytes, spec.size_at, &[inode.size as u32]);
+    put_words(
+        bytes,
+        spec.addresses_at,
+        &inode.addresses[..spec.address_count()],
+    );
+}
 
-    fn entry_size(&self, _: usize) -> usize {
-        ENTRY_BYTES
-    }
+/// An entry is an inode number and a name, which a C compiler pads to an even length.
+pub(super) fn entry_size(spec: &Spec) -> usize {
+    2 + spec.max_name.next_multiple_of(2)
+}
 
-    fn decode_entry<'a>(&self, bytes: &'a [u8]) -> Option<Entry<'a>> {
-        Some(Entry {
-            name: until_nul(bytes.get(2..ENTRY_BYTES)?),
-            inode: u16_at(bytes, 0).into(),
-            kind: None,
-            length: ENTRY_BYTES,
-        })
-    }
+pub(super) fn decode_entry<'a>(spec: &Spec, bytes: &'a [u8]) -> Option<Entry<'a>> {
+    Some(Entry {
+        name: until_nul(bytes.get(2..2 + spec.max_name)?),
+        inode: u16_at(bytes, 0).into(),
+        kind: None,
+        length: entry_size(spec),
+    })
+}
 
-    fn encode_entry(&self, entry: &Entry, bytes: &mut [u8]) {
-        put(bytes, 0, &(entry.inode as u16).to_le_bytes());
-        put(bytes, 2, entry.name);
-    }
+pub(super) fn encode_entry(entry: &Entry, bytes: &mut [u8]) {
+    put(bytes, 0, &(entry.inode as u16).to_le_bytes());
+    put(bytes, 2, entry.name);
 }

@@ -213,7 +213,7 @@ impl Locked<'_> {
             // At worst: the inode, the data, two chains of indirect blocks, and a different bitmap
             // block for each block allocated.
             let data_blocks = layout.blocks_for(rest.len() as u64) as usize + 1;
-            let room = 1 + 2 * (data_blocks + 2 * layout.spec().depth);
+            let room = 1 + 2 * (data_blocks + 2 * layout.spec().depth());
             match self.transact_partly(room, |file, tx| file.write_some(tx, position, rest)) {
                 Ok(count) => done += count,
                 Err(error) if done == 0 => return Err(error),

@@ -3,6 +3,7 @@
 //! Every address is checked as it is read, and an error names the block that held it.
 
 use alloc::vec::Vec;
+use core::sync::atomic::Ordering::Relaxed;
 
 use super::Locked;
 use crate::error::{Error, Result, require};
@@ -50,6 +51,13 @@ impl Locked<'_> {
     /// Finds block `index` of the file, allocating it and its indirect blocks if need be.
     pub(super) fn map_or_allocate(&mut self, tx: &mut Transaction, index: u64) -> Result<u32> {
         let (slot, mut tree) = self.tree_for(index)?;
+        if self
+            .layout()
+            .confirmed_blocks
+            .is_some_and(|confirmed| index >= confirmed)
+        {
+            self.fs.assumed_writes.fetch_add(1, Relaxed);
+        }
         let mut place = Place::Inode(slot);
         loop {
             let mut block = self.address(place)?;
@@ -171,7 +179,7 @@ impl Locked<'_> {
     }
 
     fn checked(&self, address: u32, place: Place) -> Result<u32> {
-        let valid = address == 0 || self.layout().data.contains(&address);
+        let valid = address == 0 || self.layout().is_file_block(address);
         let what = "it holds an address outside the data blocks";
         let error = match place {
             Place::Inode(_) => self.corrupt(what),

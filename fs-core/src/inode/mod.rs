@@ -26,9 +26,6 @@ use crate::volume::{Mounted, Volume};
 pub(crate) use map::Mapping;
 pub(crate) use table::{InodeScan, InodeTable};
 
-/// The size of the largest inode of any format.
-const MAX_INODE_BYTES: usize = 128;
-
 /// A reference to a file on a mounted volume.
 ///
 /// Dropping the last reference to a file that has no name frees it, which may sleep.
@@ -170,16 +167,25 @@ impl Inode {
         Ok(())
     }
 
-    /// Reads the inode from its block. `None` means that it is free.
-    fn load(&self) -> Result<Option<DiskInode>> {
+    /// Whether the inode has a type that the format does not have.
+    pub(crate) fn has_unknown_type(&self) -> Result<bool> {
+        Ok(matches!(self.read_slot()?, InodeSlot::UnknownType(_)))
+    }
+
+    fn read_slot(&self) -> Result<InodeSlot> {
         let Mounted { layout, log, .. } = &*self.volume.0;
         let (block, offset) = layout.locate_inode(self.number());
-        match layout
+        Ok(layout
             .spec()
-            .decode_inode(&log.cache.read(block)?[offset..])
-        {
+            .decode_inode(&log.cache.read(block)?[offset..]))
+    }
+
+    /// Reads the inode from its block. `None` means that it is free.
+    fn load(&self) -> Result<Option<DiskInode>> {
+        let layout = self.volume.layout();
+        match self.read_slot()? {
             InodeSlot::Free => Ok(None),
-            InodeSlot::UnknownType => Err(self.corrupt("an inode has an unknown type")),
+            InodeSlot::UnknownType(_) => Err(self.corrupt("an inode has an unknown type")),
             InodeSlot::Used(disk) => {
                 let error = self.corrupt("an inode has an impossible size");
                 require(disk.size <= layout.max_size(disk.kind), error).map(|()| Some(disk))
@@ -242,13 +248,16 @@ impl<'a> Locked<'a> {
     }
 
     fn store_as(&mut self, tx: &mut Transaction, disk: Option<&DiskInode>) -> Result<()> {
-        let spec = self.layout().spec();
-        let mut bytes = [0; MAX_INODE_BYTES];
-        spec.encode_inode(disk, &mut bytes);
         // The transaction may yet be undone, so the next lock reads the block again.
         self.state.cached = None;
-        let (block, offset) = self.layout().locate_inode(self.number());
-        tx.write(block, offset, &bytes[..spec.inode_size])
+        let (spec, (block, offset)) = (
+            self.layout().spec(),
+            self.layout().locate_inode(self.number()),
+        );
+        let mut buffer = self.fs.log.cache.read(block)?;
+        let mut bytes = buffer[offset..][..spec.inode_size].to_vec();
+        spec.encode_inode(disk, &mut bytes);
+        tx.write_locked(&mut buffer, offset, &bytes)
     }
 
     /// Runs a transaction that does as much as it has room for. The inode's block is logged first,

@@ -96,7 +96,7 @@ impl Journal {
     pub(crate) fn new(layout: &Layout, options: MountOptions) -> Self {
         Self {
             start: layout.log.start,
-            capacity: layout.log_capacity() as usize,
+            capacity: layout.commit_capacity() as usize,
             style: layout.spec().log_header,
             options,
             flushed: AtomicBool::new(false),

@@ -114,7 +114,10 @@ fn the_checker_names_each_kind_of_damage_and_repair_mends_it() {
         (BadRoot, Some("/"), |p| {
             p.set(p.layout.root, Field::Type, &[0, 0])
         }),
-        (BadType, None, |p| p.set(p.file, Field::Type, &[0xff, 0xff])),
+        (BadType, None, |p| {
+            p.set(p.file, Field::Type, &[0xff, 0xff]);
+            p.point(p.layout.root, "file", 0);
+        }),
         (BadAddress, Some("/file"), |p| {
             p.set(p.file, Field::Addresses, &[1, 0, 0, 0])
         }),
@@ -482,6 +485,12 @@ fn random_damage_never_panics_and_is_always_repaired() {
             for disk in [disk, used] {
                 let outcome = repair(disk.clone());
                 assert!(outcome.is_ok(), "{format}, seed {seed}: {outcome:?}");
+                // An inode of unknown type is kept for as long as it has a name.
+                for kept in check(&*disk).unwrap().problems {
+                    assert!(kept.is_kept(), "{format}, seed {seed}: {kept}");
+                    disk.poke(disk.field(kept.inode.unwrap(), Field::Type), &[0, 0]);
+                }
+                repair(disk.clone()).unwrap();
                 assert_clean(&disk);
                 // What checks clean must also work.
                 let mut pending = vec![try_mount(&disk, "").unwrap().root()];

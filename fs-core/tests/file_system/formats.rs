@@ -171,6 +171,7 @@ fn rev8(log_blocks: u32) -> Arc<RamDisk> {
     let layout = disk.layout();
     disk.poke(disk.block(layout.bitmap.start) + 16, &[0; 4]);
     let superblock = [160, 160 - layout.data.start - log_blocks, 16, log_blocks];
+    disk.poke(512 + 32, &[0; 480]);
     disk.poke(512, &superblock.map(u32::to_le_bytes).concat());
     disk
 }
@@ -197,14 +198,23 @@ fn a_log_at_the_end_that_is_marked_free_is_never_allocated() {
 }
 
 #[test]
-fn a_volume_with_no_log_or_too_short_a_one_is_read_only() {
+fn a_volume_with_no_log_or_too_short_a_one_is_read_only_but_can_be_repaired() {
     for log_blocks in [0, 3, 9] {
         let disk = rev8(log_blocks);
         assert_eq!(create(&boot(&disk, ""), "/a"), Err(Error::ReadOnly));
         assert_clean(&disk);
         disk.poke(disk.field(1, Field::Links), &[5]);
         assert!(!check(&*disk).unwrap().is_clean());
-        assert_eq!(fs_core::repair(disk), Err(Error::ReadOnly));
+        fs_core::repair(disk.clone()).unwrap();
+        assert_clean(&disk);
+
+        // Naming a lost file takes a mount that writes.
+        put(&boot(&disk, "force"), "/a", b"kept");
+        disk.poke(disk.block(disk.address(1, 0)) + 32, &[0; 16]);
+        fs_core::repair(disk.clone()).unwrap();
+        assert_clean(&disk);
+        let found = boot(&disk, "").resolve("/lost+found/#2").unwrap();
+        assert_eq!(contents(&found).unwrap(), b"kept");
     }
 }
 

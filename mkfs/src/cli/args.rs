@@ -5,19 +5,31 @@ use std::path::PathBuf;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
-use fs_core::Format;
+use fs_core::{Format, LayoutOptions};
 
 use crate::parse_size;
 
 /// Make, check, inspect, edit and mount xv6 images.
 ///
-/// The format is detected from the image. The exit status is 0 for success, 1 for a damaged image
+/// The layout of a stock or modified xv6 is worked out from the image. The exit status is 0 for success, 1 for a damaged image
 /// and 2 for any other failure, except that fsck follows fsck(8).
 #[derive(Parser)]
 #[command(name = "xv6fs", version, propagate_version = true)]
 pub(super) struct Cli {
     #[command(subcommand)]
     pub(super) command: Command,
+    /// How the format differs from stock xv6, such as block=4096,direct=11,double=1,name=30
+    ///
+    /// The keys are block, inode and name (bytes); direct, indirect, double and triple (numbers of
+    /// addresses); symlinks (yes or no); dir-links (counted or one); magic; links-at, size-at and
+    /// addresses-at (offsets in an inode); and for mkfs, gap (blocks before the log). A format's
+    /// name stands for all its values. What is left out is worked out from the image, or for mkfs
+    /// is as the format has it.
+    #[arg(long, global = true, value_name = "KEY=VALUE,...")]
+    pub(super) layout: Option<LayoutOptions>,
+    /// Go ahead although the layout does not fit, there is no log, or an undo file is out of date
+    #[arg(long, global = true)]
+    pub(super) force: bool,
 }
 
 #[derive(Subcommand)]
@@ -32,6 +44,13 @@ pub(super) enum Command {
     /// The log is replayed in memory. The exit status is 0 for a clean image, 1 for one repaired,
     /// 4 for problems left as found, 8 for an image that cannot be checked and 16 for wrong use.
     Fsck(Fsck),
+    /// Put back what a repair overwrote, and remove its undo file
+    Undo {
+        /// The image
+        image: PathBuf,
+        /// The undo file [default: that of the image's latest repair]
+        file: Option<PathBuf>,
+    },
     /// Draw an image's layout and the state of its log
     Info {
         /// The image
@@ -115,7 +134,7 @@ pub(super) struct Mkfs {
     /// Slots in the inode table
     #[arg(long, value_name = "N")]
     pub(super) inodes: Option<u32>,
-    /// Bytes a block, for ufs-log: 4096 or 8192
+    /// Bytes a block, for ufs-log: 4096 or 8192. For xv6, see --layout
     #[arg(long, value_name = "N")]
     pub(super) block_size: Option<u32>,
     /// Blocks in the log, with its header
@@ -139,6 +158,12 @@ pub(super) struct Fsck {
     /// Repair the image, keeping unreachable files in /lost+found
     #[arg(short = 'y', long, visible_short_aliases = ['a', 'p'])]
     pub(super) repair: bool,
+    /// Where a repair saves what it overwrites [default: IMAGE.undo, then IMAGE.undo.2, ...]
+    #[arg(long, value_name = "FILE", requires = "repair")]
+    pub(super) undo: Option<PathBuf>,
+    /// Repair without an undo file
+    #[arg(long, conflicts_with = "undo")]
+    pub(super) no_undo: bool,
     /// Change nothing, which is the default
     #[arg(short = 'n', conflicts_with = "repair")]
     no_change: bool,

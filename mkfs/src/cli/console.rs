@@ -2,7 +2,9 @@
 
 use std::fmt::Display;
 use std::io::{self, BufWriter, ErrorKind, Stdout, Write};
+use std::path::Path;
 
+use fs_core::Layout;
 use serde_json::Value;
 
 use crate::error::{At, Cause, Error, Result};
@@ -39,6 +41,14 @@ impl Console {
     pub(super) fn note(&mut self, text: impl Display) {
         let _ = self.out.flush();
         let _ = writeln!(io::stderr(), "xv6fs: {text}");
+    }
+
+    /// Warns that an image is being used by force, although its layout does not fit it.
+    pub(super) fn warn_of_misfit(&mut self, image: &Path, layout: &Layout) {
+        if let Some(what) = layout.misfit() {
+            let misfit = fs_core::Error::Modified(what);
+            self.note(format_args!("{}: warning: {misfit}", image.display()));
+        }
     }
 
     /// Reports how the command ended, and gives its exit status.

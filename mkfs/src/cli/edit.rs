@@ -23,7 +23,9 @@ pub(super) fn mkdir(image: &Image, path: &[u8], parents: bool) -> Result<()> {
 
 pub(super) fn remove(image: &Image, path: &[u8], recursive: bool) -> Result<()> {
     // Resolving the whole path refuses `file/`, which the split alone would let through.
-    image.find_link(path)?;
+    if path.ends_with(b"/") {
+        image.find_link(path)?;
+    }
     let (parent, name) = image.find_parent(path)?;
     Walk::default().remove(&parent, name, recursive)
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use faultblk_units::RoundedSize;
-use fs_core::{Layout, LogState, Region, Usage};
+use fs_core::{Layout, LayoutOptions, LogState, Usage};
 use serde_json::{Value, json};
 
 use super::console::{Console, count};
@@ -17,14 +17,23 @@ use crate::image::Image;
 
 /// The width of the bar that shows how full a region is.
 const GAUGE_CELLS: u64 = 20;
+const DEPTHS: [&str; 4] = ["direct", "indirect", "double-indirect", "triple-indirect"];
 
-pub(super) fn run(path: &Path, json: bool, console: &mut Console) -> Result<()> {
+pub(super) fn run(
+    path: &Path,
+    options: &LayoutOptions,
+    json: bool,
+    console: &mut Console,
+) -> Result<()> {
     let disk = ImageFile::open(path, Access::Read)?;
-    let layout = Layout::read(&disk).at(path.display())?;
+    let layout = Layout::read_as(&disk, options).at(path.display())?;
     // The layout is worth seeing even when the rest is too damaged to mount.
     let log = LogState::read(&disk, &layout).at(path.display());
-    let usage = Image::mount(path, disk, Arc::new(Host))
+    let usage = Image::mount(path, disk, layout.clone(), Arc::new(Host))
         .and_then(|image| image.volume.usage().at(path.display()));
+    if options.force {
+        console.warn_of_misfit(path, &layout);
+    }
     let info = Info {
         layout: &layout,
         log: log.as_ref().ok(),
@@ -54,53 +63,45 @@ struct Info<'a> {
 impl Info<'_> {
     fn summary(&self) -> String {
         let layout = self.layout;
-        format!(
-            "{}{}, {} blocks of {} bytes ({})\nnames of up to {} bytes, files of up to {}",
-            layout.format,
-            if layout.assumed {
-                " (assumed: it also fits xv6-big)"
-            } else {
-                ""
-            },
-            layout.blocks,
-            layout.block_size,
-            RoundedSize(layout.bytes()),
-            layout.format.max_name(),
-            RoundedSize(layout.max_file_size()),
-        )
+        let counts = layout
+            .addresses()
+            .into_iter()
+            .zip(DEPTHS)
+            .filter(|&(count, _)| count > 0);
+        let addresses = Vec::from_iter(counts.map(|(count, depth)| format!("{count} {depth}")));
+        let mut lines = vec![
+            format!(
+                "{}, {} blocks of {} bytes ({})",
+                layout.name(),
+                layout.blocks,
+                layout.block_size,
+                RoundedSize(layout.bytes())
+            ),
+            format!(
+                "inodes of {} bytes, with addresses: {}",
+                layout.inode_size(),
+                addresses.join(", ")
+            ),
+            format!(
+                "names of up to {} bytes, files of up to {}{}",
+                layout.max_name(),
+                RoundedSize(layout.max_file_size()),
+                if layout.has_symlinks() {
+                    ", symbolic links"
+                } else {
+                    ""
+                },
+            ),
+        ];
+        lines.extend(self.notes().map(|note| format!("note: {note}")));
+        lines.join("\n")
     }
 
-    /// Every block of the volume, in order, by region.
-    fn regions(&self) -> Vec<(&'static str, Range<u32>)> {
-        let Layout {
-            log,
-            inode_table,
-            bitmap,
-            data,
-            blocks,
-            ..
-        } = self.layout;
-        let mut edges = vec![0, 1, 2, *blocks];
-        edges.extend(
-            [log, inode_table, bitmap, data]
-                .iter()
-                .flat_map(|range| [range.start, range.end]),
-        );
-        edges.sort_unstable();
-        edges.dedup();
-        let name = |block| match self.layout.region(block) {
-            Region::Boot => "boot",
-            Region::Superblock => "superblock",
-            Region::LogHeader | Region::Log(_) => "log",
-            Region::Inodes { .. } => "inodes",
-            Region::Bitmap => "bitmap",
-            Region::Data => "data",
-            _ => "unused",
-        };
-        edges
-            .windows(2)
-            .map(|edge| (name(edge[0]), edge[0]..edge[1]))
-            .collect()
+    fn notes(&self) -> impl Iterator<Item = String> {
+        let undetermined = self.layout.undetermined().map(|open| open.to_string());
+        undetermined
+            .into_iter()
+            .chain(self.layout.notes().map(str::to_owned))
     }
 
     /// How much of a region is in use, out of how much, if that is known.
@@ -123,7 +124,7 @@ impl Info<'_> {
         let width = self.layout.blocks.to_string().len().max("block".len());
         let edge = |block: u32, left, right| format!("{block:>width$} {left}{:─<24}{right}", "");
         let mut lines = vec![format!("\n{:>width$}", "block")];
-        for (name, blocks) in self.regions() {
+        for (name, blocks) in self.layout.regions() {
             lines.push(if blocks.start == 0 {
                 edge(0, '┌', '┐')
             } else {
@@ -165,8 +166,19 @@ impl Info<'_> {
 
     fn to_json(&self) -> Value {
         let region = |(name, blocks): (&str, Range<u32>)| json!({ "name": name, "start": blocks.start, "blocks": blocks.len() });
+        let [direct, indirect, double, triple] = self.layout.addresses();
         json!({
             "format": self.layout.format.name(),
+            "layout": self.layout.name(),
+            "inode_size": self.layout.inode_size(),
+            "direct": direct,
+            "indirect": indirect,
+            "double": double,
+            "triple": triple,
+            "max_name": self.layout.max_name(),
+            "symlinks": self.layout.has_symlinks(),
+            "misfit": self.layout.misfit(),
+            "notes": self.notes().collect::<Value>(),
             "assumed": self.layout.assumed,
             "block_size": self.layout.block_size,
             "blocks": self.layout.blocks,
@@ -174,7 +186,7 @@ impl Info<'_> {
             "free_blocks": self.usage.map(|usage| usage.free_blocks),
             "free_inodes": self.usage.map(|usage| usage.free_inodes),
             "max_file_size": self.layout.max_file_size(),
-            "regions": self.regions().into_iter().map(region).collect::<Value>(),
+            "regions": self.layout.regions().into_iter().map(region).collect::<Value>(),
             "log": self.log.map(log_json),
         })
     }

@@ -7,13 +7,12 @@ use serde_json::{Value, json};
 
 use super::args::Ls;
 use super::console::{Console, STDOUT, set_text};
+use crate::Image;
 use crate::error::{At, Printable, Result};
 use crate::export::Observer;
 use crate::tree::{Node, Walk, split};
-use crate::{Access, Image};
 
-pub(super) fn run(request: &Ls, console: &mut Console) -> Result<()> {
-    let image = Image::open(&request.image, Access::Read)?;
+pub(super) fn run(image: &Image, request: &Ls, console: &mut Console) -> Result<()> {
     let path = request.path.as_encoded_bytes();
     let top = image.find_link(path)?;
     let mut listing = Listing {

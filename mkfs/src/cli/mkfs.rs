@@ -3,6 +3,7 @@
 use std::io;
 
 use faultblk_units::RoundedSize;
+use fs_core::LayoutOptions;
 
 use super::args::Mkfs;
 use super::console::{Console, count};
@@ -11,7 +12,12 @@ use crate::make::{Recipe, make};
 
 const EPOCH_VARIABLE: &str = "SOURCE_DATE_EPOCH";
 
-pub(super) fn run(request: Mkfs, by_alias: bool, console: &mut Console) -> Result<()> {
+pub(super) fn run(
+    request: Mkfs,
+    layout: &LayoutOptions,
+    by_alias: bool,
+    console: &mut Console,
+) -> Result<()> {
     let Mkfs {
         image,
         files,
@@ -36,7 +42,8 @@ pub(super) fn run(request: Mkfs, by_alias: bool, console: &mut Console) -> Resul
         time,
         files,
         from,
-        force,
+        force: force || layout.force,
+        layout: *layout,
     };
     if by_alias && let Some(blocks) = block_count(&recipe) {
         let block_size = recipe.options().layout().at(image.display())?.block_size;
@@ -45,8 +52,9 @@ pub(super) fn run(request: Mkfs, by_alias: bool, console: &mut Console) -> Resul
     }
     let layout = make(&image, &recipe).map_err(advise)?;
     console.line(format_args!(
-        "{}: {format}, {}, {} of {} bytes, {}",
+        "{}: {}, {}, {} of {} bytes, {}",
         image.display(),
+        layout.name(),
         RoundedSize(layout.bytes()),
         count(layout.blocks.into(), "block"),
         layout.block_size,

@@ -14,8 +14,9 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
+use fs_core::LayoutOptions;
 
-use crate::error::Result;
+use crate::error::{Cause, Result};
 use crate::{Access, Image, export, fuse};
 use args::{Cli, Command};
 use console::{Console, STDOUT};
@@ -36,36 +37,54 @@ pub fn main() -> ExitCode {
     if let Some(subcommand) = alias {
         arguments.splice(..1, ["xv6fs".into(), subcommand.into()]);
     }
-    let command = match Cli::try_parse_from(&arguments) {
-        Ok(cli) => cli.command,
+    let cli = match Cli::try_parse_from(&arguments) {
+        Ok(cli) => cli,
         Err(error) if error.use_stderr() && arguments.get(1).is_some_and(|word| word == "fsck") => {
             let _ = error.print();
             return fsck::WRONG_USE.into();
         }
         Err(error) => error.exit(),
     };
-    run(command, alias.is_some()).into()
+    run(cli, alias.is_some()).into()
 }
 
-fn run(command: Command, by_alias: bool) -> u8 {
-    let mut console = Console::new();
-    let outcome = match command {
-        Command::Fsck(request) => return fsck::run(&request, console),
-        Command::Mkfs(request) => mkfs::run(request, by_alias, &mut console),
-        Command::Info { image, json } => info::run(&image, json, &mut console),
-        Command::Ls(request) => ls::run(&request, &mut console),
-        Command::Cat { image, paths } => cat(&image, &paths, &mut console),
+fn run(cli: Cli, by_alias: bool) -> u8 {
+    let mut options = cli.layout.unwrap_or_default();
+    options.force |= cli.force;
+    let (options, mut console) = (&options, Console::new());
+    let mut read = |image: &Path, action: &dyn Fn(&Image, &mut Console) -> Result<()>| {
+        action(
+            &open(image, Access::Read, options, &mut console)?,
+            &mut console,
+        )
+    };
+    let outcome = match cli.command {
+        Command::Ls(request) => read(&request.image, &|image, console| {
+            ls::run(image, &request, console)
+        }),
+        Command::Cat { image, paths } => read(&image, &|image, console| {
+            paths.iter().try_for_each(|path| {
+                image
+                    .find(path.as_bytes())?
+                    .stream(&mut console.out, STDOUT)
+            })
+        }),
         Command::Get {
             image,
             path,
             target,
-        } => Image::open(&image, Access::Read)
-            .and_then(|image| export::get(&image, path.as_bytes(), &target, &mut console)),
+        } => read(&image, &|image, console| {
+            export::get(image, path.as_bytes(), &target, console)
+        }),
+        Command::Fsck(request) => return fsck::run(&request, options, console),
+        Command::Undo { image, file } => fsck::undo(&image, file, options.force, &mut console),
+        Command::Mkfs(request) => mkfs::run(request, options, by_alias, &mut console),
+        Command::Info { image, json } => info::run(&image, options, json, &mut console),
         Command::Mkdir {
             image,
             paths,
             parents,
-        } => change(&image, &mut console, |image, _| {
+        } => change(&image, options, &mut console, |image| {
             paths
                 .iter()
                 .try_for_each(|path| edit::mkdir(image, path.as_bytes(), parents))
@@ -74,7 +93,7 @@ fn run(command: Command, by_alias: bool) -> u8 {
             image,
             paths,
             recursive,
-        } => change(&image, &mut console, |image, _| {
+        } => change(&image, options, &mut console, |image| {
             paths
                 .iter()
                 .try_for_each(|path| edit::remove(image, path.as_bytes(), recursive))
@@ -83,44 +102,61 @@ fn run(command: Command, by_alias: bool) -> u8 {
             image,
             source,
             path,
-        } => change(&image, &mut console, |image, console| {
-            note_assumed_format(image, console);
+        } => change(&image, options, &mut console, |image| {
             edit::put(image, &source, path.as_bytes())
         }),
-        Command::Mount(request) => mount(&request, &mut console),
+        Command::Mount(request) => mount(&request, options, &mut console),
     };
     console.finish(outcome)
 }
 
-fn cat(image: &Path, paths: &[OsString], console: &mut Console) -> Result<()> {
-    let image = Image::open(image, Access::Read)?;
-    paths.iter().try_for_each(|path| {
-        image
-            .find(path.as_bytes())?
-            .stream(&mut console.out, STDOUT)
-    })
+fn open(
+    path: &Path,
+    access: Access,
+    options: &LayoutOptions,
+    console: &mut Console,
+) -> Result<Image> {
+    let image = Image::open_as(path, access, options)?;
+    console.warn_of_misfit(path, image.layout());
+    Ok(image)
 }
 
 /// Runs `edit` on an image, and keeps what it did even if it then fails.
 fn change(
     path: &Path,
+    options: &LayoutOptions,
     console: &mut Console,
-    edit: impl FnOnce(&Image, &mut Console) -> Result<()>,
+    edit: impl FnOnce(&Image) -> Result<()>,
 ) -> Result<()> {
-    let image = Image::open(path, Access::Write)?;
-    let outcome = edit(&image, console);
+    let image = open(path, Access::Write, options, console)?;
+    if image.volume.is_read_only() {
+        return Err(Cause::NoLog.at(path.display()));
+    }
+    let outcome = edit(&image).map_err(|mut error| {
+        let limit = image
+            .layout()
+            .undetermined()
+            .filter(|open| open.assumed.is_none());
+        if let (Cause::Volume(fs_core::Error::FileTooLarge), Some(limit)) = (&error.cause, limit) {
+            error.cause = Cause::Undetermined(limit);
+        }
+        error
+    });
+    if image.volume.counters().assumed_writes > 0 {
+        note_undetermined(&image, console);
+    }
     outcome.and(image.close())
 }
 
-fn mount(request: &args::Mount, console: &mut Console) -> Result<()> {
+fn mount(request: &args::Mount, options: &LayoutOptions, console: &mut Console) -> Result<()> {
     let access = if request.read_only {
         Access::Read
     } else {
         Access::Write
     };
-    let image = Image::open(&request.image, access)?;
-    if !request.read_only {
-        note_assumed_format(&image, console);
+    let image = open(&request.image, access, options, console)?;
+    if !image.volume.is_read_only() {
+        note_undetermined(&image, console);
     }
     let outcome = fuse::serve(
         &image,
@@ -131,12 +167,11 @@ fn mount(request: &args::Mount, console: &mut Console) -> Result<()> {
     outcome.and(image.close())
 }
 
-/// The two formats store a file of over 11 blocks differently, so whoever may write one is told.
-fn note_assumed_format(image: &Image, console: &mut Console) {
-    if image.volume.layout().assumed {
+fn note_undetermined(image: &Image, console: &mut Console) {
+    if let Some(undetermined) = image.layout().undetermined() {
         let path = image.path.display();
         console.note(format_args!(
-            "{path} fits both xv6 and xv6-big; assuming xv6"
+            "{path}: {undetermined}. If your kernel differs, give --layout"
         ));
     }
 }

@@ -2,52 +2,60 @@
 //!
 //! Whatever the damage, nothing panics or runs without end, and reading never writes. An image
 //! that fsck passes can be read and written, and passes again. So does one that it has repaired.
+//! Most of the volumes have no tag, so the damage also reaches the code that infers their layout.
 
 mod seeds;
 
 use std::path::Path;
 use std::sync::Arc;
 
-use fs_core::{Error, FileKind, Inode, MountOptions, NewNode, Timestamp, Unthreaded, Volume};
+use fs_core::{
+    Error, FileKind, Inode, Layout, MountOptions, NewNode, Problem, Timestamp, Unthreaded, Volume,
+};
 
 use crate::error::{At, Result};
 use crate::tree::{Node, Place, ROOT, Walk};
 use seeds::{MemoryDisk, damaged};
 
-/// The first byte picks a format and whether it crashed; every five after it are one edit.
+/// The first byte picks a layout and whether it crashed; every five after it are one edit.
 pub fn image(bytes: &[u8]) {
     let disk = Arc::new(damaged(bytes));
-    let report = fs_core::check(&*disk);
-    let sound = report.as_ref().is_ok_and(fs_core::Report::is_consistent);
-    visit(&disk, sound, read);
+    let Ok(layout) = Layout::read(&*disk) else {
+        assert!(fs_core::check(&*disk).is_err());
+        return;
+    };
+    let report = fs_core::check_as(&*disk, &layout).expect("a layout that was read can be checked");
+    let sound = report.is_consistent();
+    visit(&disk, &layout, sound, read);
     assert_eq!(disk.writes(), 0, "checking and reading wrote to the image");
-    write_and_check(&Arc::new(disk.copy()), sound);
+    write_and_check(&Arc::new(disk.copy()), &layout, sound);
 
-    let Ok(report) = report else { return };
-    match fs_core::repair(disk.clone()) {
-        Ok(_) => assert_clean(&disk, "repair"),
-        // Repair needs a log to write through, and room for the names that it gives.
-        Err(Error::ReadOnly | Error::LogFull | Error::NoSpace) => return,
+    match fs_core::repair_as(disk.clone(), &layout) {
+        Ok(_) => {}
+        Err(Error::Modified(_)) => {
+            assert!(!report.is_repairable() && disk.writes() == 0);
+            return;
+        }
+        // Repair needs room for the names that it gives.
+        Err(Error::LogFull | Error::NoSpace) => return,
         Err(error) => panic!("repair failed: {error}, with {:?}", report.problems),
     }
-    visit(&disk, true, read);
-    write_and_check(&disk, true);
+    let left = fs_core::check_as(&*disk, &layout).unwrap().problems;
+    assert!(left.iter().all(Problem::is_kept), "after repair: {left:?}");
+    visit(&disk, &layout, left.is_empty(), read);
+    write_and_check(&disk, &layout, left.is_empty());
 }
 
-fn mount(disk: &Arc<MemoryDisk>, read_only: bool) -> Result<Volume, Error> {
+fn mount(disk: &Arc<MemoryDisk>, layout: &Layout, read_only: bool) -> Result<Volume, Error> {
     let mut options = MountOptions::default();
     options.read_only = read_only;
-    Volume::mount(
+    Volume::mount_as(
+        layout.clone(),
         disk.clone(),
         options,
         Arc::new(Unthreaded),
         Arc::new(Timestamp::default()),
     )
-}
-
-fn assert_clean(disk: &MemoryDisk, after: &str) {
-    let report = fs_core::check(disk).unwrap_or_else(|error| panic!("after {after}: {error}"));
-    assert!(report.is_clean(), "after {after}: {:?}", report.problems);
 }
 
 /// Any operation may fail, but on a sound image none may blame the image.
@@ -60,8 +68,8 @@ fn tolerate<T>(sound: bool, outcome: Result<T>) -> Option<T> {
 type Action = fn(parent: &Inode, name: &[u8], node: &Node<'_>) -> Result<(), Error>;
 
 /// Mounts the image read-only and hands every file to `action`.
-fn visit(disk: &Arc<MemoryDisk>, sound: bool, action: Action) {
-    if let Some(volume) = tolerate(sound, mount(disk, true).at("mount")) {
+fn visit(disk: &Arc<MemoryDisk>, layout: &Layout, sound: bool, action: Action) {
+    if let Some(volume) = tolerate(sound, mount(disk, layout, true).at("mount")) {
         tolerate(sound, volume.usage().at("statfs"));
         visit_volume(&volume, sound, action);
     }
@@ -130,15 +138,16 @@ fn change(parent: &Inode, name: &[u8], node: &Node<'_>) -> Result<(), Error> {
     parent.rename(&ROOT, name, &inode.volume().root(), new_name.as_bytes())
 }
 
-fn write_and_check(disk: &Arc<MemoryDisk>, sound: bool) {
-    let Some(volume) = tolerate(sound, mount(disk, false).at("mount")) else {
+fn write_and_check(disk: &Arc<MemoryDisk>, layout: &Layout, sound: bool) {
+    let Some(volume) = tolerate(sound, mount(disk, layout, false).at("mount")) else {
         return;
     };
     let writable = !volume.is_read_only();
     visit_volume(&volume, sound, change);
     tolerate(sound, volume.unmount().at("unmount"));
     if sound && writable {
-        assert_clean(disk, "writing");
+        let problems = fs_core::check_as(&**disk, layout).unwrap().problems;
+        assert!(problems.is_empty(), "after writing: {problems:?}");
     }
 }
 
@@ -169,20 +178,20 @@ mod tests {
 
     #[test]
     fn a_log_too_small_to_free_a_file_is_not_written_through() {
-        for input in [[224, 124, 216, 77, 195, 198], [152, 96, 169, 156, 3, 103]] {
-            assert_eq!(
-                fs_core::check(&damaged(&input)).unwrap().layout.log.len(),
-                3
-            );
-            image(&input);
-        }
+        // This sets the word of the first seed's superblock that counts the log's blocks.
+        let input = [0, 0x80, 1, 0, 3, 0];
+        assert_eq!(Layout::read(&damaged(&input)).unwrap().log.len(), 3);
+        image(&input);
     }
 
     #[test]
     #[should_panic(expected = "fsck missed")]
     fn the_harness_notices_damage_in_an_image_called_sound() {
         for line in 0..=u8::MAX {
-            visit(&Arc::new(damaged(&[0, 0, line, 0, 0xff, 0])), true, read);
+            let disk = Arc::new(damaged(&[0, 0, line, 0, 0xff, 0]));
+            if let Ok(layout) = Layout::read(&*disk) {
+                visit(&disk, &layout, true, read);
+            }
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Small volumes of every format, and the edits that a fuzzer's bytes stand for.
+//! Small volumes of every format and some modified ones, and the edits that a fuzzer's bytes stand for.
 //!
 //! Files hold zeros, so whatever is not zero is metadata, and that is where edits are aimed.
 //! Checksums are then made right again, so that the damage reaches the code behind them.
@@ -100,12 +100,27 @@ impl SeedImage {
     }
 }
 
+/// Layouts that have to be inferred, because their tags are erased.
+const UNTAGGED: [&str; 9] = [
+    "xv6",
+    "xv6-big",
+    "xv6-x86",
+    "xv6-rev8",
+    "xv6-x86,direct=10",
+    "xv6-x86,indirect=2,double=1,triple=1,symlinks",
+    "xv6,inode=128,size-at=16,links-at=12,name=30",
+    "xv6-x86,gap=10,dir-links=one",
+    "xv6,block=2048,magic=0x1234",
+];
+
 static SEED_IMAGES: LazyLock<Vec<SeedImage>> = LazyLock::new(|| {
-    let pair = |format| {
-        let clean = populated(format).unwrap();
+    let untagged = UNTAGGED.map(|layout| (layout, false));
+    let tagged = Format::ALL.iter().map(|format| (format.name(), true));
+    let pair = |(layout, tagged)| {
+        let clean = populated(layout, tagged).unwrap();
         [SeedImage::new(&clean), SeedImage::new(&crashed(&clean))]
     };
-    Format::ALL.iter().copied().flat_map(pair).collect()
+    untagged.into_iter().chain(tagged).flat_map(pair).collect()
 });
 
 /// The image that a fuzzer's input stands for.
@@ -156,22 +171,26 @@ fn fix_checksums(bytes: &mut [u8]) {
     }
 }
 
-fn populated(format: Format) -> Result<Arc<MemoryDisk>, Error> {
-    let mut options = FormatOptions::new(format);
+fn populated(layout: &str, tagged: bool) -> Result<Arc<MemoryDisk>, Error> {
+    let mut options = FormatOptions::default();
+    options.layout = layout.parse().expect("a valid layout");
     options.inodes = Some(32);
-    if format == Format::UfsLog {
+    if options.layout.format == Some(Format::UfsLog) {
         options.block_size = Some(UFS_BLOCK as u32);
         options.log_blocks = Some(31);
     }
-    options.size = Some(u64::from(options.layout()?.block_size) * 100);
+    options.size = Some(u64::from(options.layout()?.block_size) * 120);
     let layout = options.layout()?;
     let disk = Arc::new(MemoryDisk::new(vec![0; layout.bytes() as usize]));
     fs_core::mkfs(&*disk, &options)?;
-    let volume = mount(&disk, false)?;
+    let volume = mount(&disk, &layout, false)?;
     populate(&volume)?;
     volume.unmount()?;
     let byte = |block: u32| (block * layout.block_size) as usize;
     disk.state().bytes[byte(layout.log.start + 1)..byte(layout.log.end)].fill(0);
+    if !tagged {
+        disk.state().bytes[byte(1) + 32..byte(2)].fill(0);
+    }
     Ok(disk)
 }
 
@@ -188,17 +207,23 @@ fn populate(volume: &Volume) -> Result<(), Error> {
     for name in [b"sparse", b"spread"] {
         let file = outer.create(&ROOT, name, NewNode::File, 0o644)?;
         let end = layout.max_file_size();
-        for offset in [0, 13 * block, (2000 * block).min(end - 1), end - 2000] {
-            file.write_all_at(&ROOT, offset, &[0])?;
+        for offset in [0, 13 * block, 200 * block, 2000 * block, end - 2000] {
+            file.write_all_at(&ROOT, offset.min(end - 1), &[0])?;
         }
     }
+    let dense = root.create(&ROOT, b"dense", NewNode::File, 0o644)?;
+    dense.write_all_at(
+        &ROOT,
+        0,
+        &vec![0; (layout.addresses()[0] + 3) * block as usize],
+    )?;
     root.create(
         &ROOT,
         b"console",
         NewNode::CharDevice(DeviceNumber { major: 1, minor: 0 }),
         0o600,
     )?;
-    if layout.format.has_symlinks() {
+    if layout.has_symlinks() {
         root.create(&ROOT, b"symlink", NewNode::Symlink(b"outer/inner"), 0o777)?;
     }
     Ok(())
@@ -206,10 +231,11 @@ fn populate(volume: &Volume) -> Result<(), Error> {
 
 /// `clean` after a power cut, with an open file's unlinking committed and not yet installed.
 fn crashed(clean: &MemoryDisk) -> Arc<MemoryDisk> {
+    let layout = Layout::read(clean).unwrap();
     let cut_after = |writes| {
         let disk = Arc::new(clean.copy());
         disk.state().power_fails_after = Some(writes);
-        let outer = mount(&disk, false)
+        let outer = mount(&disk, &layout, false)
             .unwrap()
             .root()
             .lookup(&ROOT, b"outer")
@@ -219,8 +245,7 @@ fn crashed(clean: &MemoryDisk) -> Arc<MemoryDisk> {
         disk
     };
     let committed = |disk: &Arc<MemoryDisk>| {
-        let log = Layout::read(&**disk).and_then(|layout| LogState::read(&**disk, &layout));
-        matches!(log, Ok(LogState::Committed(_)))
+        matches!(LogState::read(&**disk, &layout), Ok(LogState::Committed(_)))
     };
     (1..10)
         .map(cut_after)

@@ -39,6 +39,7 @@ fn main() -> ExitCode {
         mount::fuse => mount::fsync_makes_a_write_durable_and_a_full_volume_says_so,
         mount::fuse_as_root => mount::other_users_are_held_to_the_permissions,
         real_images::available => real_images::each_matches_its_listing_and_takes_writes,
+        real_images::forks_available => real_images::each_fork_is_read_with_no_option_and_takes_writes,
     ];
     libtest_mimic::run(&Arguments::from_args(), tests).exit_code()
 }

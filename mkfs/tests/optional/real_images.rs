@@ -1,6 +1,7 @@
 //! Images written by real xv6 systems, from the folder that `XV6_IMAGES` names.
 //!
 //! Beside each `NAME.img.gz` may be `NAME.tsv`: path, type, inode, links, size and SHA-256.
+//! The subfolder `forks` has images of modified formats, whose files `SHA256SUMS` lists.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
@@ -78,4 +79,36 @@ pub(crate) fn each_matches_its_listing_and_takes_writes() {
         assert_eq!(listing(&scratch), found);
     }
     assert!(listed > 0, "XV6_IMAGES holds no image with a listing");
+}
+
+pub(crate) fn forks_available() -> Result<(), String> {
+    available()?;
+    let forks = folder()
+        .map(|folder| folder.join("forks"))
+        .filter(|forks| forks.is_dir());
+    forks
+        .map(drop)
+        .ok_or("XV6_IMAGES has no folder of forks".to_owned())
+}
+
+pub(crate) fn each_fork_is_read_with_no_option_and_takes_writes() {
+    let (forks, mut tried) = (folder().unwrap().join("forks"), 0);
+    for path in fs::read_dir(&forks)
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+    {
+        if path.extension().is_none_or(|extension| extension != "gz") {
+            continue;
+        }
+        let scratch = Scratch::new();
+        scratch.write("fs.img.gz", fs::read(&path).unwrap());
+        scratch.write("sums", fs::read(forks.join("SHA256SUMS")).unwrap());
+        scratch.write("new", noise(65_000));
+        let script = "gunzip fs.img.gz; xv6fs fsck fs.img
+            xv6fs mkdir fs.img /d; xv6fs put fs.img new /d; xv6fs fsck fs.img
+            xv6fs get fs.img / out; cd out; sha256sum -c ../sums; cmp d/new ../new";
+        assert_eq!(scratch.sh(&format!("# {path:?}\n{script}")).ok().stderr, "");
+        tried += 1;
+    }
+    assert!(tried > 0, "the folder of forks holds no image");
 }

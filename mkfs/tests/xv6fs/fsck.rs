@@ -28,7 +28,8 @@ const DAMAGE: &[(&str, &str, Damage)] = &[
         raw.set_half(raw.inode(1) + TYPE, 2)
     }),
     ("bad-type", "inode 5", |raw| {
-        raw.set_half(raw.inode(OTHER) + TYPE, 9)
+        raw.set_half(raw.inode(OTHER) + TYPE, 9);
+        raw.point(1, "other", 0);
     }),
     ("bad-address", "/other: inode 5, block 7777", |raw| {
         raw.set_word(raw.inode(OTHER) + ADDRESSES, 7777)

@@ -3,6 +3,8 @@
 mod files;
 mod fsck;
 mod hostile;
+mod layouts;
 mod mkfs;
 mod raw;
 mod support;
+mod undo;
