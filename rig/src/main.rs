@@ -12,7 +12,6 @@ mod demo;
 mod guest;
 mod interrupt;
 mod manuals;
-mod qemu;
 mod run;
 mod soak;
 mod usage;
@@ -35,7 +34,7 @@ use faultblk_vm::scratch;
 enum Command {
     /// Tear a write under a running guest and watch its file system recover
     Demo,
-    Run(run::Args),
+    Run(Box<run::Args>),
     Ctl(ctl::Args),
     Crash(Box<crash::Args>),
     Bench(bench::Args),
@@ -74,9 +73,10 @@ fn interruptible(command: impl FnOnce() -> Result<Verdict>) -> Result<Verdict> {
 }
 
 fn main() -> ExitCode {
+    faultblk_vm::run_if_helper();
     let verdict = match Command::parse() {
         Command::Demo => interruptible(demo::main),
-        Command::Run(args) => interruptible(|| run::main(args)),
+        Command::Run(args) => interruptible(|| run::main(*args)),
         Command::Ctl(args) => ctl::main(args),
         Command::Crash(args) => interruptible(|| crash::main(*args)),
         Command::Bench(args) => interruptible(|| bench::main(args)),

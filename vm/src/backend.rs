@@ -10,7 +10,11 @@ use crate::scratch;
 
 /// What serves a disk. Dropping it stops our device cleanly.
 #[derive(Debug)]
-pub struct Backend(Kind);
+pub struct Backend {
+    kind: Kind,
+    /// The most queues that it offers.
+    queues: u16,
+}
 
 #[derive(Debug)]
 enum Kind {
@@ -32,28 +36,59 @@ pub(crate) enum Source<'a> {
 impl Backend {
     /// Starts our device in this process, on a private socket.
     pub fn serve(config: &Config) -> Result<Self> {
+        Ok(Self::serve_all(std::slice::from_ref(config))?.remove(0))
+    }
+
+    /// Starts our device with several disks, which share their rules and their power. The first of
+    /// the results has the controls for all, and the others work only as long as it lives.
+    pub fn serve_all(configs: &[Config]) -> Result<Vec<Self>> {
         let folder = scratch::sockets()?;
-        let daemon = Daemon::start(config, scratch::socket_in(&folder))?;
-        Ok(Self(Kind::Device {
+        let socket = |disk| match disk {
+            0 => scratch::socket_in(&folder),
+            _ => folder.path().join(format!("disk{disk}")),
+        };
+        let disks: Vec<_> = configs.iter().cloned().zip((0..).map(socket)).collect();
+        let daemon = Daemon::start_all(&disks)?;
+        let external =
+            |(config, socket): (Config, _)| Self::external(socket).with_queues(config.num_queues);
+        let mut backends: Vec<_> = disks.into_iter().map(external).collect();
+        backends[0].kind = Kind::Device {
             handle: daemon.handle(),
             daemon,
             folder,
-        }))
+        };
+        Ok(backends)
     }
 
     /// A vhost-user back end that already listens on `socket`.
     pub fn external(socket: impl Into<PathBuf>) -> Self {
-        Self(Kind::External(socket.into()))
+        Self {
+            kind: Kind::External(socket.into()),
+            queues: u16::MAX,
+        }
     }
 
     /// QEMU's own virtio-blk device, on the raw file `image`.
     pub fn builtin(image: impl Into<PathBuf>) -> Self {
-        Self(Kind::Builtin(image.into()))
+        Self {
+            kind: Kind::Builtin(image.into()),
+            queues: u16::MAX,
+        }
+    }
+
+    /// Says that it offers only this many queues, so that a guest with more CPUs asks for no more.
+    #[must_use]
+    pub fn with_queues(self, queues: u16) -> Self {
+        Self { queues, ..self }
+    }
+
+    pub(crate) fn queues(&self) -> u32 {
+        self.queues.into()
     }
 
     /// The controls, if the device is ours.
     pub fn control(&self) -> Option<&Handle> {
-        match &self.0 {
+        match &self.kind {
             Kind::Device { handle, .. } => Some(handle),
             Kind::External(_) | Kind::Builtin(_) => None,
         }
@@ -69,14 +104,14 @@ impl Backend {
 
     /// Stops our device, and returns its rules that never fired.
     pub fn stop(self) -> Result<Vec<RuleStatus>> {
-        match self.0 {
+        match self.kind {
             Kind::Device { daemon, .. } => Ok(daemon.stop()?),
             Kind::External(_) | Kind::Builtin(_) => Ok(Vec::new()),
         }
     }
 
     pub(crate) fn source(&self) -> Source<'_> {
-        match &self.0 {
+        match &self.kind {
             Kind::Device { folder, .. } => Source::Socket(scratch::socket_in(folder)),
             Kind::External(socket) => Source::Socket(socket.clone()),
             Kind::Builtin(image) => Source::Image(image),

@@ -41,6 +41,26 @@ pub enum Error {
     /// The guest filled a port's buffer without sending what was awaited.
     #[error("the guest sent an endless line")]
     Overflow,
+    /// The guest printed a panic message, and no prompt after it.
+    #[error("the guest panicked{}", last_lines(console))]
+    Panicked {
+        /// The console's last lines.
+        console: String,
+    },
+    /// The guest's prompt did not come in time. The machine is still running.
+    #[error("the guest's prompt did not come{}", last_lines(console))]
+    NoPrompt {
+        /// The console's last lines.
+        console: String,
+    },
+    /// The machine stopped while its prompt was awaited.
+    #[error("{stop} before the next prompt{}", last_lines(console))]
+    GuestEnded {
+        /// Why it stopped.
+        stop: Stop,
+        /// The console's last lines.
+        console: String,
+    },
     /// A boot of our guest did not end as its caller expected.
     #[error("{end}\n{console}")]
     UnexpectedEnd {
@@ -49,6 +69,14 @@ pub enum Error {
         /// What it printed.
         console: String,
     },
+}
+
+fn last_lines(console: &str) -> String {
+    if console.is_empty() {
+        return "; its serial console printed nothing".to_owned();
+    }
+    let lines = console.lines().map(|line| format!("\n  | {line}"));
+    format!("; the console's last lines:{}", lines.collect::<String>())
 }
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;

@@ -4,6 +4,13 @@
 //! [`Cancel`] token ends the machines that were started with it. No QEMU outlives its [`Vm`], or
 //! this process.
 //!
+//! | to run | start from |
+//! |---|---|
+//! | a kernel on a machine of our choice | [`Qemu`] |
+//! | our own kernel | [`OwnGuest`] |
+//! | the host's programs under Linux | [`linux`] |
+//! | somebody else's command, such as `make qemu` | [`UserCommand`], then [`QemuCommand`] |
+//!
 //! ```no_run
 //! use std::time::Duration;
 //!
@@ -24,26 +31,37 @@
 
 mod backend;
 mod cancel;
+mod command;
 mod error;
 pub mod linux;
+mod machine;
 mod own;
 mod port;
 pub mod process;
+mod prompt;
 pub mod qemu;
 pub mod scratch;
+mod snapshot;
 mod supervisor;
 mod terminal;
+mod transcript;
+mod wrapper;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use backend::Backend;
 pub use cancel::Cancel;
+pub use command::{Attachment, QemuCommand};
 pub use error::Error;
+pub use machine::Transport;
 pub use own::{Boot, End, OwnGuest};
 pub use port::Port;
+pub use prompt::{Prompt, PromptGuest, script_lines};
 pub use qemu::{Accel, Qemu};
+pub use snapshot::Snapshot;
 pub use supervisor::{OnCut, Stop, Supervision, Vm};
 pub use terminal::Terminal;
+pub use wrapper::{UserCommand, run_if_helper};
 
 /// Locks a mutex even if its last holder panicked, so that a machine can still be ended.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

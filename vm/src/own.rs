@@ -192,6 +192,9 @@ impl OwnGuest {
         let (console, reports) = (qemu.console("com1", self.echo)?, qemu.port("com2")?);
         qemu.args(["-serial", "chardev:com1", "-serial", "chardev:com2"]);
         qemu.args(["-device", "isa-debug-exit,iobase=0xf4,iosize=4"]);
+        if (self.append.iter()).any(|words| words.split(' ').any(|word| word == "packed=on")) {
+            qemu.args(["-global", "virtio-device.packed=on"]);
+        }
         for disk in disks {
             qemu.disk(disk)?;
         }

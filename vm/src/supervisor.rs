@@ -11,7 +11,7 @@ use std::process::{Command, ExitStatus};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::task::Poll;
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use faultblkd::{Control, Event, Events, Handle};
 use rustix::process::{Pid, Signal, kill_process};
@@ -73,7 +73,7 @@ pub enum Stop {
     PowerCut,
     /// [`Supervision::timeout`] passed.
     TimedOut,
-    /// [`Vm::kill`] was called.
+    /// [`Vm::kill`] or [`Vm::terminate`] was called.
     Killed,
 }
 
@@ -223,7 +223,9 @@ impl Launch {
 }
 
 enum Request {
-    Watch(Subscription),
+    Watch(Vec<Subscription>),
+    PauseClock(bool),
+    Terminate,
     Kill,
 }
 
@@ -278,40 +280,60 @@ impl Supervisor<'_> {
     async fn supervise(&mut self, inbox: UnboundedReceiver<Request>) -> Option<Stop> {
         let mut stop = self.wait(inbox).await;
         if matches!(stop, None | Some(Stop::TimedOut)) {
-            self.signal(Signal::TERM);
-            let _ = timeout(GRACE, self.child.wait()).await;
+            self.terminate().await;
         }
         self.signal(self.kill);
         let _ = self.child.wait().await;
-
-        for device in &self.devices {
-            while let Some(event) = device.events.recv_timeout(Duration::ZERO) {
-                let cut = device.report(&event, self.supervision);
-                if cut && matches!(stop, Some(Stop::Exited(_))) {
-                    stop = Some(Stop::PowerCut);
-                }
-            }
+        if self.report_backlog() && matches!(stop, Some(Stop::Exited(_))) {
+            stop = Some(Stop::PowerCut);
         }
         // Ctrl-C reaches QEMU too, which may have ended before the token was cancelled.
         stop.filter(|_| !self.supervision.cancel.is_cancelled())
     }
 
     async fn wait(&mut self, mut inbox: UnboundedReceiver<Request>) -> Option<Stop> {
-        let limit = self.supervision.timeout.unwrap_or(Duration::MAX);
-        let mut deadline = std::pin::pin!(sleep(limit));
+        let mut left = self.supervision.timeout.unwrap_or(Duration::MAX);
+        let mut paused = false;
         loop {
-            tokio::select! {
+            let start = Instant::now();
+            let request = tokio::select! {
                 biased;
                 () = self.supervision.cancel.cancelled() => return None,
-                request = inbox.recv() => match request {
-                    Some(Request::Watch(device)) => self.devices.push(device),
-                    Some(Request::Kill) | None => return Some(Stop::Killed),
-                },
+                request = inbox.recv() => request.unwrap_or(Request::Kill),
                 status = self.child.wait() => return Some(status.map_or(Stop::Killed, Stop::Exited)),
-                () = &mut deadline => return Some(Stop::TimedOut),
+                () = sleep(left), if !paused => return Some(Stop::TimedOut),
                 () = any_power_cut(&self.devices, self.supervision) => return Some(Stop::PowerCut),
+            };
+            if !paused {
+                left = left.saturating_sub(start.elapsed());
+            }
+            match request {
+                Request::Watch(_) if self.report_backlog() => return Some(Stop::PowerCut),
+                Request::Watch(devices) => self.devices = devices,
+                Request::PauseClock(pause) => paused = pause,
+                Request::Terminate => {
+                    self.terminate().await;
+                    return Some(Stop::Killed);
+                }
+                Request::Kill => return Some(Stop::Killed),
             }
         }
+    }
+
+    /// Reports the events that are waiting, and says whether one of them ends the machine.
+    fn report_backlog(&self) -> bool {
+        let mut cut = false;
+        for device in &self.devices {
+            while let Some(event) = device.events.recv_timeout(Duration::ZERO) {
+                cut |= device.report(&event, self.supervision);
+            }
+        }
+        cut
+    }
+
+    async fn terminate(&mut self) {
+        self.signal(Signal::TERM);
+        let _ = timeout(GRACE, self.child.wait()).await;
     }
 
     /// Does nothing once the process has been reaped.
@@ -358,6 +380,11 @@ impl Vm {
         let _ = self.requests.send(Request::Kill);
     }
 
+    /// Like [`kill`](Self::kill), but first lets QEMU save its other drives.
+    pub fn terminate(&self) {
+        let _ = self.requests.send(Request::Terminate);
+    }
+
     /// The process's id.
     pub fn pid(&self) -> u32 {
         self.pid
@@ -369,11 +396,15 @@ impl Vm {
         tail.unwrap_or_default()
     }
 
-    /// Makes `device`, which was started after the machine, one of its disks.
-    pub fn watch(&self, device: &Handle) {
-        let _ = self
-            .requests
-            .send(Request::Watch(Subscription::new(device)));
+    /// Makes `devices` the machine's disks, in the place of those that it had.
+    pub(crate) fn watch(&self, devices: &[Handle]) {
+        let devices = devices.iter().map(Subscription::new).collect();
+        let _ = self.requests.send(Request::Watch(devices));
+    }
+
+    /// Stops or restarts the clock of [`Supervision::timeout`].
+    pub(crate) fn pause_clock(&self, paused: bool) {
+        let _ = self.requests.send(Request::PauseClock(paused));
     }
 }
 

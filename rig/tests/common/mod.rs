@@ -5,7 +5,7 @@
 
 use std::fs::File;
 use std::io::Write;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -48,6 +48,30 @@ impl Sandbox {
     pub(crate) fn write(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
         std::fs::write(self.path(name), content).unwrap();
         self.path(name)
+    }
+
+    /// Writes a shell script that can be run.
+    pub(crate) fn executable(&self, name: &str, body: &str) -> PathBuf {
+        // Another process writes it: a file that a child of another test still has open for writing
+        // cannot be executed.
+        let text = format!("#!/bin/sh\n{body}\n");
+        finish(self.program("tee").arg(name), text.as_bytes()).expect(0);
+        std::fs::set_permissions(self.path(name), PermissionsExt::from_mode(0o755)).unwrap();
+        self.path(name)
+    }
+
+    /// How many processes have this as their working directory.
+    pub(crate) fn processes(&self) -> usize {
+        let here = self.path("").canonicalize().unwrap();
+        let entries = std::fs::read_dir("/proc").unwrap().flatten();
+        let directories = entries.flat_map(|entry| std::fs::read_link(entry.path().join("cwd")));
+        directories.filter(|directory| *directory == here).count()
+    }
+
+    #[track_caller]
+    pub(crate) fn assert_nothing_left(&self) {
+        assert_eq!(self.processes(), 0);
+        assert_eq!(std::fs::read_dir(self.path("tmp")).unwrap().count(), 0);
     }
 
     /// Any program, ready to run here.

@@ -5,11 +5,17 @@ mod common;
 
 mod bench;
 mod bios;
+mod commands;
 mod ctl;
+mod images;
 mod linux;
+mod prompt;
+mod raid;
 mod run;
+mod sector;
 mod stored;
 mod whole;
+mod wrappers;
 
 use std::os::unix::net::UnixStream;
 

@@ -1,29 +1,11 @@
 //! `faultblk run` with our guest, and what it leaves behind.
 
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use rustix::process::Signal;
 
 use crate::common::{Background, Sandbox, finish, wait_until};
 use crate::words;
-
-/// The processes whose working directory is the sandbox.
-fn processes_in(dir: &Sandbox) -> usize {
-    let here = dir.path("").canonicalize().unwrap();
-    let directory = |entry: std::fs::DirEntry| std::fs::read_link(entry.path().join("cwd")).ok();
-    let directories = std::fs::read_dir("/proc")
-        .unwrap()
-        .flatten()
-        .filter_map(directory);
-    directories.filter(|directory| *directory == here).count()
-}
-
-#[track_caller]
-fn assert_nothing_left(dir: &Sandbox) {
-    assert_eq!(processes_in(dir), 0);
-    assert_eq!(std::fs::read_dir(dir.path("tmp")).unwrap().count(), 0);
-}
 
 fn sleeping_guest(dir: &Sandbox) -> Background {
     dir.write("script", "echo asleep\nsleep 600s\n");
@@ -32,16 +14,12 @@ fn sleeping_guest(dir: &Sandbox) -> Background {
             .args(words("run --image a.img --script script")),
     );
     rig.wait_for("asleep");
-    assert_eq!(processes_in(dir), 2);
+    assert_eq!(dir.processes(), 2);
     rig
 }
 
 fn fake_qemu(dir: &Sandbox, body: &str) -> std::process::Command {
-    let path = dir.write("qemu.sh", format!("#!/bin/sh\n{body}\n"));
-    // Run a copy: a file that another test's child still has open for writing cannot be executed.
-    finish(dir.program("cp").args(["qemu.sh", "qemu"]), b"").expect(0);
-    let path = path.with_extension("");
-    std::fs::set_permissions(&path, PermissionsExt::from_mode(0o755)).unwrap();
+    let path = dir.executable("qemu", body);
     let mut command = dir.command();
     command
         .env("FAULTBLK_QEMU", path)
@@ -64,7 +42,7 @@ fn a_missing_image_is_made_and_keeps_its_files() {
             .expect(0);
         assert_eq!(output.stdout, "hello\n");
     }
-    assert_nothing_left(&dir);
+    dir.assert_nothing_left();
 }
 
 #[test]
@@ -92,7 +70,7 @@ fn a_torn_install_is_mended_by_the_next_boot() {
     dir.script("a.img", "mkdir d", &tear)
         .expect(1)
         .says("the power was cut");
-    assert_nothing_left(&dir);
+    dir.assert_nothing_left();
     let output = dir.script("a.img", "ls", &[]).expect(0).says("replayed");
     assert!(output.stdout.starts_with('d'), "{output:?}");
     assert!(xv6fs::check(&dir.path("a.img")).unwrap().is_clean());
@@ -105,7 +83,7 @@ fn signals_leave_nothing_behind() {
         let rig = sleeping_guest(&dir);
         rig.signal(signal);
         rig.wait().expect(2).says("interrupted");
-        assert_nothing_left(&dir);
+        dir.assert_nothing_left();
     }
 }
 
@@ -113,17 +91,7 @@ fn signals_leave_nothing_behind() {
 fn qemu_does_not_outlive_a_killed_rig() {
     let dir = Sandbox::new();
     sleeping_guest(&dir).signal(Signal::KILL);
-    wait_until("QEMU's end", || processes_in(&dir) == 0);
-}
-
-#[test]
-fn a_timeout_leaves_nothing_behind() {
-    let dir = Sandbox::new();
-    let output = dir.faultblk(&words(
-        "run --image a.img --timeout 300ms -- qemu-system-x86_64 -S -nodefaults -display none",
-    ));
-    output.expect(1).says("timed out");
-    assert_nothing_left(&dir);
+    wait_until("QEMU's end", || dir.processes() == 0);
 }
 
 #[test]
@@ -136,8 +104,8 @@ fn a_failing_qemu_is_quoted_and_leaves_nothing_behind() {
     let output = dir.faultblk(&words(
         "run --image a.img -- qemu-system-x86_64 -no-such-option",
     ));
-    output.expect(2).says("before it reached the disk");
-    assert_nothing_left(&dir);
+    output.expect(2).says("QEMU failed to start");
+    dir.assert_nothing_left();
 }
 
 #[test]
@@ -175,6 +143,15 @@ fn wrong_use_is_refused() {
         ("--script /dev/zero", "larger than 4 MiB"),
         ("--fault taer", "tear"),
         ("--backend builtin --fault cut", "need --backend faultblk"),
+        ("--backend builtin --read-only", "need --backend faultblk"),
+        ("--snapshot", "cannot open a.img"),
+        ("--prompt x", "required"),
+        ("-- no-such-qemu", "no such program"),
+        ("-- qemu-system-x86_64 -loadvm x", "-loadvm x"),
+        (
+            "--image ./a.img -- qemu-system-x86_64",
+            "cannot be two disks",
+        ),
         ("--cpus 2 -- qemu-system-x86_64", "cannot be used with"),
     ] {
         dir.faultblk(&words(&format!("run --image a.img {arguments}")))

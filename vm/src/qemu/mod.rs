@@ -130,7 +130,8 @@ impl Qemu {
         if let Some(device) = backend.control() {
             self.launch.watch(device);
         }
-        let device = format!("{device}={id},num-queues={},queue-size=256", self.cpus);
+        let queues = self.cpus.min(backend.queues());
+        let device = format!("{device}={id},num-queues={queues},queue-size=256");
         Ok(self.args([option.into(), source, "-device".into(), device.into()]))
     }
 
@@ -175,16 +176,4 @@ impl Qemu {
         self.launch.capture_stderr()?;
         self.launch.start(supervision)
     }
-}
-
-/// Starts a command as it is.
-#[doc(hidden)]
-pub fn start(
-    command: Command,
-    device: &faultblkd::Handle,
-    supervision: &Supervision,
-) -> Result<Vm> {
-    let mut launch = Launch::new(command);
-    launch.watch(device);
-    launch.start(supervision)
 }

@@ -1,0 +1,168 @@
+//! `faultblk run`: boots our guest, or the user's own QEMU command, on one or more images.
+
+mod disks;
+mod own;
+mod script;
+mod user;
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::builder::NonEmptyStringValueParser;
+use clap::value_parser;
+use faultblk_units::{parse_duration, parse_size};
+use faultblk_vm::{Accel, OnCut, OwnGuest, Supervision, Transport};
+use faultblkd::{DeviceOptions, Event};
+
+use crate::guest::read_script;
+use crate::{Verdict, interrupt};
+
+/// Boot our guest's shell, a script or your own QEMU command on an image
+#[derive(Default, clap::Args)]
+pub(crate) struct Args {
+    /// A disk; an empty file system is made if it is missing (may be repeated)
+    #[arg(long = "image", value_name = "IMAGE", required = true)]
+    images: Vec<PathBuf>,
+    /// Serve throwaway copies, converted to raw if need be, and leave the images as they are
+    #[arg(long)]
+    snapshot: bool,
+    /// The format of an image that has to be made [default: xv6]
+    #[arg(long, value_name = "F")]
+    format: Option<fs_core::Format>,
+    /// The size of an image that has to be made
+    #[arg(long, value_parser = parse_size)]
+    size: Option<u64>,
+    /// Run these shell commands instead of reading the terminal
+    #[arg(long, value_name = "FILE")]
+    script: Option<PathBuf>,
+    /// End the guest after this long
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    timeout: Option<Duration>,
+    /// What a power cut does to QEMU
+    #[arg(long, value_enum, default_value_t, value_name = "WHAT")]
+    on_cut: OnCut,
+    /// Print the QEMU command instead of running it
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten, next_help_heading = "Your guest")]
+    yours: YourGuest,
+    #[command(flatten, next_help_heading = "Our guest")]
+    ours: OurGuest,
+    #[command(flatten, next_help_heading = "Device")]
+    device: DeviceOptions,
+    /// Your QEMU command, or one that leads to it, such as `make qemu`
+    #[arg(last = true, value_name = "QEMU COMMAND", conflicts_with = "OurGuest", help_heading = None)]
+    command: Vec<OsString>,
+    /// The file whose place in the command the first image takes, if that is not the image itself.
+    #[arg(skip)]
+    in_place_of: Option<PathBuf>,
+}
+
+#[derive(Default, clap::Args)]
+struct YourGuest {
+    /// How the prompt ends at which --script is typed [default: "$ ", "# ", "> " or "% "]
+    #[arg(long, value_name = "TEXT", requires_all = ["command", "script"])]
+    #[arg(value_parser = NonEmptyStringValueParser::new(), allow_hyphen_values = true)]
+    prompt: Option<String>,
+    /// How long to wait for each prompt [default: --timeout, or else 1m]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration, requires_all = ["command", "script"])]
+    prompt_timeout: Option<Duration>,
+    /// Where a disk goes that the command does not attach [default: like the command's own]
+    #[arg(long, value_enum, value_name = "BUS", requires = "command")]
+    transport: Option<Transport>,
+}
+
+#[derive(Default, clap::Args)]
+struct OurGuest {
+    /// CPUs, each with a virtqueue [default: 1]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=i64::from(OwnGuest::MAX_CPUS)))]
+    cpus: Option<u32>,
+    /// Mount options for the root, such as nolog or noflush
+    #[arg(long, value_name = "OPTIONS")]
+    mount: Option<String>,
+    /// Add to the kernel's command line
+    #[arg(long, value_name = "TEXT")]
+    append: Vec<String>,
+    /// Attach a further image, without faults, after those of --image
+    #[arg(long, value_name = "IMAGE")]
+    disk: Vec<PathBuf>,
+    /// What serves the disks; only our device has faults
+    #[arg(long, value_enum, default_value_t)]
+    backend: Server,
+    /// How QEMU runs the guest
+    #[arg(long, value_enum, default_value_t)]
+    accel: Accel,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+enum Server {
+    /// Our device
+    #[default]
+    Faultblk,
+    /// qemu-storage-daemon
+    StorageDaemon,
+    /// QEMU's own virtio-blk
+    Builtin,
+}
+
+pub(crate) fn main(args: Args) -> Result<Verdict> {
+    // Whatever can be refused is refused before an image is made.
+    let script = args.script.as_deref().map(read_script).transpose()?;
+    match script {
+        _ if args.command.is_empty() => own::run(&args, script),
+        Some(script) => script::run(&args, &script),
+        None => user::run(&args),
+    }
+}
+
+/// Boots `image` with no faults: in `command`, or in our guest if that is empty.
+pub(crate) fn boot(image: &Path, script: Option<&Path>, command: &[OsString]) -> Result<Verdict> {
+    boot_in_place_of(image, image, script, command)
+}
+
+/// Like [`boot`], with `image` where the command attaches the file `named`, which is not opened.
+pub(crate) fn boot_in_place_of(
+    named: &Path,
+    image: &Path,
+    script: Option<&Path>,
+    command: &[OsString],
+) -> Result<Verdict> {
+    let mut args = Args {
+        images: vec![image.to_owned()],
+        in_place_of: Some(named.to_owned()),
+        script: script.map(Path::to_owned),
+        command: command.to_vec(),
+        ..Args::default()
+    };
+    // A guest may have written anything to it, even the header of a container format.
+    args.device.raw = true;
+    main(args)
+}
+
+impl Args {
+    fn supervision(&self) -> Supervision {
+        let mut supervision = Supervision::new(interrupt::token());
+        supervision.timeout = self.timeout;
+        supervision.on_cut = self.on_cut;
+        supervision.on_event = Some(|event| {
+            if !matches!(event, Event::Connected | Event::Disconnected) {
+                note!("{event}");
+            }
+        });
+        supervision
+    }
+
+    /// The files that the user's command may name, one for each image.
+    fn named_images(&self) -> Vec<&Path> {
+        let first = self.in_place_of.iter().chain(&self.images).take(1);
+        first.chain(&self.images[1..]).map(AsRef::as_ref).collect()
+    }
+}
+
+/// Says why the thing under test failed.
+fn failed(why: impl std::fmt::Display) -> Verdict {
+    note!("{why}");
+    Verdict::Failed
+}

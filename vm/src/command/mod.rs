@@ -1,0 +1,222 @@
+//! Somebody else's QEMU command, and how it is rewritten to use our disks.
+//!
+//! The command's own settings win. Whatever cannot work with our device is refused by name, and
+//! whatever we do not understand is passed on as it was typed.
+
+mod args;
+mod attachment;
+mod config;
+mod disks;
+mod memory;
+mod mmio;
+mod props;
+#[cfg(test)]
+mod tests;
+mod unattended;
+
+use std::ffi::{OsStr, OsString};
+use std::fmt;
+use std::os::fd::RawFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use faultblkd::Handle;
+
+use self::args::Args;
+pub(crate) use self::args::is_query;
+pub use self::attachment::Attachment;
+use self::attachment::FileId;
+use self::disks::{Disk, Rewrite};
+use crate::error::{Error, Result};
+use crate::machine::{Machine, Transport};
+use crate::wrapper::Session;
+use crate::{Backend, Prompt, PromptGuest, Supervision};
+
+/// Options that need the machine's state to be saved, which QEMU refuses for our device.
+const NEED_MIGRATION: [&str; 3] = ["loadvm", "incoming", "only-migratable"];
+
+/// One call of QEMU itself: its words, its working directory and its environment.
+///
+/// It prints as a line for a shell.
+#[derive(Clone, Debug)]
+pub struct QemuCommand {
+    pub(crate) words: Vec<OsString>,
+    pub(crate) dir: PathBuf,
+    /// With none, it has ours.
+    pub(crate) environment: Option<Vec<(OsString, OsString)>>,
+    /// Those of its disks' devices that are ours.
+    pub(crate) devices: Vec<Handle>,
+    /// The script that made the call, which is kept waiting so that its temporary files stay.
+    pub(crate) caller: Option<Arc<Session>>,
+    notes: Vec<String>,
+}
+
+impl QemuCommand {
+    /// `program` with `args`, to be run in our working directory and environment.
+    pub fn new(
+        program: impl Into<OsString>,
+        args: impl IntoIterator<Item: Into<OsString>>,
+    ) -> Self {
+        let args = args.into_iter().map(Into::into);
+        Self {
+            words: std::iter::once(program.into()).chain(args).collect(),
+            dir: ".".into(),
+            environment: None,
+            devices: Vec::new(),
+            caller: None,
+            notes: Vec::new(),
+        }
+    }
+
+    /// What the command asks of the disk that holds `image`. This fails if our device cannot take
+    /// that disk's place.
+    pub fn attachment(&self, image: &Path) -> Result<Attachment> {
+        let (args, machine) = self.parse()?;
+        Ok(attachment::find(&args, machine, &self.dir, image)?.attachment)
+    }
+
+    /// The command with shared memory and a disk for each image and its back end. Where the
+    /// command already attaches an image, the back end takes its place, and QEMU never opens the
+    /// file. The others come after the command's own disks, on `transport` if that is given.
+    pub fn with_disks(
+        &self,
+        disks: &[(&Path, &Backend)],
+        transport: Option<Transport>,
+    ) -> Result<Self> {
+        let (mut args, machine) = self.parse()?;
+        refuse_migration(&args)?;
+        let sockets: Vec<_> = disks.iter().map(|(_, backend)| backend.socket()).collect();
+        let mut ours: Vec<Disk> = Vec::new();
+        for (&(image, backend), socket) in disks.iter().zip(&sockets) {
+            let refuse = |problem| Error::Refused(format!("{}: {problem}", image.display()));
+            if ours
+                .iter()
+                .any(|disk| FileId::of(disk.image) == FileId::of(image))
+            {
+                return Err(refuse("one image cannot be two disks"));
+            }
+            ours.push(Disk {
+                image,
+                socket: (socket.as_deref()).ok_or_else(|| refuse("its back end has no socket"))?,
+                queues: backend.queues(),
+                found: attachment::find(&args, machine, &self.dir, image)?,
+            });
+        }
+        memory::share(&mut args, machine, &self.dir)?;
+        let mut rewrite = Rewrite {
+            args: &mut args,
+            machine,
+            notes: Vec::new(),
+        };
+        rewrite.add(&ours, transport)?;
+        let devices = disks.iter().filter_map(|(_, backend)| backend.control());
+        Ok(Self {
+            notes: rewrite.notes,
+            devices: devices.cloned().collect(),
+            ..self.with_args(&args)
+        })
+    }
+
+    /// What the user should know about the changes that [`with_disks`](Self::with_disks) made.
+    pub fn notes(&self) -> &[String] {
+        &self.notes
+    }
+
+    /// Starts a copy of the machine, with `backend` in the place of `image`, to be typed at. Many
+    /// copies can run at once: each has no display, debugger, monitor or forwarded port, and what
+    /// it writes to its other drives is thrown away.
+    pub fn boot(
+        &self,
+        image: &Path,
+        backend: &Backend,
+        prompt: &Prompt,
+        supervision: &Supervision,
+    ) -> Result<PromptGuest> {
+        let command = self.with_disks(&[(image, backend)], None)?;
+        PromptGuest::start(&command.isolated()?, prompt, supervision)
+    }
+
+    /// The command with a single CPU, which boots faster when a kernel's idle CPUs spin. A machine
+    /// with NUMA nodes is left as it is.
+    pub fn with_one_cpu(&self) -> Result<Self> {
+        let (mut args, _) = self.parse()?;
+        if !args.has("numa") {
+            let smp = args.list.iter_mut().filter(|arg| arg.name() == "smp");
+            smp.for_each(args::Arg::remove);
+        }
+        Ok(self.with_args(&args))
+    }
+
+    fn isolated(&self) -> Result<Self> {
+        let (mut args, _) = self.parse()?;
+        unattended::isolate(&mut args)?;
+        Ok(self.with_args(&args))
+    }
+
+    /// The command with the guest's console on the socket `fd`.
+    pub(crate) fn with_console(&self, fd: RawFd) -> Result<Self> {
+        let (mut args, _) = self.parse()?;
+        unattended::take_console(&mut args, fd);
+        Ok(self.with_args(&args))
+    }
+
+    /// Whether the guest is to wait until a debugger or a monitor lets it run.
+    pub(crate) fn starts_paused(&self) -> Result<bool> {
+        let (args, _) = self.parse()?;
+        Ok(args.has("S") || args.has("preconfig"))
+    }
+
+    fn parse(&self) -> Result<(Args, &'static Machine)> {
+        let args = Args::parse(&self.words[1..], &self.dir)?;
+        // A link such as `kvm` does not tell the architecture, but its target does.
+        let named = self.dir.join(&self.words[0]);
+        let paths = [named.canonicalize().ok(), Some(named)];
+        let mut names = paths
+            .iter()
+            .flatten()
+            .filter_map(|path| path.file_name()?.to_str());
+        let program = names.find(|name| name.starts_with("qemu-system-"));
+        let options = args.merged("machine");
+        let name = options.get("type").unwrap_or_default();
+        Ok((args, Machine::find(program.unwrap_or_default(), name)))
+    }
+
+    fn with_args(&self, args: &Args) -> Self {
+        Self {
+            words: [&self.words[..1], &args.words()].concat(),
+            ..self.clone()
+        }
+    }
+}
+
+fn refuse_migration(args: &Args) -> Result<()> {
+    let needs_it = |arg: &&args::Arg| {
+        NEED_MIGRATION.contains(&arg.name()) || (arg.name() == "icount" && arg.props().has("rr"))
+    };
+    match args.list.iter().find(needs_it) {
+        Some(arg) => Err(Error::Refused(format!(
+            "{arg}: QEMU cannot save, restore, replay or migrate a machine that has a vhost-user disk"
+        ))),
+        None => Ok(()),
+    }
+}
+
+impl fmt::Display for QemuCommand {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        if FileId::of(&self.dir) != FileId::of(Path::new(".")) {
+            write!(f, "cd {} && ", quote(self.dir.as_os_str()))?;
+        }
+        let words: Vec<_> = self.words.iter().map(|word| quote(word)).collect();
+        f.write_str(&words.join(" "))
+    }
+}
+
+/// Makes `word` one word to a shell.
+fn quote(word: &OsStr) -> String {
+    let word = word.to_string_lossy();
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "_-+=,./:@%".contains(c);
+    if !word.is_empty() && word.chars().all(is_plain) {
+        return word.into_owned();
+    }
+    format!("'{}'", word.replace('\'', r"'\''"))
+}

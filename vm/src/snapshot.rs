@@ -1,0 +1,129 @@
+//! A throwaway copy of an image.
+//!
+//! The copy has no name, so it is gone when we are, however we end. It is a reflink where the file
+//! system can make one, and otherwise leaves holes for holes and zeros.
+
+use std::fs::File;
+use std::io::{Seek, SeekFrom};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use rustix::fs::{SeekFrom as Find, ioctl_ficlone, seek};
+use rustix::io::Errno;
+
+use crate::error::{Context, Error, Result};
+use crate::supervisor::Launch;
+use crate::{Cancel, Stop, Supervision};
+
+const CHUNK: usize = 64 << 10;
+
+/// A raw copy of an image, which lasts as long as this value.
+#[derive(Debug)]
+pub struct Snapshot(File);
+
+impl Snapshot {
+    /// Copies the bytes of `image`, which may be a block device.
+    pub fn copy(image: &Path, cancel: &Cancel) -> Result<Self> {
+        let source = File::open(image).context("cannot open", image)?;
+        // A reflink must be on the image's own file system.
+        let beside = image.canonicalize().ok();
+        let beside = beside.and_then(|image| tempfile::tempfile_in(image.parent()?).ok());
+        if let Some(copy) = beside.filter(|copy| ioctl_ficlone(copy, &source).is_ok()) {
+            return Ok(Self(copy));
+        }
+        let copy = Self::empty()?;
+        let copied = copy_data(&source, &copy.0, cancel).context("cannot copy", image);
+        cancel.check().and(copied).map(|()| copy)
+    }
+
+    /// Converts `image`, which is in a `format` of qemu-img's such as `qcow2`.
+    pub fn convert(image: &Path, format: &str, cancel: &Cancel) -> Result<Self> {
+        let copy = Self::empty()?;
+        let mut command = Command::new("qemu-img");
+        command.args(["convert", "-f", format, "-O", "raw"]);
+        // It would take what precedes a colon in a relative path for a protocol.
+        command.arg(std::path::absolute(image).context("cannot find", image)?);
+        command.arg(copy.path()).stdin(Stdio::null());
+        let mut launch = Launch::new(command);
+        launch.capture_stderr()?;
+        let converter = match launch.start(&Supervision::new(cancel.clone())) {
+            Err(error @ Error::Io { .. }) => Err(Error::NotInstalled(format!(
+                "{error}; it converts {format} images (on Debian or Ubuntu, `apt install qemu-utils`)"
+            ))),
+            started => started,
+        }?;
+        match converter.wait()? {
+            Stop::Exited(status) if status.success() => Ok(copy),
+            _ => Err(Error::Refused(format!(
+                "cannot convert {}: {}",
+                image.display(),
+                converter.stderr()
+            ))),
+        }
+    }
+
+    /// A path by which this process and its children can open the copy.
+    pub fn path(&self) -> PathBuf {
+        format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd()).into()
+    }
+
+    /// Like QEMU, this prefers `/var/tmp` to `/tmp`, which is often held in memory.
+    fn empty() -> Result<Self> {
+        let folder = std::env::temp_dir();
+        let usual = std::env::var_os("TMPDIR").is_none();
+        let file = usual
+            .then(|| tempfile::tempfile_in("/var/tmp").ok())
+            .flatten();
+        let file = file.map_or_else(|| tempfile::tempfile_in(&folder), Ok);
+        Ok(Self(file.context("cannot make a copy in", &folder)?))
+    }
+}
+
+fn copy_data(mut source: &File, copy: &File, cancel: &Cancel) -> std::io::Result<()> {
+    let size = source.seek(SeekFrom::End(0))?;
+    copy.set_len(size)?;
+    let (mut buffer, zeros) = (vec![0; CHUNK], vec![0; CHUNK]);
+    let mut offset = 0;
+    while offset < size && !cancel.is_cancelled() {
+        offset = match seek(source, Find::Data(offset)) {
+            Err(Errno::NXIO) => break,
+            // A block device has no holes to skip.
+            found => found.unwrap_or(offset),
+        };
+        let chunk = &mut buffer[..size.saturating_sub(offset).min(CHUNK as u64) as usize];
+        source.read_exact_at(chunk, offset)?;
+        if *chunk != zeros[..chunk.len()] {
+            copy.write_all_at(chunk, offset)?;
+        }
+        offset += CHUNK as u64;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::MetadataExt;
+
+    use super::*;
+
+    #[test]
+    fn a_copy_of_a_huge_sparse_image_is_exact_and_small() {
+        let image = tempfile::NamedTempFile::new().unwrap();
+        let places = [0, CHUNK as u64 - 2, 5 << 30, (64 << 30) + 86];
+        for place in places {
+            image.as_file().write_all_at(b"data", place).unwrap();
+        }
+        let copy = Snapshot::copy(image.path(), &Cancel::new()).unwrap();
+        let file = File::open(copy.path()).unwrap();
+        for place in places {
+            let mut bytes = [0; 4];
+            file.read_exact_at(&mut bytes, place).unwrap();
+            assert_eq!(&bytes, b"data");
+        }
+        let metadata = file.metadata().unwrap();
+        assert_eq!(metadata.len(), (64 << 30) + 90);
+        assert!(metadata.blocks() < 4096);
+    }
+}
