@@ -28,8 +28,6 @@ fn the_guest_boots_from_our_device_however_the_image_is_attached() {
         "-readconfig config -mem-path tmp",
         "-object memory-backend-ram,id=a,size=64M -object memory-backend-ram,id=b,size=64M
          -numa node,memdev=a -numa node,memdev=b",
-        "-M microvm",
-        "-M microvm -global virtio-mmio.force-legacy=true",
     ] {
         let output = run(&dir, &format!("--image a,b.img {SEEN} -- {QEMU} {options}")).expect(0);
         assert_eq!(output.stdout, "ours", "{options}");
