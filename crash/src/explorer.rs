@@ -24,13 +24,11 @@ use crate::image::CrashImage;
 use crate::recording::Workload;
 use crate::report::{Chart, Group, MAX_EXAMPLES, Rank, Report};
 use crate::search::{Found, Plan, Search};
-use crate::settings::Settings;
+use crate::settings::{MAX_TEAR_UNIT, Settings};
 use crate::source::Source;
 use crate::state::StateName;
 use crate::timeline::Timeline;
 use crate::verdict::{Evaluator, SecondCrashes, Sessions};
-
-const MAX_TEAR_UNIT: u64 = 1 << 20;
 
 /// How far an exploration has come.
 #[derive(Clone, Copy, Debug, Default)]
@@ -393,10 +391,14 @@ const WRONG_BASE: &str =
     "The base must be a copy made before the recording; --trust-base explores this one anyway";
 
 /// Whether a log with data in it leaves its base as it was. That is what happens when the base is
-/// the very image that was recorded on.
+/// the very image that was recorded on, unless a recorded power cut undid the writes.
 fn ends_as_it_began(hasher: &DiskHasher) -> bool {
     let timeline = hasher.timeline();
     timeline.about.base_may_be_wrong
         && hasher.of_prefix(timeline.end()) == 0
+        && !timeline
+            .entries
+            .iter()
+            .any(|entry| entry.by_device && entry.is_write())
         && timeline.entries.iter().any(|entry| entry.data_at.is_some())
 }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use faultblkd::powercut::Flight;
 
 use crate::regions::RegionMap;
 use crate::source::Source;
@@ -56,37 +57,13 @@ pub(crate) struct Entry {
     pub(crate) discard: bool,
     /// It is durable as soon as it is answered.
     pub(crate) forced: bool,
-    /// The device logged it by itself, at a cut or a stop.
+    /// The device, and not the guest, may have added it, at a cut or a stop.
     pub(crate) by_device: bool,
 }
 
 impl Entry {
     pub(crate) fn is_write(&self) -> bool {
         !self.bytes.is_empty()
-    }
-}
-
-/// When a request was in flight, on a clock that counts events.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Flight {
-    pub(crate) submitted: u64,
-    /// `None` if it was never answered with success.
-    pub(crate) completed: Option<u64>,
-}
-
-impl Flight {
-    /// That of entry `number`, if each request is answered before the next is sent.
-    pub(crate) fn alone(number: u32) -> Self {
-        let submitted = 2 * u64::from(number);
-        Self {
-            submitted,
-            completed: Some(submitted + 1),
-        }
-    }
-
-    /// Whether this request had been answered by `time`.
-    pub(crate) fn is_over_at(self, time: u64) -> bool {
-        self.completed.is_some_and(|completed| completed < time)
     }
 }
 
@@ -110,8 +87,8 @@ pub struct Recording {
     pub(crate) sector: u64,
     /// In the order in which they were carried out.
     pub(crate) entries: Vec<Entry>,
-    /// One for each entry, or none if the requests came one at a time.
-    pub(crate) flights: Vec<Flight>,
+    /// When each entry was in flight, if the log tells. One without a flight was in flight alone.
+    pub(crate) flights: Vec<Option<Flight>>,
     pub(crate) marks: Vec<Mark>,
     pub(crate) physical_block: Option<u64>,
     pub(crate) about: About,
@@ -131,6 +108,9 @@ pub(crate) struct About {
     pub(crate) hidden_overlap: Option<String>,
     /// What else the report must list as not covered.
     pub(crate) gaps: Vec<String>,
+    /// What the report must say about the log, and why a pass on it may mean nothing.
+    pub(crate) notes: Vec<String>,
+    pub(crate) doubts: Vec<String>,
 }
 
 impl About {

@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Cache, Discard, Tearing};
 
+pub(crate) const MAX_TEAR_UNIT: u64 = 1 << 20;
+
 /// The disk to model, and how far to search. Change the fields of `Settings::default()`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]

@@ -16,7 +16,7 @@ impl Report {
         self.checked.recovery = scope.recovery;
         self.checked.contents = scope.contents;
         self.checked.add_not_covered(scope.not_covered);
-        self.doubts = scope.doubts;
+        self.doubts.extend(scope.doubts);
         self.add_derived();
     }
 
@@ -25,7 +25,7 @@ impl Report {
         self.checked.disk_model = self.disk_model();
         let from_others = std::mem::take(&mut self.checked.not_covered);
         self.checked.not_covered = [self.states_left_out(), from_others].concat();
-        self.notes = self.advice();
+        self.notes.extend(self.advice());
         if self.states == 0 {
             self.doubts = vec![NO_STATES.into()];
         } else if self.writes == 0 && self.recovery_crashes == 0 {
@@ -35,8 +35,9 @@ impl Report {
 
     /// Leaves only what the checker and the logs said.
     pub(super) fn remove_derived(&mut self) {
-        let derived = self.states_left_out();
+        let (derived, advice) = (self.states_left_out(), self.advice());
         self.checked.not_covered.retain(|it| !derived.contains(it));
+        self.notes.retain(|it| !advice.contains(it));
         self.doubts.retain(|it| it != NO_WRITES && it != NO_STATES);
     }
 
@@ -116,7 +117,7 @@ impl Report {
         }
         if self.never_flushed {
             notes.push(
-                "The guest never flushed, so each of its writes stays at risk to the end. If it is \
+                "The guest never flushed between its writes, so any of them may be lost. If it is \
                  written for a disk with no cache, give --cache write-through."
                     .into(),
             );

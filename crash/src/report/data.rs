@@ -76,7 +76,7 @@ pub struct Report {
     /// The state, if only one was asked about.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub only_state: Option<Example>,
-    /// Advice on the result, each naming an option.
+    /// Advice on the result, and remarks on the log.
     #[serde(default)]
     pub notes: Vec<String>,
     /// Reasons why a pass may mean nothing.
@@ -325,10 +325,11 @@ impl Report {
         let entries = || timeline.entries.iter();
         self.writes += timeline.writes(0..timeline.end()).len() as u64;
         self.flushes += entries().filter(|entry| entry.flush).count() as u64;
-        self.never_flushed |= !entries().any(|entry| entry.flush && !entry.by_device)
-            && entries().any(|entry| entry.is_write() && !entry.forced && !entry.by_device);
+        self.never_flushed |= timeline.never_flushes();
         self.checked.tear_unit = self.checked.tear_unit.max(timeline.tear_unit);
-        self.checked.add_not_covered(timeline.about.not_covered());
+        add_new(&mut self.checked.not_covered, timeline.about.not_covered());
+        add_new(&mut self.notes, timeline.about.notes.clone());
+        add_new(&mut self.doubts, timeline.about.doubts.clone());
         if self.workloads == 0 {
             self.timeline = chart;
         } else {
@@ -348,10 +349,14 @@ impl Report {
 
 impl Checked {
     pub(super) fn add_not_covered(&mut self, more: impl IntoIterator<Item = String>) {
-        for what in more {
-            if !self.not_covered.contains(&what) {
-                self.not_covered.push(what);
-            }
+        add_new(&mut self.not_covered, more);
+    }
+}
+
+fn add_new(list: &mut Vec<String>, more: impl IntoIterator<Item = String>) {
+    for item in more {
+        if !list.contains(&item) {
+            list.push(item);
         }
     }
 }

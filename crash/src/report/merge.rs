@@ -77,10 +77,10 @@ impl Report {
     /// shards that are missing, or that explored something else.
     pub fn merge(folders: &[PathBuf]) -> Result<Self> {
         let mut shards = read_all(folders)?;
-        let groups = merge_groups(&mut shards);
         for (_, report) in &mut shards {
             report.remove_derived();
         }
+        let groups = merge_groups(&mut shards);
         // A doubt stands unless some shard that checked a state is free of it.
         let busy = shards.iter().filter(|(_, report)| report.states > 0);
         let doubts = busy

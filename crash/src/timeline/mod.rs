@@ -1,9 +1,9 @@
 //! A recording under a disk model: what is at risk at every point.
 //!
 //! Entries are in order of submission, and point `p` is the moment when entries `0..p` have been
-//! submitted. A write is *at risk* from its submission until it is durable.
+//! submitted. A write is *at risk* from its submission until it is durable, which
+//! [`faultblkd::powercut`] decides by the rule of the live device.
 
-mod durability;
 mod index;
 mod order;
 
@@ -12,11 +12,12 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Result, ensure};
+use faultblkd::powercut::{Step, durable_points};
 
 use crate::cancel::Cancel;
 use crate::model::{Cache, Discard, Tearing};
 use crate::recording::{About, Entry, Mark, Recording};
-use crate::settings::Settings;
+use crate::settings::{MAX_TEAR_UNIT, Settings};
 use crate::source::{self, Source};
 use crate::state::{Damage, State};
 use crate::words::counted;
@@ -78,7 +79,7 @@ impl Timeline {
             tear_unit: tear_unit(&recording, settings),
             index: Index::new(numbered.clone().map(|(n, entry)| (n, entry.bytes.clone())))?,
             writes: numbered.map(|(n, _)| n).collect(),
-            durable_from: durability::durable_from(&recording.entries, &recording.flights),
+            durable_from: durable_from(&recording),
             base: recording.base,
             data: recording.data,
             sector: recording.sector,
@@ -164,6 +165,17 @@ impl Timeline {
     /// The last point, which is the number of entries.
     pub fn end(&self) -> u32 {
         self.entries.len() as u32
+    }
+
+    /// How many of `entries` write.
+    pub fn write_count(&self, entries: Range<u32>) -> usize {
+        self.writes(entries).len()
+    }
+
+    /// Whether some write needs a flush to become durable, and the guest never sent one.
+    pub fn never_flushes(&self) -> bool {
+        let own = || self.entries.iter().filter(|entry| !entry.by_device);
+        !own().any(|entry| entry.flush) && own().any(|entry| entry.is_write() && !entry.forced)
     }
 
     pub(crate) fn marks_before(&self, point: u32) -> &[Mark] {
@@ -300,11 +312,23 @@ impl Timeline {
     }
 }
 
+fn durable_from(recording: &Recording) -> Vec<u32> {
+    let step = |(number, entry): (usize, &Entry)| {
+        let mut step = Step::default();
+        (step.flush, step.write, step.forced) = (entry.flush, entry.is_write(), entry.forced);
+        step.flight = recording.flights.get(number).copied().flatten();
+        step
+    };
+    durable_points(&Vec::from_iter(
+        recording.entries.iter().enumerate().map(step),
+    ))
+}
+
 /// Tearing by bytes includes tearing by sectors, so only sector tearing has a larger unit.
 fn tear_unit(recording: &Recording, settings: &Settings) -> u64 {
     let chosen = settings.tear_unit.or(recording.physical_block);
     let chosen = chosen.filter(|_| settings.tear == Tearing::Sector);
-    chosen.unwrap_or(0).max(recording.sector)
+    chosen.unwrap_or(0).min(MAX_TEAR_UNIT).max(recording.sector)
 }
 
 fn within(sorted: &[u32], range: Range<u32>) -> &[u32] {

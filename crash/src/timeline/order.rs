@@ -1,17 +1,16 @@
-//! Puts a log's entries in the order of their submission.
+//! Puts a log's writes and marks in the order of their submission.
 //!
-//! A log lists requests as they were carried out. But another disk could have stored a request
-//! as soon as it was submitted, so that is where it belongs. The one exception is a write to
-//! sectors that another write reached first: it stays behind that one, so the last state is still
-//! the recorded disk.
+//! A log lists writes as they were carried out, which differs only if one was held back or came on
+//! another queue. But another disk could have stored it as soon as it was submitted, so that is
+//! where it belongs. It never passes a write to the same sectors, so the last state is still the
+//! recorded disk; nor an entry that was in flight alone.
 
 use anyhow::Result;
 
 use crate::recording::Recording;
 use crate::timeline::index::Index;
 
-/// Sorts the entries of `recording`, and delays the submission of each write that must stay behind
-/// another. Returns how many writes overlapped one that was still in flight.
+/// Sorts the entries of `recording`. Returns how many writes overlapped one that was in flight.
 pub(super) fn sort_by_submission(recording: &mut Recording) -> Result<u64> {
     let Recording {
         entries,
@@ -20,25 +19,35 @@ pub(super) fn sort_by_submission(recording: &mut Recording) -> Result<u64> {
         ..
     } = recording;
     let writes = (0..).zip(&*entries).filter(|(_, entry)| entry.is_write());
-    let writes = writes.map(|(number, entry)| (number, entry.bytes.clone()));
-    let index = Index::new(writes.clone())?;
-    let mut races = 0;
-    for (write, bytes) in writes {
-        let own = flights[write as usize].submitted;
-        let (mut earliest, mut raced) = (own, false);
-        for (_, versions) in index.runs(bytes) {
-            if let Some(&below) = versions[..versions.partition_point(|&n| n < write)].last() {
-                earliest = earliest.max(flights[below as usize].submitted);
-                raced |= !flights[below as usize].is_over_at(own);
+    let index = Index::new(writes.map(|(number, entry)| (number, entry.bytes.clone())))?;
+
+    // An entry's key is how many entries have been in flight alone, and then a time.
+    let mut keys: Vec<(u32, u64)> = Vec::with_capacity(entries.len());
+    let (mut latest, mut races) = ((0, 0), 0);
+    for (number, (entry, flight)) in (0..).zip(entries.iter().zip(&*flights)) {
+        let mut key = match flight {
+            None => (latest.0 + 1, 0),
+            // A flush changes no sector, so it stays where the log has it.
+            Some(_) if entry.flush => latest,
+            Some(flight) => (latest.0, flight.submitted),
+        };
+        let mut raced = false;
+        for (_, versions) in index.runs(entry.bytes.clone()).filter(|_| entry.is_write()) {
+            if let Some(&below) = versions[..versions.partition_point(|&n| n < number)].last() {
+                let both = flights[below as usize].zip(*flight);
+                let below = keys[below as usize];
+                raced |= below.0 == key.0 && both.is_some_and(|(below, own)| below.overlaps(own));
+                key = key.max(below);
             }
         }
-        flights[write as usize].submitted = earliest;
         races += u64::from(raced);
+        latest = latest.max(key);
+        keys.push(key);
     }
 
-    if !flights.is_sorted_by_key(|flight| flight.submitted) {
+    if !keys.is_sorted() {
         let mut order: Vec<usize> = (0..entries.len()).collect();
-        order.sort_by_key(|&old| flights[old].submitted);
+        order.sort_by_key(|&old| keys[old]);
         let mut places = vec![0; order.len()];
         (0..).zip(&order).for_each(|(new, &old)| places[old] = new);
         *entries = order.iter().map(|&old| entries[old].clone()).collect();

@@ -1,5 +1,7 @@
 //! Records a script as our guest runs it on our device.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result};
 use faultblk_crash::{FileSource, save_image};
 use faultblk_vm::{Backend, End};
@@ -8,6 +10,9 @@ use faultblkd::{Config, Control};
 use super::stored::{Start, Stored, on_interrupt};
 use super::trace::TraceWriter;
 use crate::{guest, scratch};
+
+/// Answers are held until the driver has been silent for this long, so that a missing wait shows.
+pub(crate) const LINGER: Duration = Duration::from_millis(1);
 
 /// Runs `script` on a copy of `start`, with `append` on the kernel's command line. The recording
 /// is in a scratch folder.
@@ -28,6 +33,7 @@ pub(crate) fn record(
     // The caller has refused a container already, unless the user said that it is none.
     config.raw = true;
     config.faults.record = Some(recording.log());
+    config.faults.linger = Some(LINGER);
     let disk = Backend::serve(&config)?;
     let control = disk.control().context("the device takes no marks")?;
 

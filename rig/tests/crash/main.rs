@@ -9,6 +9,7 @@ mod generated;
 mod guest;
 mod inputs;
 mod reports;
+mod trust;
 
 use std::ffi::OsString;
 use std::path::Path;
