@@ -5,8 +5,8 @@
 use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 
+use super::file::File;
 use super::repair::{Fix, Pointer};
-use super::tree::File;
 use super::{At, Findings, MAX_PROBLEMS, ProblemKind};
 use crate::disk::BlockIo;
 use crate::error::Result;

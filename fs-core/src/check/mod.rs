@@ -5,6 +5,7 @@
 //! [`Fix`], which `repair` can apply, unless that could destroy what a modified kernel wrote.
 
 mod blocks;
+mod file;
 mod repair;
 mod report;
 mod tree;

@@ -9,75 +9,18 @@ use core::fmt::Display;
 
 use hashbrown::HashSet;
 
+use super::file::File;
 use super::repair::{EntryAt, Fix};
 use super::report::Escaped;
 use super::{At, Findings, ProblemKind};
 use crate::directory::{DirBlock, is_dot, is_valid_name};
 use crate::disk::BlockIo;
 use crate::error::Result;
-use crate::format::{DiskInode, Entry, Layout};
+use crate::format::{Entry, Layout};
 use crate::metadata::FileKind;
 
 /// The longest path that a report gives.
 const MAX_REPORTED_PATH: usize = 4096;
-
-/// An inode in use, and what the directories say of it.
-pub(super) struct File {
-    number: u32,
-    /// The kind, or else the unknown type's number.
-    kind: core::result::Result<FileKind, u16>,
-    links: u16,
-    size: u64,
-    /// For a directory, the index and address of each data block.
-    blocks: Vec<(u64, u32)>,
-    /// Whether a walk has come to it.
-    reached: bool,
-    /// The directory in which it was first found, and the name there.
-    name: Option<(u32, Vec<u8>)>,
-    /// The names that it has, or for a directory the subdirectories.
-    references: u16,
-}
-
-impl File {
-    pub(super) fn new(number: u32, inode: &DiskInode, blocks: Vec<(u64, u32)>) -> Self {
-        let DiskInode {
-            kind, links, size, ..
-        } = *inode;
-        Self {
-            kind: Ok(kind),
-            links,
-            size,
-            blocks,
-            ..Self::unknown(number, 0)
-        }
-    }
-
-    /// An inode of unknown type, none of whose other fields can be trusted.
-    pub(super) fn unknown(number: u32, code: u16) -> Self {
-        Self {
-            number,
-            kind: Err(code),
-            links: 0,
-            size: 0,
-            blocks: Vec::new(),
-            reached: false,
-            name: None,
-            references: 0,
-        }
-    }
-
-    pub(super) fn is_known(&self) -> bool {
-        self.kind.is_ok()
-    }
-
-    pub(super) fn is_directory(&self) -> bool {
-        self.kind == Ok(FileKind::Directory)
-    }
-
-    fn is_lost(&self) -> bool {
-        !self.reached && self.links > 0
-    }
-}
 
 struct TreeChecker<'a> {
     disk: &'a BlockIo<'a>,

@@ -26,6 +26,8 @@ pub(super) struct Fit {
     pub(super) slots_shown: usize,
     /// Whether a file is too large for the addresses, and goes on in the word after them.
     pub(super) overflows: bool,
+    /// Whether hardly any inode fits, although the inode table has not been overwritten.
+    pub(super) few_fit: bool,
     /// What is systematically wrong, if anything is.
     pub(super) misfit: Option<&'static str>,
 }
@@ -56,6 +58,8 @@ struct Meter<'a> {
     /// How many of the held blocks are marked.
     explained: u64,
     inodes: u64,
+    /// The files that have a size, and those of them that fit exactly.
+    nonempty_files: u64,
     exact_files: u64,
     /// The files that reach each address.
     reaching: Vec<Class>,
@@ -84,10 +88,12 @@ impl Fit {
                 perfect: true,
                 slots_shown: 0,
                 overflows: false,
+                few_fit: false,
                 misfit: None,
             },
             explained: 0,
             inodes: 0,
+            nonempty_files: 0,
             exact_files: 0,
             reaching: vec![Class::default(); layout.spec().address_count()],
             ending: vec![Class::default(); layout.spec().address_count()],
@@ -106,7 +112,8 @@ impl Fit {
         Ok(Self {
             score: meter.fit.score + meter.explained as i64,
             perfect: meter.fit.perfect && leaked == 0,
-            misfit: meter.misfit(leaked)?,
+            few_fit: meter.few_fit()?,
+            misfit: meter.misfit(leaked),
             ..meter.fit
         })
     }
@@ -140,6 +147,7 @@ impl Meter<'_> {
         let (wrong, sparse) = self.file(&inode)?;
         self.fit.score += if wrong { -1 } else { i64::from(!sparse) };
         self.fit.perfect &= !wrong && !sparse;
+        self.nonempty_files += u64::from(inode.size > 0);
         self.exact_files += u64::from(!wrong && !sparse && inode.size > 0);
         if (1..=4 * spec.address_room() as u64).contains(&inode.size) && !inode.is_directory() {
             let first = inode.addresses[0];
@@ -177,7 +185,7 @@ impl Meter<'_> {
             let held = self.walk(address, tree, if being_freed { u64::MAX } else { blocks })?;
             let wanted = blocks.saturating_sub(tree.first).min(tree.span);
             let missing = if being_freed { 0 } else { wanted - held.leaves };
-            if wanted > 0 {
+            if wanted > 0 && inode.size <= self.layout.bytes() {
                 // An indirect block of zeros has been wiped: no format leaves one.
                 let wiped = address != 0 && held.leaves == 0;
                 self.reaching[slot].add(held.wrong, missing > 0 && !wiped);
@@ -232,20 +240,15 @@ impl Meter<'_> {
     }
 
     /// Says what is systematically wrong, given how many marked blocks no file holds.
-    fn misfit(&self, leaked: u64) -> Result<Option<&'static str>> {
+    fn misfit(&self, leaked: u64) -> Option<&'static str> {
         // Holes are real if the bitmap shows that no blocks fill them, and it has not been wiped.
         let bitmap_is_wrong =
             2 * self.explained < u64::from(count_set(&self.held.0, &(0..self.layout.blocks)));
         let holes_are_wrong = bitmap_is_wrong || (leaked > 0 && 2 * leaked >= self.missing);
         let unheld = |&&block: &&u32| self.marked.contains(block) && !self.held.contains(block);
         let pointers = self.pointers.iter().filter(unheld).count() as u64;
-        let few_fit = self.inodes >= 2 && 8 * self.exact_files < self.reaching[0].files.max(1);
         let mut by_address = self.reaching.iter().chain(&self.ending);
         let signs = [
-            (
-                few_fit && self.inode_0_is_blank()?,
-                "hardly any inode makes sense",
-            ),
             (
                 self.root_links_are_wrong && self.links.is_systematic(false),
                 "the link counts are not where they are expected",
@@ -267,13 +270,16 @@ impl Meter<'_> {
                 "inodes hold blocks in a field that is not among their addresses",
             ),
         ];
-        Ok(signs
+        signs
             .into_iter()
-            .find_map(|(seen, sign)| seen.then_some(sign)))
+            .find_map(|(seen, sign)| seen.then_some(sign))
     }
 
-    /// No xv6 uses inode 0, so anything there shows that the block was overwritten.
-    fn inode_0_is_blank(&self) -> Result<bool> {
+    fn few_fit(&self) -> Result<bool> {
+        if self.inodes < 2 || 8 * self.exact_files >= self.nonempty_files.max(1) {
+            return Ok(false);
+        }
+        // No xv6 uses inode 0, so anything there shows that the block was overwritten.
         let block = self.disk.read_block(self.layout.inode_table.start)?;
         Ok(block[..16] == [0; 16])
     }

@@ -231,15 +231,16 @@ impl Reading {
         layout.misfit = fit.misfit;
         let spec = *layout.spec();
         let has_spare_words = spec.address_count() < sample.address_words;
-        if has_spare_words && fit.overflows {
+        if fit.few_fit && !sample.has_root {
+            layout.misfit = Some("there is no root directory, and hardly any inode makes sense");
+        } else if has_spare_words && fit.overflows {
             layout.misfit = Some("a file has addresses whose meaning is unknown");
         }
-        // An inode that has only direct addresses before its last has an indirect one there.
-        let shown = fit.slots_shown + usize::from(spec.addresses[..2] == [fit.slots_shown, 1]);
-        if !given && (has_spare_words || shown < spec.address_count()) {
+        if !given && (has_spare_words || fit.slots_shown < spec.address_count()) {
             let last = layout.trees().take(fit.slots_shown.max(1)).last();
             layout.confirmed_blocks = last.map(|tree| tree.end());
-            layout.assumed = spec == *Format::Xv6.spec();
+            let shared = Format::Xv6Big.spec().addresses[0];
+            layout.assumed = spec == *Format::Xv6.spec() && fit.slots_shown <= shared;
         }
         layout
     }

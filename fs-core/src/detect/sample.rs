@@ -150,7 +150,7 @@ pub(super) struct Sample {
     pub(super) address_words: usize,
     /// The lowest block that starts a file, if the root has it or cannot be found.
     pub(super) lowest_block: Option<u32>,
-    has_root: bool,
+    pub(super) has_root: bool,
     /// The first blocks of some directories, each with its inode number.
     directories: Vec<(u32, Vec<u8>)>,
     type_4: Vec<Words>,

@@ -3,6 +3,7 @@
 //!
 //! There are two encodings: `ufs` is fixed, and `xv6` has `parameters`. A [`Format`] is a preset.
 
+mod inodes;
 mod layout;
 mod parameters;
 mod region;
@@ -15,7 +16,7 @@ use core::str::FromStr;
 use crate::metadata::{DeviceNumber, FileKind, Metadata, Timestamp};
 use crate::options::ParseError;
 
-pub(crate) use layout::Tree;
+pub(crate) use inodes::Tree;
 pub use layout::{Layout, Undetermined};
 pub use parameters::LayoutOptions;
 pub use region::Region;

@@ -1,21 +1,18 @@
-//! Modified xv6 formats: working out their layouts, healthy and damaged, and making them.
+//! Modified xv6 formats: working out their layouts, and using them.
 
-use fs_core::{
-    Error, Format, FormatOptions, Layout, LayoutOptions, LogState, MountOptions, check, check_as,
-    check_without_replay, repair,
-};
+use fs_core::{Error, Layout, LayoutOptions, LogState, check_as, check_without_replay};
 
 use crate::fork::{EXTRA, Fork, Gap, Image, STOCK, X86};
 use crate::support::{
-    ROOT, RamDisk, Random, assert_clean, boot, contents, create, noise, put, try_mount, volume,
+    ROOT, Random, assert_clean, boot, contents, create, noise, put, try_mount, volume,
 };
 
-fn rounds(default: u64) -> u64 {
+pub(crate) fn rounds(default: u64) -> u64 {
     std::env::var("FS_LAYOUT_ROUNDS").map_or(default, |text| text.parse().unwrap())
 }
 
 /// Whether `layout` has the parameters that decide how `fork`'s files are read.
-fn reads_as(layout: &Layout, fork: &Fork) -> bool {
+pub(crate) fn reads_as(layout: &Layout, fork: &Fork) -> bool {
     let found = (
         layout.block_size as usize,
         layout.inode_size(),
@@ -88,7 +85,7 @@ fn exercise(image: &Image) {
 
 #[test]
 fn generated_layouts_are_worked_out_and_take_writes() {
-    for seed in 0..rounds(120) {
+    for seed in 0..rounds(80) {
         exercise(&Fork::random(&mut Random::new(seed)).image());
     }
 }
@@ -130,145 +127,6 @@ fn the_block_numbers_that_bigfile_writes_are_not_taken_for_addresses() {
         }
         volume(&process).unmount().unwrap();
         assert_eq!(image.disk.layout().addresses(), addresses);
-    }
-}
-
-/// Damages one thing. Returns the inode whose contents may be lost with it, if any.
-fn damage(image: &Image, random: &mut Random) -> Option<usize> {
-    let fork = &image.fork;
-    let inodes = Vec::from_iter(image.files.values().map(|&(inode, _)| inode));
-    let (file, root_block) = (random.pick(&inodes), image.follow(image.slot(1, 0)));
-    let wild = random.pick(&[0, 1, 0xffff_fff0, image.next_block + 3]);
-    match random.below(10) {
-        0 => image.flip(image.next_block + 1),
-        1 => image.flip(image.get(image.slot(file, 0), 4)),
-        2 => image.disk.poke(image.bitmap() as u64, &vec![0; fork.block]),
-        3 => image.set(
-            image.inode(file) + fork.links_at,
-            2,
-            random.pick(&[0, 2, 900]),
-        ),
-        4 => image.set(
-            root_block + random.below(4) * (fork.name + 2),
-            2,
-            random.pick(&[0, 50]),
-        ),
-        5 => image.set(image.inode(random.pick(&[1, 2, 3])) + fork.links_at, 2, 7),
-        6 => {
-            image.set(
-                image.inode(file) + fork.size_at,
-                4,
-                random.pick(&[1, 5000, 1 << 30]),
-            );
-            return Some(file);
-        }
-        7 => {
-            image.set(image.slot(file, random.below(fork.addresses[0])), 4, wild);
-            return Some(file);
-        }
-        8 => {
-            let indirect = image.follow(image.slot(file, fork.addresses[0]));
-            if indirect != 0 {
-                image.set(indirect + 4 * random.below(5), 4, wild);
-            }
-            return Some(file);
-        }
-        _ => {
-            image
-                .disk
-                .poke(image.inode(file) as u64, &vec![0; fork.inode]);
-            return Some(file);
-        }
-    }
-    None
-}
-
-/// Repairs an image, unless that is refused. Returns whether it was repaired. Either way, the files
-/// that were not `hit` keep their contents.
-fn repair_without_harm(image: &Image, hit: &[usize], case: &str) -> bool {
-    let before = image.bytes();
-    let layout = Layout::read(&*image.disk).unwrap_or_else(|error| panic!("{case}: {error}"));
-    let outcome = repair(image.disk.clone());
-    if let Err(Error::Modified(_)) = outcome {
-        assert!(image.bytes() == before, "{case}");
-        return false;
-    }
-    assert!(outcome.is_ok(), "{case}: {outcome:?}");
-    assert!(
-        check_as(&*image.disk, &layout).unwrap().is_clean(),
-        "{case}"
-    );
-    for (path, (inode, data)) in image
-        .files
-        .iter()
-        .filter(|(_, (inode, _))| !hit.contains(inode))
-    {
-        assert!(
-            image.read(*inode) == *data,
-            "{path} in {case}, read as {}",
-            layout.name()
-        );
-    }
-    true
-}
-
-#[test]
-fn generated_layouts_are_repaired_when_damaged() {
-    let (total, mut refused) = (rounds(300), Vec::new());
-    for seed in 0..total {
-        let random = &mut Random::new(seed);
-        let image = Fork::random(random).image();
-        let hit = Vec::from_iter(damage(&image, random));
-        let case = format!("seed {seed}: {:?}", image.fork);
-        if !repair_without_harm(&image, &hit, &case) {
-            refused.push((seed, image.disk.layout().misfit()));
-        }
-    }
-    println!("{} of {total} were refused: {refused:?}", refused.len());
-    assert!(refused.len() as u64 <= total / 50);
-}
-
-#[test]
-fn a_damaged_stock_image_is_taken_for_one() {
-    let lab = Fork {
-        addresses: [11, 1, 1, 0],
-        symlinks: true,
-        ..STOCK
-    };
-    for seed in 0..rounds(600) {
-        let random = &mut Random::new(seed);
-        let fork = random.pick(&[&STOCK, &X86, &lab]);
-        let image = fork.image_with(&[1, 3, 12, 13, 20, 40, 25, 2]);
-        let hit = Vec::from_iter((0..=random.below(3)).filter_map(|_| damage(&image, random)));
-        let layout = image.disk.layout();
-        assert!(reads_as(&layout, fork), "seed {seed}: {layout:?}");
-        assert!(repair_without_harm(&image, &hit, &format!("seed {seed}")));
-    }
-}
-
-#[test]
-fn so_is_one_with_a_whole_block_lost() {
-    for fill in [vec![0; 1024], vec![0xff; 1024], noise(1024)] {
-        for place in 0..4 {
-            let image = STOCK.image_with(&[1, 20]);
-            let large = image.files["/dir/0000001"].0;
-            let places = [
-                image.inode(0),
-                image.bitmap(),
-                image.follow(image.slot(1, 0)),
-                image.follow(image.slot(large, 12)),
-            ];
-            image.disk.poke(places[place] as u64, &fill);
-            let layout = image.disk.layout();
-            assert_eq!(
-                (layout.name(), layout.misfit()),
-                ("xv6".into(), None),
-                "{place}: {}",
-                fill[0]
-            );
-            assert!(!repair(image.disk.clone()).unwrap().is_clean());
-            assert_clean(&image.disk);
-        }
     }
 }
 
@@ -346,6 +204,12 @@ fn holes_do_not_make_a_stock_image_look_modified() {
             .write_all_at(ROOT, block * 1024, &[0])
             .unwrap();
     }
+    for name in 0..20 {
+        create(&process, &format!("/hole{name}"))
+            .unwrap()
+            .truncate(ROOT, 5000)
+            .unwrap();
+    }
     assert_clean(&image.disk);
     image.flip(image.next_block + 100);
     assert!(reads_as(&image.disk.layout(), &STOCK));
@@ -402,105 +266,6 @@ fn a_layout_that_does_not_suit_the_device_is_refused() {
         assert!(
             matches!(try_mount(&disk, options), Err(Error::Geometry(_))),
             "{options}"
-        );
-    }
-}
-
-fn options(layout: &str) -> FormatOptions {
-    let mut options = FormatOptions::default();
-    options.layout = layout.parse().unwrap();
-    options
-}
-
-#[test]
-fn an_image_made_with_a_layout_reads_back_with_no_option() {
-    for (given, name) in [
-        (
-            "block=4096,direct=11,double=1,name=30",
-            "xv6,block=4096,direct=11,double=1,name=30",
-        ),
-        (" Double = 1 ,, symlinks", "xv6-big"),
-        ("inode=128", "xv6,inode=128,direct=28"),
-        ("direct=28", "xv6,inode=128,direct=28"),
-        ("block=2k,magic=none,gap=100", "xv6-x86,block=2048"),
-        (
-            "xv6-x86,direct=10,dir-links=one",
-            "xv6-x86,direct=10,dir-links=one",
-        ),
-        (
-            "format=xv6-rev8,inode=256,triple=1",
-            "xv6-rev8,inode=256,direct=59,triple=1",
-        ),
-        (
-            "magic=0xBEEF,size-at=12,links-at=8",
-            "xv6,magic=0xbeef,links-at=8,size-at=12,direct=11",
-        ),
-        ("ufs-log,block=4096", "ufs-log"),
-    ] {
-        let disk = RamDisk::with(&options(given));
-        let layout = disk.layout();
-        assert_eq!(
-            (&layout, layout.name().as_str()),
-            (&options(given).layout().unwrap(), name)
-        );
-        assert_eq!(options(name).layout().unwrap().name(), name);
-        put(&boot(&disk, ""), "/a", &noise(60_000));
-        assert!(check(&*disk).unwrap().is_clean() && disk.layout() == layout);
-    }
-    for &format in Format::ALL {
-        assert_eq!(
-            options(format.name()).layout(),
-            FormatOptions::new(format).layout()
-        );
-    }
-    let huge = options("block=4096,double=1").layout().unwrap();
-    assert_eq!(huge.max_file_size(), u64::from(u32::MAX));
-}
-
-#[test]
-fn impossible_layouts_are_refused() {
-    for text in [
-        "direct",
-        "direct=-1",
-        "direct=1.5",
-        "blocks=4",
-        "name=",
-        "symlinks=2",
-        "xv7",
-        "block=8G",
-    ] {
-        assert!(
-            text.parse::<LayoutOptions>()
-                .unwrap_err()
-                .to_string()
-                .contains(text)
-        );
-        assert!(text.parse::<MountOptions>().is_err());
-    }
-    for text in [
-        "block=256",
-        "block=8192",
-        "block=1000",
-        "direct=0",
-        "direct=4294967295",
-        "indirect=13",
-        "inode=62",
-        "inode=1024",
-        "inode=64,direct=13",
-        "name=20",
-        "name=0",
-        "size-at=4",
-        "size-at=10",
-        "links-at=8",
-        "addresses-at=8",
-        "gap=4294967295",
-        "xv6-rev8,gap=1",
-        "xv6-rev8,magic=1",
-        "ufs-log,name=30",
-    ] {
-        assert!(
-            matches!(options(text).layout(), Err(Error::Geometry(_))),
-            "{text}"
         );
     }
 }

@@ -3,6 +3,7 @@
 mod calls;
 mod corruption;
 mod cost;
+mod damaged_layouts;
 mod failures;
 mod fork;
 mod formats;
@@ -10,6 +11,7 @@ mod layouts;
 mod limits;
 mod misfits;
 mod model;
+mod parameters;
 mod permissions;
 mod power_cuts;
 mod support;

@@ -187,7 +187,7 @@ impl Outcome {
             }
             Some(0) => format!("{problems} repaired, now clean"),
             Some(left) if report.is_repairable() => {
-                format!("{problems}; repaired but for {left} left as found")
+                format!("{problems}; {left} left as found, the rest repaired")
             }
             _ if !report.is_repairable() && report.layout.misfit().is_some() => {
                 format!("{problems} if it is read this way; give the right --layout")
@@ -198,7 +198,7 @@ impl Outcome {
             _ if report.is_consistent() => {
                 format!("{problems}, which --repair or the next writable mount clears")
             }
-            _ if kept > 0 => format!("{problems}; --repair mends all but {kept}"),
+            _ if kept > 0 => format!("{problems}; --repair fixes all but {kept}"),
             _ if report.layout.misfit().is_some() => {
                 format!("{problems}; run again with --repair --force")
             }

@@ -133,7 +133,7 @@ fn an_inode_of_unknown_type_is_kept_until_it_is_removed() {
     scratch
         .sh("xv6fs fsck fs.img")
         .exits(4)
-        .prints("--repair mends all but 1");
+        .prints("--repair fixes all but 1");
     scratch
         .sh("xv6fs fsck --repair --force fs.img")
         .exits(4)
