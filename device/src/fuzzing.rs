@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::Cursor;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -18,8 +19,8 @@ use crate::event_bus::EventBus;
 use crate::fault::{self, Access, Arrival, Plan, Rule, RuleSet};
 use crate::powercut::{self, Step};
 use crate::sys::{Buffers, Memory, segment};
-use crate::virtio::Ring;
 use crate::virtio::request::{self, Request};
+use crate::virtio::{InflightMemory, Layout, Ring};
 use crate::writelog::{self, Flags};
 
 const DISK: Geometry = Geometry {
@@ -32,34 +33,68 @@ const RING_SIZE: u16 = 16;
 /// Guest memory is two regions of this size, side by side from address 0.
 const REGION: usize = 4096;
 
-/// The bytes are guest memory, with a table of 16 descriptors at its start. Every descriptor is
-/// tried as the head of a request.
+/// The bytes are guest memory, with 16 descriptors at its start, which are tried as a split ring
+/// and as a packed one. Its second page is also tried as their inflight memory.
 pub fn chain(bytes: &[u8]) {
     let ranges = [0, REGION].map(|start| (GuestAddress(start as u64), REGION));
-    let regions = GuestMemoryMmap::from_ranges(&ranges).expect("two pages can be mapped");
-    let _ = regions.write(bytes, GuestAddress(0));
-    let memory = Memory::new(Arc::new(regions)).expect("it has no file");
+    let regions = Arc::new(GuestMemoryMmap::from_ranges(&ranges).expect("two pages can be mapped"));
+    let memory = Memory::new(regions.clone()).expect("it has no file");
+    let (inflight, _, file) = InflightMemory::create(1, RING_SIZE).expect("a memfd can be made");
     let state = QueueState {
         size: RING_SIZE,
         avail_ring: 0xf00,
         used_ring: 0xf40,
         ..QueueState::default()
     };
-    let ring = Ring::new(state, &memory, None).expect("the rings are in memory");
-    let mut buffers = Buffers::default();
-    for head in 0..RING_SIZE {
-        let Ok(request) = request::parse(&ring, 0, head, &memory, &DISK, &mut buffers) else {
-            continue;
-        };
-        if let Request::Disk { info, .. } = request {
-            assert!(info.range().end <= DISK.size && info.bytes.is_multiple_of(DISK.block));
-            if matches!(info.op, Op::Read | Op::Write) {
-                assert_eq!(segment::total_len(buffers.data()) as u64, info.bytes);
-                segment::gather(buffers.data(), &mut vec![0; info.bytes as usize]);
-            }
+    for layout in [Layout::Split, Layout::Packed] {
+        let _ = regions.write(bytes, GuestAddress(0));
+        let open = |inflight| Ring::new(layout, state, &memory, inflight);
+        let mut ring = open(None).expect("the rings are in memory");
+        if layout == Layout::Split {
+            (0..RING_SIZE).for_each(|head| _ = check_request(&ring, head, &memory));
         }
-        buffers.write_status(0);
+        serve(&mut ring, &memory);
+
+        let _ = regions.write(bytes, GuestAddress(0));
+        let mut record = Vec::from_iter(bytes.iter().copied().skip(REGION).take(REGION));
+        record.resize(REGION, 0);
+        file.write_all_at(&record, 0)
+            .expect("a memfd can be written");
+        // The second ring recovers what the first left in flight.
+        for _ in 0..2 {
+            let _ = open(Some(inflight.queue(0))).map(|mut ring| serve(&mut ring, &memory));
+        }
     }
+}
+
+/// Takes requests until the ring is empty or broken, and completes every other one.
+fn serve(ring: &mut Ring, memory: &Memory) -> Option<()> {
+    for turn in 0..2 * RING_SIZE {
+        let head = (ring.waiting() > 0).then(|| ring.peek())?.ok()?;
+        assert!(head < RING_SIZE);
+        check_request(ring, head, memory)?;
+        ring.advance();
+        if turn % 2 == 1 {
+            ring.complete(head, 1);
+            ring.publish();
+            ring.request_kick();
+        }
+    }
+    Some(())
+}
+
+fn check_request(ring: &Ring, head: u16, memory: &Memory) -> Option<()> {
+    let mut buffers = Buffers::default();
+    let request = request::parse(ring, 0, head, memory, &DISK, &mut buffers).ok()?;
+    if let Request::Disk { info, .. } = request {
+        assert!(info.range().end <= DISK.size && info.bytes.is_multiple_of(DISK.block));
+        if matches!(info.op, Op::Read | Op::Write) {
+            assert_eq!(segment::total_len(buffers.data()) as u64, info.bytes);
+            segment::gather(buffers.data(), &mut vec![0; info.bytes as usize]);
+        }
+    }
+    buffers.write_status(0);
+    Some(())
 }
 
 /// The bytes are a rule file. Its rules must read back from their own text, and keep their
@@ -178,8 +213,12 @@ mod tests {
         let kind = select(&[0, 1, 4, 8, 11, 13, 99][..]);
         let data = (number(8000), select(&[16, 512, 512, 1024, 700][..]));
         let spoils = vec((0..96_usize, any::<u8>()), 0..4);
-        (kind, number(4), data, spoils).prop_map(|(kind, back, (address, len), spoils)| {
-            let rest = |len: u64, flags: u64, next: u64| next << 48 | flags << 32 | len;
+        let parts = (kind, number(4), data, spoils, any::<bool>());
+        parts.prop_map(|(kind, back, (address, len), spoils, is_packed)| {
+            let rest = |len: u64, flags: u64, next: u64| match is_packed {
+                true => (flags | 0x80) << 48 | flags << 32 | len,
+                false => next << 48 | flags << 32 | len,
+            };
             let direction = if matches!(kind, 0 | 8) { 2 } else { 0 };
             let words = [
                 [64, rest(16, 1, 1)],

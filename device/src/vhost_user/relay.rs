@@ -4,6 +4,7 @@
 //! - the back-end channel, on which a change of capacity is announced;
 //! - a ring with no kick descriptor, which gets a timer instead;
 //! - a memory table that is padded past its last region, as User-Mode Linux sends it;
+//! - the position of a packed ring, which has 32 bits;
 //! - a device that is plugged in again on the same connection.
 //!
 //! Messages are handled one at a time, each finished by the crate before the next is read.
@@ -23,7 +24,7 @@ use vm_memory::ByteValued;
 
 use super::backend::{Backend, MAX_QUEUE_SIZE};
 use super::message::Message;
-use crate::virtio::{InflightLayout, InflightMemory, Vring};
+use crate::virtio::{InflightLayout, InflightMemory, Layout, Vring};
 
 /// The flag of SET_VRING_KICK that asks the device to poll.
 const NO_DESCRIPTOR: u64 = 0x100;
@@ -115,6 +116,11 @@ impl<'a> Relay<'a> {
                 // QEMU ignores an announcement while the device is stopped.
                 self.has_announced = false;
                 supply_kick(&mut message)?;
+            }
+            Ok(FrontendReq::GET_VRING_BASE) if self.backend.settings.layout() == Layout::Packed => {
+                return self.exchange(&message, |reply| {
+                    add_used_position(reply).send(self.front_end)
+                });
             }
             _ => {}
         }
@@ -243,6 +249,14 @@ fn supply_kick(message: &mut Message) -> io::Result<()> {
         message.files.push(Vring::polling_timer()?);
     }
     Ok(())
+}
+
+/// A stopped ring has completed all that it took, so its used position, in the upper half, is its
+/// available position. For the same reason only the lower half of SET_VRING_BASE is needed.
+fn add_used_position(mut reply: Message) -> Message {
+    let available: u32 = reply.field(4).unwrap_or(0);
+    reply.set_field(4, available << 16 | available);
+    reply
 }
 
 fn inflight_error(cause: io::Error) -> io::Error {

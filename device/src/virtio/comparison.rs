@@ -13,7 +13,7 @@ use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap, Le16};
 
 use super::inflight::InflightMemory;
 use super::request::{self, Parser};
-use super::ring::{Buffer, SplitRing, split_buffer};
+use super::ring::{Buffer, Layout, Ring, split_buffer};
 use crate::block::Geometry;
 use crate::sys::{Buffers, Memory, segment};
 
@@ -67,8 +67,13 @@ impl Guest {
         }
     }
 
-    fn rings(&self, inflight: Option<&InflightMemory>) -> (SplitRing, Queue) {
-        let ours = SplitRing::new(self.state, &self.memory, inflight.map(|all| all.queue(0)));
+    fn rings(&self, inflight: Option<&InflightMemory>) -> (Ring, Queue) {
+        let ours = Ring::new(
+            Layout::Split,
+            self.state,
+            &self.memory,
+            inflight.map(|all| all.queue(0)),
+        );
         let theirs = Queue::try_from(self.state);
         (ours.expect("it is valid"), theirs.expect("it is valid"))
     }
@@ -135,7 +140,7 @@ enum Variant {
 struct Benchmark {
     variant: Variant,
     guest: Guest,
-    ours: SplitRing,
+    ours: Ring,
     theirs: Queue,
     batch: Vec<(u16, Buffers)>,
     random: u64,

@@ -1,7 +1,7 @@
 //! Inflight memory: a file that the device makes and the front end keeps, so that the next daemon
 //! knows which requests the last one had taken and not completed.
 //!
-//! It holds a record for each queue, laid out as the vhost-user specification says, and ends with
+//! It holds a record for each queue, placed as the vhost-user specification says, and ends with
 //! a trailer of our own for the [`SavedConfig`]. The front end can change or truncate it at any
 //! moment, so it is treated as guest memory is. Numbers are in the host's byte order.
 
@@ -24,7 +24,6 @@ const MIN_ENTRIES: u16 = 1024;
 // The fields that every record's header has.
 const VERSION: usize = 8;
 const ENTRY_COUNT: usize = 10;
-const CURRENT_VERSION: u16 = 1;
 
 // The fields of the trailer.
 const MAGIC: usize = 0;
@@ -40,6 +39,14 @@ pub(crate) struct InflightLayout {
     pub(crate) queues: u16,
     /// How many entries each record has.
     pub(crate) entries: u16,
+}
+
+/// How a ring layout arranges its record: a header, and an entry for each descriptor.
+#[derive(Clone, Copy)]
+pub(super) struct RecordFormat {
+    pub(super) version: u16,
+    pub(super) header: usize,
+    pub(super) entry: usize,
 }
 
 /// What the front end believes about the configuration space, and does not tell a new daemon.
@@ -139,22 +146,21 @@ impl InflightMemory {
 }
 
 impl InflightQueue {
-    /// The record of a ring of `ring_size`, in a layout with these sizes of header and entry.
+    /// The record of a ring of `ring_size`. It is emptied unless a daemon has used it.
     pub(super) fn record(
         &self,
-        header: usize,
-        entry: usize,
+        format: RecordFormat,
         ring_size: u16,
     ) -> Result<Area, &'static str> {
         let InflightMemory { memory, layout } = &self.all;
-        let size = record_size(header, entry, layout.entries);
+        let size = record_size(format.header, format.entry, layout.entries);
         let record = memory.area(u64::from(self.queue) * size as u64, size);
         let record = record
             .filter(|_| self.queue < layout.queues && ring_size <= layout.entries)
             .ok_or("the inflight memory has no room for it")?;
         match record.get().load::<u16>(VERSION) {
             0 => record.get().copy_from(&vec![0; size]),
-            CURRENT_VERSION => {}
+            version if version == format.version => {}
             _ => return Err("the inflight memory is of an unknown version"),
         }
         Ok(record)
@@ -166,9 +172,9 @@ impl InflightQueue {
     }
 
     /// Comes last when a record is set up, so that a half-made one counts as new.
-    pub(super) fn set_in_use(&self, record: &Area) {
+    pub(super) fn set_in_use(&self, format: RecordFormat, record: &Area) {
         record.get().store(ENTRY_COUNT, self.all.layout.entries);
-        record.get().store(VERSION, CURRENT_VERSION);
+        record.get().store(VERSION, format.version);
     }
 }
 

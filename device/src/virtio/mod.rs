@@ -9,6 +9,6 @@ mod settings;
 mod vring;
 
 pub(crate) use inflight::{InflightLayout, InflightMemory};
-pub(crate) use ring::{AvailIndex, Broken, Ring};
+pub(crate) use ring::{AvailIndex, Broken, Layout, Ring};
 pub(crate) use settings::{Settings, features};
 pub(crate) use vring::{SHARE_MEMORY, Vring};

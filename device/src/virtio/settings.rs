@@ -10,11 +10,12 @@ use virtio_bindings::virtio_blk::{
     VIRTIO_BLK_F_MQ, VIRTIO_BLK_F_RO, VIRTIO_BLK_F_SEG_MAX, VIRTIO_BLK_F_SIZE_MAX,
     VIRTIO_BLK_F_TOPOLOGY, VIRTIO_BLK_F_WRITE_ZEROES, virtio_blk_config as Space,
 };
-use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
+use virtio_bindings::virtio_config::{VIRTIO_F_RING_PACKED, VIRTIO_F_VERSION_1};
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
 
 use super::inflight::{InflightMemory, InflightQueue, SavedConfig};
 use super::request::{MAX_CLEARED, MAX_TRANSFER};
+use super::ring::Layout;
 use crate::block::{Geometry, SECTOR};
 use crate::mutex::lock;
 
@@ -23,11 +24,14 @@ const SEG_MAX: u32 = 126;
 const SIZE_MAX: u32 = (MAX_TRANSFER / 128) as u32;
 /// Smaller discards free nothing on the host.
 const DISCARD_SECTORS: u32 = 8;
+/// What a driver is taken to have accepted until it says.
+const BEFORE_NEGOTIATION: u64 = 1 << VIRTIO_BLK_F_FLUSH;
 
 /// The features that the device offers. It insists on none, not even VERSION_1, which xv6 skips.
 pub(crate) fn features(read_only: bool) -> u64 {
     let always = [
         VIRTIO_F_VERSION_1,
+        VIRTIO_F_RING_PACKED,
         VIRTIO_RING_F_EVENT_IDX,
         VIRTIO_RING_F_INDIRECT_DESC,
         VIRTIO_BLK_F_SIZE_MAX,
@@ -70,7 +74,7 @@ impl Settings {
             ..FrontEnd::default()
         };
         Self {
-            accepted: AtomicU64::new(u64::MAX),
+            accepted: AtomicU64::new(BEFORE_NEGOTIATION),
             writeback: AtomicBool::new(true),
             front_end: Mutex::new(front_end),
         }
@@ -82,7 +86,7 @@ impl Settings {
 
     /// The driver has reset the device. No queue may be running.
     pub(crate) fn reset(&self) {
-        self.accept(u64::MAX);
+        self.accept(BEFORE_NEGOTIATION);
         if let Some(inflight) = &lock(&self.front_end).inflight {
             inflight.clear();
         }
@@ -90,7 +94,7 @@ impl Settings {
 
     /// The front end has begun again with a new device.
     pub(crate) fn replug(&self) {
-        self.accept(u64::MAX);
+        self.accept(BEFORE_NEGOTIATION);
         self.writeback.store(true, Relaxed);
         let mut front_end = lock(&self.front_end);
         (front_end.inflight, front_end.has_written_writeback) = (None, false);
@@ -122,6 +126,13 @@ impl Settings {
     /// The size of the disk, as far as the front end knows.
     pub(crate) fn known_disk_size(&self) -> u64 {
         lock(&self.front_end).disk_size
+    }
+
+    pub(crate) fn layout(&self) -> Layout {
+        match self.accepted.load(Relaxed) & 1 << VIRTIO_F_RING_PACKED {
+            0 => Layout::Split,
+            _ => Layout::Packed,
+        }
     }
 
     /// Whether each write must be durable when it completes (5.2.6.2).

@@ -86,7 +86,7 @@ impl Vring {
             size: self.shared.size.load(SeqCst),
             ..self.get_ref().get_queue().state()
         };
-        Ring::new(state, memory, settings.inflight(*queue))
+        Ring::new(settings.layout(), state, memory, settings.inflight(*queue))
     }
 
     /// Records where a worker stopped. The front end must set the queue up again.

@@ -11,6 +11,7 @@ mod host;
 mod layers;
 mod libblkio;
 mod overlap;
+mod packed;
 mod power;
 mod program;
 mod protocol;

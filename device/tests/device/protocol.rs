@@ -232,3 +232,8 @@ fn assert_no_warning(device: Fixture) {
     let is_warning = |event: &Event| matches!(event, Event::Warning { .. });
     assert_eq!(Vec::from_iter(device.events.filter(is_warning)), []);
 }
+
+crate::driver::also_packed! {
+    shrunken_memory_stops_the_queue_and_writes_no_zeros,
+    a_held_write_whose_memory_has_gone_fails,
+}

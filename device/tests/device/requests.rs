@@ -248,13 +248,7 @@ fn a_bad_request_gets_an_error_and_a_reason_and_changes_nothing() {
 #[test]
 fn a_request_that_cannot_be_answered_stops_its_queue_until_it_is_set_up_again() {
     type Spoil = fn(&mut Driver, Vec<Buffer>);
-    let cases: [(&str, Spoil); 10] = [
-        ("loops", |driver, c| {
-            _ = driver.send(&[c[0], c[1], Buffer(c[2].0, 1, WRITE | NEXT)])
-        }),
-        ("loops", |driver, c| {
-            _ = driver.send_indirect(&[c[0], c[1], Buffer(c[2].0, 1, WRITE | NEXT)], 0)
-        }),
+    let in_any_ring: [(&str, Spoil); 5] = [
         ("no writable byte", |driver, c| _ = driver.send(&c[..2])),
         ("status byte is outside", |driver, c| {
             _ = driver.send(&[c[0], c[1], Buffer(MEMORY, 1, WRITE)])
@@ -265,13 +259,21 @@ fn a_request_that_cannot_be_answered_stops_its_queue_until_it_is_set_up_again() 
         ("ragged", |driver, c| {
             _ = driver.send(&[Buffer(c[1].0, 40, INDIRECT)])
         }),
-        ("leaves its table", |driver, c| {
-            let table = driver.table(&c);
-            driver.send(&[Buffer(table.0, 32, INDIRECT)]);
-        }),
         ("refers to another", |driver, c| {
             let table = driver.table(&c);
             driver.send_indirect(&[table], 0);
+        }),
+    ];
+    let in_split_ring: &[(&str, Spoil)] = &[
+        ("loops", |driver, c| {
+            _ = driver.send(&[c[0], c[1], Buffer(c[2].0, 1, WRITE | NEXT)])
+        }),
+        ("loops", |driver, c| {
+            _ = driver.send_indirect(&[c[0], c[1], Buffer(c[2].0, 1, WRITE | NEXT)], 0)
+        }),
+        ("leaves its table", |driver, c| {
+            let table = driver.table(&c);
+            driver.send(&[Buffer(table.0, 32, INDIRECT)]);
         }),
         ("outside the descriptor table", |driver, c| {
             driver.stage(&c);
@@ -283,6 +285,17 @@ fn a_request_that_cannot_be_answered_stops_its_queue_until_it_is_set_up_again() 
             driver.publish();
         }),
     ];
+    let in_packed_ring: &[(&str, Spoil)] = &[
+        ("loops", |driver, c| {
+            _ = driver.send(&[Buffer(c[1].0, 1, NEXT); 128])
+        }),
+        ("empty, or too long", |driver, c| {
+            _ = driver.send(&[Buffer(c[1].0, 0, INDIRECT)])
+        }),
+        ("empty, or too long", |driver, _| {
+            _ = driver.send(&[Buffer(0, 2 << 20, INDIRECT)])
+        }),
+    ];
     let device = Fixture::new();
     let mut driver = Driver::connect(
         &device.disk.socket,
@@ -291,7 +304,12 @@ fn a_request_that_cannot_be_answered_stops_its_queue_until_it_is_set_up_again() 
             ..Setup::default()
         },
     );
-    for (reason, spoil) in cases {
+    let in_this_ring = if driver.setup.packed {
+        in_packed_ring
+    } else {
+        in_split_ring
+    };
+    for (reason, spoil) in in_any_ring.iter().chain(in_this_ring) {
         let chain = driver.frame(OUT, 0, &filled(1, 1), 0);
         spoil(&mut driver, chain);
         assert!(
@@ -316,9 +334,9 @@ fn a_request_that_cannot_be_answered_stops_its_queue_until_it_is_set_up_again() 
 #[test]
 fn offering_a_request_twice_stops_the_queue() {
     let (device, mut driver) = Fixture::armed(&["hang"]);
-    let sent = driver.begin_write(0, &filled(1, 1));
-    driver.store(driver.queues[0].available + 6, sent.head);
-    driver.queues[0].next_avail += 1;
+    let chain = driver.frame(OUT, 0, &filled(1, 1), 0);
+    let sent = driver.send(&chain);
+    driver.stage_again(&sent, &chain);
     driver.publish();
     device.expect("still in flight");
 }
@@ -381,4 +399,17 @@ fn blocks_of_4096_are_advertised_and_insisted_on() {
         device.disk.sectors(7, 10),
         [filled(OLD, 1), filled(2, 8), filled(OLD, 1)].concat()
     );
+}
+
+crate::driver::also_packed! {
+    each_type_of_request_works_with_io_uring_without_it_and_direct,
+    the_used_length_counts_only_bytes_written_without_a_gap,
+    framing_means_nothing,
+    more_segments_than_advertised_work_on_a_ring_of_16_up_to_the_limit,
+    a_bad_request_gets_an_error_and_a_reason_and_changes_nothing,
+    a_request_that_cannot_be_answered_stops_its_queue_until_it_is_set_up_again,
+    offering_a_request_twice_stops_the_queue,
+    a_front_end_that_dies_mid_request_leaves_the_image_untouched,
+    a_read_only_disk_refuses_every_change,
+    blocks_of_4096_are_advertised_and_insisted_on,
 }

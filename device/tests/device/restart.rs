@@ -2,7 +2,6 @@
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 use faultblkd::{Control, Lose};
@@ -30,11 +29,6 @@ fn tracked() -> Setup {
         inflight: true,
         ..Setup::default()
     }
-}
-
-fn poke(driver: &Driver, offset: u64, bytes: &[u8]) {
-    let (_, file) = driver.inflight.as_ref().unwrap();
-    file.write_all_at(bytes, offset).unwrap();
 }
 
 /// Completes writes to sectors 8 to 10, and then reuses their buffers, as a guest would.
@@ -190,8 +184,8 @@ fn a_batch_that_was_published_but_not_yet_unmarked_is_not_repeated() {
     // This is how a daemon leaves the record if it dies just after storing the used index.
     heads
         .iter()
-        .for_each(|&head| poke(&driver, mark_of(head), &[1]));
-    poke(&driver, USED_INDEX, &0_u16.to_ne_bytes());
+        .for_each(|&head| driver.poke(mark_of(head), &[1]));
+    driver.poke(USED_INDEX, &0_u16.to_ne_bytes());
     device.handle.clear().unwrap();
     driver.reconnect(&device.disk.socket);
     assert_eq!(driver.finish(held).status, OK);
@@ -275,7 +269,7 @@ fn a_record_that_makes_no_sense_stops_the_queue_and_repeats_nothing() {
         device.expect("front end gone");
         damage
             .iter()
-            .for_each(|(offset, bytes)| poke(&driver, *offset, bytes));
+            .for_each(|(offset, bytes)| driver.poke(*offset, bytes));
         driver.reconnect(&device.disk.socket);
         device.expect(reason);
         assert_eq!(device.disk.sectors(8, 3), filled(2, 3));
@@ -297,7 +291,7 @@ fn inflight_memory_may_be_scribbled_on_or_truncated_while_it_is_in_use() {
         assert_eq!(driver.write(0, &filled(round, 1)), OK);
         assert_eq!(driver.read(0, 1), Ok(filled(round, 1)));
         match round {
-            ..15 => poke(&driver, 0, &noise(round.into(), 8192)),
+            ..15 => driver.poke(0, &noise(round.into(), 8192)),
             _ => file.set_len(0).unwrap(),
         }
     }
@@ -333,4 +327,13 @@ fn inflight_memory_of_an_impossible_shape_is_refused() {
     driver.inflight = Some((VhostUserInflight::new(64, 0, 1, 128), file));
     driver.resume();
     device.expect("no room");
+}
+
+crate::driver::also_packed! {
+    only_the_held_request_is_repeated_after_sigterm_or_kill_9,
+    without_inflight_memory_a_clean_stop_settles_held_requests,
+    each_request_is_answered_once_through_kills_at_random_moments,
+    recovered_requests_are_repeated_in_the_order_in_which_they_came,
+    a_reset_forgets_what_was_in_flight,
+    inflight_memory_may_be_scribbled_on_or_truncated_while_it_is_in_use,
 }

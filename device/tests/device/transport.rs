@@ -249,3 +249,11 @@ fn a_front_end_that_talks_nonsense_is_dropped_and_the_next_is_served() {
     assert_eq!(device.disk.connect().read(0, 1), Ok(filled(OLD, 1)));
     wait_until("it has gone", || !device.stats().connected);
 }
+
+crate::driver::also_packed! {
+    several_queues_work_while_others_are_never_set_up,
+    a_kick_before_the_ring_is_enabled_is_served_afterwards,
+    no_notification_is_lost_under_stress,
+    memory_can_be_plugged_spanned_and_unplugged,
+    a_reset_device_starts_again,
+}

@@ -1,4 +1,4 @@
-//! The device's side of a virtqueue.
+//! The device's side of a virtqueue, split or packed.
 //!
 //! The guest can rewrite a ring at any moment, so each field is read once and checked before use.
 //! A request is taken in three steps: `peek` names it, `walk` visits its buffers, and `advance`
@@ -6,11 +6,16 @@
 //! to the driver at once.
 
 mod chain;
+mod layout;
+mod packed;
+mod packed_inflight;
+mod packed_table;
+mod position;
 mod split;
 mod split_inflight;
 
 pub(crate) use chain::Broken;
 pub(super) use chain::Buffer;
-pub(crate) use split::{AvailIndex, SplitRing as Ring};
+pub(crate) use layout::{AvailIndex, Layout, Ring};
 #[cfg(any(test, feature = "bench"))]
-pub(super) use split::{SplitRing, buffer as split_buffer};
+pub(super) use split::buffer as split_buffer;

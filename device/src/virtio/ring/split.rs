@@ -1,5 +1,6 @@
 //! A split virtqueue (2.7): a descriptor table, a ring of available requests that the driver
 //! writes, and a ring of used ones that the device writes. A request's id is its head descriptor.
+//! `Ring` says what each method does.
 
 use std::sync::atomic::{Ordering::SeqCst, fence};
 
@@ -43,11 +44,11 @@ struct Areas {
     used: Area,
 }
 
-/// Reads a ring's available index: the [`position`](SplitRing::position) after its newest request.
-pub(crate) struct AvailIndex(Area);
+/// Reads the available index.
+pub(super) struct SplitAvailIndex(Area);
 
-impl AvailIndex {
-    pub(crate) fn get(&self) -> u16 {
+impl SplitAvailIndex {
+    pub(super) fn get(&self) -> u16 {
         load(self.0.get().atomic_u16(INDEX))
     }
 }
@@ -66,8 +67,7 @@ impl Areas {
 }
 
 impl SplitRing {
-    /// Opens the rings that `state` describes, and recovers what `inflight` lists.
-    pub(crate) fn new(
+    pub(super) fn new(
         state: QueueState,
         memory: &Memory,
         inflight: Option<InflightQueue>,
@@ -106,31 +106,26 @@ impl SplitRing {
         Ok(())
     }
 
-    /// Follows a change of memory. A front end resizes a region by removing it and adding it
-    /// again, so a ring whose region has gone keeps its old mapping.
-    pub(crate) fn remap(&mut self, memory: &Memory) {
+    pub(super) fn remap(&mut self, memory: &Memory) {
         if let Ok(areas) = Areas::find(&self.state, memory) {
             self.areas = areas;
         }
     }
 
-    pub(in crate::virtio) fn state(&self) -> &QueueState {
-        &self.state
+    pub(super) fn state(&self) -> QueueState {
+        self.state
     }
 
-    /// Whether the front end keeps inflight memory, so that requests may complete in any order.
-    pub(crate) fn is_tracked(&self) -> bool {
+    pub(super) fn is_tracked(&self) -> bool {
         self.inflight.is_some()
     }
 
-    /// Whether no request has ever been taken from it.
-    pub(crate) fn is_unused(&self) -> bool {
+    pub(super) fn is_unused(&self) -> bool {
         self.state.next_avail == 0
     }
 
-    /// Whether `restarted` goes on from where this ring stopped, as after a pause and unlike
-    /// after a reset. A front end resumes from the index that it was given, or the used index.
-    pub(crate) fn is_resumed_by(&self, restarted: &Self) -> bool {
+    /// A front end resumes from the index that it was given, or the used index.
+    pub(super) fn is_resumed_by(&self, restarted: &Self) -> bool {
         let place = |state: &QueueState| {
             let addresses = (state.desc_table, state.avail_ring, state.used_ring);
             (addresses, state.size, state.next_used)
@@ -140,25 +135,21 @@ impl SplitRing {
         place(old) == place(new) && (new.next_avail == old.next_avail || is_from_used)
     }
 
-    /// How many requests have been taken, modulo 2^16.
-    pub(crate) fn position(&self) -> u16 {
+    pub(super) fn position(&self) -> u16 {
         let recovered = self.recovered.len() as u16;
         self.state.next_avail.wrapping_sub(recovered)
     }
 
-    /// A way for any thread to see how far the driver has got.
-    pub(crate) fn avail_index(&self) -> AvailIndex {
-        AvailIndex(self.areas.available.clone())
+    pub(super) fn avail_index(&self) -> SplitAvailIndex {
+        SplitAvailIndex(self.areas.available.clone())
     }
 
-    /// How many requests are waiting. Truncated memory counts as one, for `peek` to refuse.
-    pub(crate) fn waiting(&self) -> u16 {
+    pub(super) fn waiting(&self) -> u16 {
         let waiting = self.load_avail().wrapping_sub(self.position());
         waiting.max(self.areas.available.is_truncated().into())
     }
 
-    /// The id of the first request that is waiting.
-    pub(crate) fn peek(&mut self) -> Result<u16, Broken> {
+    pub(super) fn peek(&mut self) -> Result<u16, Broken> {
         let QueueState {
             next_avail, size, ..
         } = self.state;
@@ -182,8 +173,7 @@ impl SplitRing {
         }
     }
 
-    /// Visits the buffers of that request in order.
-    pub(in crate::virtio) fn walk(
+    pub(super) fn walk(
         &self,
         head: u16,
         memory: &Memory,
@@ -202,8 +192,7 @@ impl SplitRing {
         }
     }
 
-    /// Steps past that request, which is in flight from here on.
-    pub(crate) fn advance(&mut self) {
+    pub(super) fn advance(&mut self) {
         if self.recovered.pop().is_none() {
             self.state.next_avail = self.state.next_avail.wrapping_add(1);
             if let Some(inflight) = &mut self.inflight {
@@ -212,8 +201,7 @@ impl SplitRing {
         }
     }
 
-    /// Adds a completion, of which the device wrote `len` bytes, for `publish` to show.
-    pub(crate) fn complete(&mut self, head: u16, len: u32) {
+    pub(super) fn complete(&mut self, head: u16, len: u32) {
         let entry = ENTRIES + self.slot(self.state.next_used) * USED_ENTRY;
         let used = self.areas.used.get();
         used.store(entry, Le32::from(u32::from(head)));
@@ -224,8 +212,8 @@ impl SplitRing {
         }
     }
 
-    /// Shows the completions, and returns whether the driver wants an interrupt for them (2.7.7).
-    pub(crate) fn publish(&mut self) -> bool {
+    /// Section 2.7.7 says when the driver wants an interrupt.
+    pub(super) fn publish(&mut self) -> bool {
         let (old, new) = (self.published, self.state.next_used);
         self.published = new;
         store(self.areas.used.get().atomic_u16(INDEX), new);
@@ -243,9 +231,9 @@ impl SplitRing {
         }
     }
 
-    /// Tells the driver that it need not kick (2.7.10). With EVENT_IDX nothing is written,
-    /// because the driver has already passed the index that was asked for.
-    pub(crate) fn refuse_kicks(&mut self) {
+    /// With EVENT_IDX nothing is written, because the driver has already passed the index that
+    /// was asked for (2.7.10).
+    pub(super) fn refuse_kicks(&mut self) {
         if self.wants_kick && !self.state.event_idx_enabled {
             let flags = self.areas.used.get().atomic_u16(FLAGS);
             store(flags, VRING_USED_F_NO_NOTIFY as u16);
@@ -253,9 +241,7 @@ impl SplitRing {
         self.wants_kick = false;
     }
 
-    /// Asks for a kick with the next request. A request that came just before gets no kick, so
-    /// the caller must check `waiting` afterwards.
-    pub(crate) fn request_kick(&mut self) {
+    pub(super) fn request_kick(&mut self) {
         if !self.wants_kick {
             let used = self.areas.used.get();
             match self.state.event_idx_enabled {

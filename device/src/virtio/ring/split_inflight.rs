@@ -13,8 +13,13 @@
 
 use super::chain::Broken;
 use crate::sys::Area;
-use crate::virtio::inflight::InflightQueue;
+use crate::virtio::inflight::{InflightQueue, RecordFormat};
 
+const FORMAT: RecordFormat = RecordFormat {
+    version: 1,
+    header: HEADER,
+    entry: ENTRY,
+};
 // The fields of the header, after those that every layout has.
 const LAST_BATCH_HEAD: usize = 12;
 const USED_INDEX: usize = 14;
@@ -42,14 +47,14 @@ impl SplitInflight {
         used: u16,
     ) -> Result<(Self, Option<Vec<u16>>), Broken> {
         let mut this = Self {
-            record: queue.record(HEADER, ENTRY, size).map_err(Broken)?,
+            record: queue.record(FORMAT, size).map_err(Broken)?,
             counter: 0,
             batch: Vec::new(),
         };
         let is_in_use = InflightQueue::is_in_use(&this.record);
         let recovered = is_in_use.then(|| this.recover(size, used)).transpose()?;
         this.record.get().store(USED_INDEX, used);
-        queue.set_in_use(&this.record);
+        queue.set_in_use(FORMAT, &this.record);
         Ok((this, recovered))
     }
 

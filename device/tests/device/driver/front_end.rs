@@ -1,9 +1,11 @@
 //! The test driver's vhost-user side: it shares memory and sets queues up, as QEMU does.
 
+use std::cell::Cell;
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::Read;
 use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::Arc;
@@ -26,6 +28,15 @@ const HOST_BASE: u64 = 0x7000_0000_0000;
 /// The flag of SET_VRING_KICK that asks the device to poll.
 const NO_DESCRIPTOR: u64 = 0x100;
 
+thread_local! {
+    static PACKED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Makes packed rings the default for the rest of the calling test.
+pub(crate) fn use_packed_rings() {
+    PACKED.set(true);
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct Setup {
     /// The features to decline.
@@ -37,6 +48,7 @@ pub(crate) struct Setup {
     pub(crate) inflight: bool,
     /// Whether to give the device a descriptor for kicks.
     pub(crate) kick: bool,
+    pub(crate) packed: bool,
 }
 
 impl Default for Setup {
@@ -48,6 +60,7 @@ impl Default for Setup {
             enable: true,
             inflight: false,
             kick: true,
+            packed: PACKED.get(),
         }
     }
 }
@@ -57,7 +70,10 @@ pub(crate) fn negotiate(stream: UnixStream, setup: Setup) -> (Frontend, u64) {
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     let mut front = Frontend::from_stream(stream, 64);
     front.set_owner().unwrap();
-    let declined = setup.decline.iter().chain(&[VIRTIO_F_RING_PACKED]);
+    let declined = setup
+        .decline
+        .iter()
+        .chain((!setup.packed).then_some(&VIRTIO_F_RING_PACKED));
     let features = declined.fold(front.get_features().unwrap(), |all, bit| all & !(1 << bit));
     let protocol = front.get_protocol_features().unwrap();
     front.set_protocol_features(protocol).unwrap();
@@ -126,6 +142,7 @@ impl Driver {
             used: ((index as u64) << 16) + 0x8000,
             next_avail: 0,
             next_used: 0,
+            hidden: None,
             free: (0..self.setup.ring).collect(),
             chains: HashMap::new(),
             answers: Vec::new(),
@@ -144,11 +161,16 @@ impl Driver {
 
     /// Starts each queue from its used index, as QEMU does after a pause or a lost back end.
     pub(crate) fn resume(&mut self) {
+        self.resume_from(Self::base);
+    }
+
+    pub(crate) fn resume_from(&mut self, base: impl Fn(&mut Self, usize) -> u16) {
         if let Some((layout, file)) = &self.inflight {
             let shared = self.front.set_inflight_fd(layout, file.as_raw_fd());
             shared.unwrap();
         }
-        for (index, queue) in self.queues.iter().enumerate() {
+        for index in 0..self.queues.len() {
+            let (base, queue) = (base(self, index), &self.queues[index]);
             let addresses = VringConfigData {
                 queue_max_size: self.setup.ring,
                 queue_size: self.setup.ring,
@@ -158,9 +180,7 @@ impl Driver {
                 ..Default::default()
             };
             self.front.set_vring_num(index, self.setup.ring).unwrap();
-            self.front
-                .set_vring_base(index, self.load(queue.used + 2))
-                .unwrap();
+            self.front.set_vring_base(index, base).unwrap();
             self.front.set_vring_addr(index, &addresses).unwrap();
             self.front.set_vring_err(index, &queue.error).unwrap();
             if self.setup.kick {
@@ -175,6 +195,26 @@ impl Driver {
             // QEMU too gives this last, when requests may already have been answered.
             self.front.set_vring_call(index, &queue.call).unwrap();
         }
+    }
+
+    /// Overwrites part of the inflight memory.
+    pub(crate) fn poke(&self, offset: u64, bytes: &[u8]) {
+        let (_, file) = self.inflight.as_ref().unwrap();
+        file.write_all_at(bytes, offset).unwrap();
+    }
+
+    /// For a packed ring QEMU has no used index to read, and gives a new back end a stale base.
+    fn base(&mut self, index: usize) -> u16 {
+        if !self.setup.packed {
+            return self.load(self.queues[index].used + 2);
+        }
+        self.collect(index);
+        let is_known = self.inflight.is_none();
+        self.encode(if is_known {
+            self.queues[index].next_used
+        } else {
+            0
+        })
     }
 
     pub(crate) fn hang_up(&self) {

@@ -4,14 +4,16 @@
 //! device loses is a test that times out.
 
 mod front_end;
+mod packed;
+mod split;
 
 use std::collections::HashMap;
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
-use std::sync::atomic::{Ordering::SeqCst, fence};
+use std::sync::atomic::Ordering::SeqCst;
 
-pub(crate) use front_end::{Setup, negotiate};
+pub(crate) use front_end::{Setup, negotiate, use_packed_rings};
 use vhost::VhostUserMemoryRegionInfo;
 use vhost::vhost_user::Frontend;
 use vhost::vhost_user::message::VhostUserInflight;
@@ -34,6 +36,20 @@ pub(crate) const INDIRECT: u16 = 4;
 pub(crate) const MEMORY: u64 = 16 << 20;
 const HEAP: u64 = 1 << 20;
 
+/// Runs these tests of the calling module a second time, on packed rings.
+macro_rules! also_packed {
+    ($($test:ident),* $(,)?) => {
+        mod packed {
+            $(#[test]
+            fn $test() {
+                $crate::driver::use_packed_rings();
+                super::$test();
+            })*
+        }
+    };
+}
+pub(crate) use also_packed;
+
 /// A descriptor's address, length and flags.
 #[derive(Clone, Copy)]
 pub(crate) struct Buffer(pub(crate) u64, pub(crate) u32, pub(crate) u16);
@@ -53,11 +69,13 @@ pub(crate) struct Answer {
 }
 
 pub(crate) struct Queue {
-    descriptors: u64,
+    pub(crate) descriptors: u64,
     pub(crate) available: u64,
     used: u64,
     pub(crate) next_avail: u16,
     next_used: u16,
+    /// In a packed ring, the place and flags of the first descriptor that is staged.
+    hidden: Option<(u16, u16)>,
     free: Vec<u16>,
     chains: HashMap<u16, Vec<u16>>,
     /// The head and used length of each answer not yet collected, in the order given.
@@ -79,7 +97,7 @@ pub(crate) struct Driver {
     pub(crate) regions: Vec<(VhostUserMemoryRegionInfo, File)>,
     /// The socket under `front`, for messages that it cannot send.
     socket: UnixStream,
-    setup: Setup,
+    pub(crate) setup: Setup,
     heap: u64,
 }
 
@@ -92,6 +110,11 @@ pub(crate) fn range(sector: u64, count: u32, flags: u32) -> Vec<u8> {
     [sector, u64::from(flags) << 32 | u64::from(count)]
         .map(u64::to_le_bytes)
         .concat()
+}
+
+fn writable(chain: &[Buffer]) -> Vec<Buffer> {
+    let is_writable = |buffer: &Buffer| buffer.2 & WRITE != 0;
+    chain.iter().copied().filter(is_writable).collect()
 }
 
 pub(crate) fn event() -> EventFd {
@@ -148,72 +171,65 @@ impl Driver {
         Buffer(address, len, WRITE)
     }
 
-    fn describe(&self, at: u64, Buffer(address, len, flags): Buffer, next: u16) {
-        let rest = u64::from(next) << 48 | u64::from(flags) << 32 | u64::from(len);
-        self.put(at, &[address, rest].map(u64::to_le_bytes).concat());
+    /// Both layouts have an address, a length, and two more fields.
+    fn put_descriptor(&self, at: u64, address: u64, len: u32, rest: [u16; 2]) {
+        self.put(
+            at,
+            &[&address.to_le_bytes()[..], &len.to_le_bytes()].concat(),
+        );
+        self.store(at + 12, rest[0]);
+        self.store(at + 14, rest[1]);
+    }
+
+    fn has_event_idx(&self) -> bool {
+        self.features & 1 << VIRTIO_RING_F_EVENT_IDX != 0
     }
 
     /// An indirect table that holds a chain.
     pub(crate) fn table(&mut self, chain: &[Buffer]) -> Buffer {
         let Buffer(table, len, _) = self.readable(&vec![0; 16 * chain.len()]);
-        for (index, &Buffer(address, len, flags)) in chain.iter().enumerate() {
-            let link = if index + 1 < chain.len() { NEXT } else { 0 };
-            self.describe(
-                table + 16 * index as u64,
-                Buffer(address, len, flags | link),
-                ((index + 1) % chain.len()) as u16,
-            );
+        if self.setup.packed {
+            for (at, &Buffer(address, len, flags)) in (table..).step_by(16).zip(chain) {
+                self.put_descriptor(at, address, len, [0, flags]);
+            }
+        } else {
+            self.link_split(table, chain, &Vec::from_iter(0..chain.len() as u16));
         }
         Buffer(table, len, INDIRECT)
     }
 
-    /// Puts a chain in the ring, unseen until `publish`. A last buffer with NEXT makes a loop.
+    /// Puts a chain in the ring, unseen until `publish`.
     pub(crate) fn stage(&mut self, chain: &[Buffer]) -> Sent {
         let queue = &mut self.queues[self.queue];
         let ids = queue.free.split_off(queue.free.len() - chain.len());
         queue.chains.insert(ids[0], ids.clone());
-        let (table, entry) = (
-            queue.descriptors,
-            queue.available + 4 + 2 * u64::from(queue.next_avail % self.setup.ring),
-        );
-        queue.next_avail = queue.next_avail.wrapping_add(1);
-        for (index, &Buffer(address, len, flags)) in chain.iter().enumerate() {
-            let link = if index + 1 < chain.len() { NEXT } else { 0 };
-            self.describe(
-                table + 16 * u64::from(ids[index]),
-                Buffer(address, len, flags | link),
-                ids[(index + 1) % ids.len()],
-            );
+        match self.setup.packed {
+            true => self.stage_packed(chain, ids[0]),
+            false => self.stage_split(chain, &ids),
         }
-        self.store(entry, ids[0]);
-        let writable = chain
-            .iter()
-            .copied()
-            .filter(|buffer| buffer.2 & WRITE != 0)
-            .collect();
         Sent {
             queue: self.queue,
             head: ids[0],
-            writable,
+            writable: writable(chain),
+        }
+    }
+
+    /// Puts a request that is in flight in the ring again, unseen until `publish`.
+    pub(crate) fn stage_again(&mut self, sent: &Sent, chain: &[Buffer]) {
+        match self.setup.packed {
+            true => self.stage_packed(chain, sent.head),
+            false => self.stage_split(chain, &self.queues[self.queue].chains[&sent.head].clone()),
         }
     }
 
     /// Shows the staged requests to the device, and kicks it if it wants that.
     pub(crate) fn publish(&mut self) {
-        let queue = &self.queues[self.queue];
-        let (old, new) = (self.load(queue.available + 2), queue.next_avail);
-        self.store(queue.available + 2, new);
-        fence(SeqCst);
-        let wanted = match self.features & 1 << VIRTIO_RING_F_EVENT_IDX {
-            0 => self.load(queue.used) & 1 == 0,
-            _ => {
-                self.load(queue.used + 4 + 8 * u64::from(self.setup.ring))
-                    .wrapping_sub(old)
-                    < new.wrapping_sub(old)
-            }
+        let wants_kick = match self.setup.packed {
+            true => self.publish_packed(),
+            false => self.publish_split(),
         };
-        if wanted {
-            queue.kick.write(1).unwrap();
+        if wants_kick {
+            self.queues[self.queue].kick.write(1).unwrap();
         }
     }
 
@@ -228,11 +244,7 @@ impl Driver {
         let table = self.table(&chain[direct..]);
         let sent = self.send(&[&chain[..direct], &[table]].concat());
         Sent {
-            writable: chain
-                .iter()
-                .copied()
-                .filter(|buffer| buffer.2 & WRITE != 0)
-                .collect(),
+            writable: writable(chain),
             ..sent
         }
     }
@@ -261,20 +273,13 @@ impl Driver {
 
     /// Collects new answers, and asks for an interrupt with the next.
     fn collect(&mut self, index: usize) {
-        let (used, ring) = (self.queues[index].used, u64::from(self.setup.ring));
-        loop {
-            let next = self.queues[index].next_used;
-            self.store(self.queues[index].available + 4 + 2 * ring, next);
-            fence(SeqCst);
-            if self.load(used + 2) == next {
-                return;
-            }
-            let entry: [u32; 2] = self
-                .memory
-                .read_obj(GuestAddress(used + 4 + 8 * (u64::from(next) % ring)))
-                .unwrap();
-            self.queues[index].answers.push((entry[0] as u16, entry[1]));
-            self.queues[index].next_used = next.wrapping_add(1);
+        let take = if self.setup.packed {
+            Self::take_packed
+        } else {
+            Self::take_split
+        };
+        while let Some(answer) = take(self, index) {
+            self.queues[index].answers.push(answer);
         }
     }
 
