@@ -1,15 +1,16 @@
 //! Debian's Linux on the device.
 
+mod changes;
+mod restart;
+
 use std::fs::File;
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::process::Command;
 
-use rustix::process::Signal;
-
 use crate::common::{Background, Sandbox, finish, in_repository, wait_until};
-use crate::{serve, stats, words};
+use crate::words;
 
 const MIB: u64 = 1 << 20;
 const QEMU: &str = "qemu-system-x86_64 -M q35 -nodefaults -display none -serial stdio \
@@ -83,78 +84,33 @@ fn ext4_keeps_its_data_through_discard_and_reboot_and_sees_an_injected_error() {
     );
 }
 
-/// Three writers each store a fresh MiB past the page cache and read it back, until a line is typed.
-const VERIFIED_WRITES: &str = r#"
-    writer() {
-        until [ -e /tmp/stop ]; do
-            head -c 1048576 /dev/urandom > /tmp/$1
-            dd if=/tmp/$1 of=/dev/vda bs=16k seek=$(($1 * 64)) oflag=direct conv=fsync status=none &&
-                dd if=/dev/vda bs=64k skip=$(($1 * 16)) count=16 iflag=direct status=none |
-                cmp - /tmp/$1 || { echo BAD; return; }
-            echo verified
-        done
-    }
-    echo block size $(cat /sys/block/vda/queue/logical_block_size)
-    for number in 0 1 2; do writer $number & done
-    read -r _; touch /tmp/stop; wait
-    echo "write through" > /sys/block/vda/cache_type
-    echo cache is $(cat /sys/block/vda/cache_type)
-    cat /tmp/0 /tmp/1 /tmp/2 | cmp -n 3145728 - /dev/vda || echo BAD
-    awk '/MemTotal/ && $2 > 262144 { print "memory grew" }' /proc/meminfo
-    ! dmesg | grep 'I/O error'"#;
-
-#[test]
-fn linux_loses_nothing_when_the_device_is_killed_or_memory_is_plugged_in() {
-    let dir = guest(VERIFIED_WRITES);
-    let options = ["--block-size", "4096"];
-    let mut device = serve(&dir, &options);
+/// QEMU with a monitor, on the device at `disk.sock`, to which it reconnects. Its disk is called
+/// `disk`, and has these further `properties`.
+fn boot(dir: &Sandbox, properties: &str) -> Background {
     // QEMU 9.2 brought reconnect-ms, and 10.2 dropped reconnect.
-    let help = finish(&mut command(&dir, "qemu-system-x86_64 -help"), b"").stdout;
-    let reconnect = if help.contains("reconnect-ms") {
-        "reconnect-ms=100"
-    } else {
-        "reconnect=1"
+    let help = finish(&mut command(dir, "qemu-system-x86_64 -help"), b"").stdout;
+    let reconnect = match help.contains("reconnect-ms") {
+        true => "reconnect-ms=50",
+        false => "reconnect=1",
     };
     let line = format!(
         "{QEMU} -smp 2 -m 256M,slots=1,maxmem=1G -monitor unix:monitor,server=on,wait=off \
          -object memory-backend-memfd,id=m,size=256M,share=on -M memory-backend=m \
-         -chardev socket,id=c,path=disk.sock,{reconnect} -device vhost-user-blk-pci,chardev=c"
+         -chardev socket,id=c,path=disk.sock,{reconnect} -device pcie-root-port,id=rp0 \
+         -device vhost-user-blk-pci,id=disk,bus=rp0,chardev=c{properties}"
     );
-    let mut qemu = Background::start(command(&dir, &line).args(["-append", KERNEL]));
-    qemu.wait_for("block size 4096");
-    let carry_on = |qemu: &Background| {
-        let rounds = || qemu.stdout().matches("verified").count();
-        let enough = rounds() + 4;
-        wait_until("more verified writes", || {
-            rounds() >= enough || qemu.stdout().contains("BAD")
-        });
-    };
+    Background::start(command(dir, &line).args(["-append", KERNEL]))
+}
 
-    for _ in 0..3 {
-        carry_on(&qemu);
-        // It must die with requests that it has not answered.
-        dir.faultblk(&words("ctl ctl.sock add hang")).expect(0);
-        wait_until("a pending request", || stats(&dir)["in_flight"] != 0);
-        device.signal(Signal::KILL);
-        device.wait().expect(-1);
-        device = serve(&dir, &options);
-    }
-    carry_on(&qemu);
-    let mut monitor = UnixStream::connect(dir.path("monitor")).unwrap();
-    let plug = "object_add memory-backend-memfd,id=more,size=128M,share=on\n\
-                device_add pc-dimm,memdev=more\n";
-    monitor.write_all(plug.as_bytes()).unwrap();
-    for _ in 0..3 {
-        carry_on(&qemu);
-    }
-    assert!(stats(&dir)["flush"]["requests"].as_u64() > Some(0));
-
-    qemu.send("\n");
-    let output = qemu
-        .wait()
-        .expect(0)
-        .says("memory grew")
-        .says("cache is write through");
-    assert!(!output.stdout.contains("BAD"), "{output:?}");
-    output.says("guest exit 0");
+/// Runs one command of QEMU's monitor, and returns what it printed.
+fn monitor(dir: &Sandbox, line: &str) -> String {
+    let mut socket = UnixStream::connect(dir.path("monitor")).unwrap();
+    socket.set_nonblocking(true).unwrap();
+    writeln!(socket, "{line}").unwrap();
+    let mut printed = Vec::new();
+    wait_until("the monitor's second prompt", || {
+        let _ = socket.read_to_end(&mut printed);
+        String::from_utf8_lossy(&printed).matches("(qemu) ").count() >= 2
+    });
+    String::from_utf8_lossy(&printed).into_owned()
 }
