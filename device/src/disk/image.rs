@@ -263,7 +263,7 @@ impl Image {
         if !self.accepts(from) || segment::write_at(&self.file, from, range.start).ok() != Some(len)
         {
             bounce(len, |buffer| {
-                segment::gather(from, buffer);
+                segment::gather_intact(from, buffer)?;
                 self.file.write_all_at(buffer, range.start)
             })?;
         }

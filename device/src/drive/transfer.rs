@@ -133,7 +133,7 @@ impl Transfer<'_> {
 
     /// The image keeps the right data.
     fn read_damaged(&self, damage: &dyn Damage) -> io::Result<()> {
-        let mut bytes = self.gather();
+        let mut bytes = self.gather()?;
         damage.apply(&self.read_old()?, &mut bytes);
         segment::scatter(self.data, &bytes);
         Ok(())
@@ -143,7 +143,7 @@ impl Transfer<'_> {
     /// not written at all.
     fn write_damaged(&mut self, damage: &dyn Damage) -> io::Result<()> {
         let mut bytes = self.read_old()?;
-        let parts = damage.apply(&self.gather(), &mut bytes);
+        let parts = damage.apply(&self.gather()?, &mut bytes);
         if self.plan.cuts_power() {
             self.receipt.durability = Durability::Immediate;
         }
@@ -165,10 +165,10 @@ impl Transfer<'_> {
         Ok(bytes)
     }
 
-    fn gather(&self) -> Vec<u8> {
+    fn gather(&self) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; self.info.bytes as usize];
-        segment::gather(self.data, &mut bytes);
-        bytes
+        segment::gather_intact(self.data, &mut bytes)?;
+        Ok(bytes)
     }
 
     /// The bytes of the disk that it reaches, which a rule may have moved.

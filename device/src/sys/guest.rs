@@ -185,3 +185,26 @@ fn check_backing(region: &GuestRegionMmap) -> io::Result<()> {
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sys::segment;
+
+    #[test]
+    fn data_that_is_cut_off_after_it_was_checked_is_not_taken_for_zeros() {
+        let file = tempfile::tempfile().unwrap();
+        file.set_len(1 << 17).unwrap();
+        let backing = Some(FileOffset::new(file.try_clone().unwrap(), 0));
+        let mapped = GuestMemoryMmap::from_ranges_with_files([(GuestAddress(0), 1 << 17, backing)]);
+        let memory = Memory::new(Arc::new(mapped.unwrap())).unwrap();
+        let (mut buffers, mut bytes) = (Buffers::default(), vec![0; 1 << 17]);
+        buffers.reset(&memory);
+        assert!(buffers.push(0, bytes.len()) && buffers.is_intact());
+        assert!(segment::gather_intact(buffers.data(), &mut bytes).is_ok());
+
+        file.set_len(1 << 16).unwrap();
+        assert!(segment::gather_intact(buffers.data(), &mut bytes).is_err());
+        assert!(memory.is_truncated() && !buffers.is_intact());
+    }
+}

@@ -12,6 +12,8 @@ use std::sync::atomic::AtomicU16;
 
 use vm_memory::ByteValued;
 
+use super::truncation;
+
 /// A run of bytes that stays readable and writable for `'a`. It is laid out as an `iovec`.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
@@ -116,6 +118,19 @@ pub(crate) fn gather(segments: &[Segment], mut bytes: &mut [u8]) {
         let (part, rest) = bytes.split_at_mut(segment.len.min(bytes.len()));
         segment.slice(0, part.len()).copy_to(part);
         bytes = rest;
+    }
+}
+
+/// Like [`gather`], for data that goes to the image. It fails if the front end has shrunk the
+/// memory, since the copy may then hold zeros that the driver never wrote.
+pub(crate) fn gather_intact(segments: &[Segment], bytes: &mut [u8]) -> io::Result<()> {
+    gather(segments, bytes);
+    match segments
+        .iter()
+        .any(|each| truncation::is_in_truncated_range(each.start.addr()))
+    {
+        true => Err(io::Error::other("its data is in memory that has shrunk")),
+        false => Ok(()),
     }
 }
 

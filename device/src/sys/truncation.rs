@@ -67,6 +67,14 @@ impl Drop for TruncationWatch {
     }
 }
 
+/// Whether `address` is in a watched range that may have had pages replaced.
+pub(super) fn is_in_truncated_range(address: usize) -> bool {
+    compiler_fence(SeqCst);
+    let is_here =
+        |each: &Watched| each.addresses.contains(&address) && each.is_truncated.load(SeqCst);
+    lock(&WATCHED).iter().any(is_here)
+}
+
 /// Called by the signal handler. Returns whether the access to `address` can be tried again.
 pub(super) fn replace_page(address: usize) -> bool {
     let watched = lock(&WATCHED);
