@@ -280,3 +280,8 @@ fn a_running_device_can_start_end_and_replace_its_log() {
     };
     assert!(has_base(&first) && !has_base(&second));
 }
+
+crate::driver::also_packed! {
+    a_flush_covers_no_write_that_was_in_the_ring_with_it_even_in_another_batch,
+    a_driver_that_waits_never_seems_to_overlap_on_any_queue,
+}

@@ -376,3 +376,9 @@ fn the_log_replays_to_the_image_through_every_fault_and_cut() {
     assert_eq!(marks[marks.len() - 2..], ["power cut", "the end"]);
     assert!(device.daemon.stop().unwrap().is_empty());
 }
+
+crate::driver::also_packed! {
+    all_that_was_in_the_ring_at_a_cut_fails_however_the_guest_is_paused,
+    a_cut_while_the_guest_is_paused_fails_what_waits_in_its_ring,
+    a_guest_that_reboots_after_a_cut_gets_no_answer_meant_for_the_last_boot,
+}

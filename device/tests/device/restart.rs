@@ -58,7 +58,13 @@ fn assert_nothing_repeated(driver: &mut Driver) {
 
 #[test]
 fn only_the_held_request_is_repeated_after_sigterm_or_kill_9() {
-    let rules = ["delay,time=1h", "hang", "throttle,bandwidth=1"];
+    let rules = [
+        "delay,time=1h",
+        "delay,time=1h,at=completion",
+        "hang",
+        "reorder,window=1h",
+        "throttle,bandwidth=1",
+    ];
     for (rule, is_clean) in rules
         .into_iter()
         .flat_map(|rule| [(rule, true), (rule, false)])
@@ -89,7 +95,11 @@ fn only_the_held_request_is_repeated_after_sigterm_or_kill_9() {
 
 #[test]
 fn without_inflight_memory_a_clean_stop_settles_held_requests() {
-    for (rule, status, byte) in [("delay,time=1h", OK, 1), ("hang", IOERR, OLD)] {
+    for (rule, status, byte) in [
+        ("delay,time=1h", OK, 1),
+        ("delay,time=1h,at=completion", OK, 1),
+        ("hang", IOERR, OLD),
+    ] {
         let disk = Scratch::new();
         let mut program = Program::start(&disk, &[&format!("--fault={rule},sectors=0")]);
         let mut driver = disk.connect();
@@ -107,7 +117,11 @@ fn without_inflight_memory_a_clean_stop_settles_held_requests() {
 fn each_request_is_answered_once_through_kills_at_random_moments() {
     const DEPTH: usize = 16;
     let disk = Scratch::new();
-    let options = ["--fault=delay,p=0.05,time=300us", "--threads=2"];
+    let options = [
+        "--fault=delay,p=0.05,time=300us",
+        "--fault=reorder,p=0.05,window=200us",
+        "--threads=2",
+    ];
     let mut program = Program::start(&disk, &options);
     let queues = 2;
     let mut driver = Driver::connect(

@@ -130,15 +130,21 @@ impl PackedRing {
         self.taken == 0 && self.next_avail == Position::START
     }
 
-    /// Only inflight memory tells a restarted ring a used position that is not its available one.
+    /// A front end resumes from the position that it was given, or the used position. Only
+    /// inflight memory tells a restarted ring both.
     pub(super) fn is_resumed_by(&self, restarted: &Self) -> bool {
         let place = |ring: &Self| {
             let state = &ring.state;
             let addresses = (state.desc_table, state.avail_ring, state.used_ring);
-            let used = ring.is_tracked().then_some(ring.next_used);
-            (addresses, state.size, ring.next_avail, used)
+            (
+                addresses,
+                state.size,
+                ring.is_tracked().then_some(ring.next_used),
+            )
         };
-        place(self) == place(restarted)
+        let start = restarted.next_avail;
+        let is_from_used = start == self.next_used && start != Position::START;
+        place(self) == place(restarted) && (start == self.next_avail || is_from_used)
     }
 
     pub(super) fn position(&self) -> u16 {
