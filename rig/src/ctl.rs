@@ -39,7 +39,11 @@ enum Action {
     /// Remove every rule
     Clear,
     /// Print counts, bytes, latencies, queue depth, kicks and interrupts
-    Stats,
+    Stats {
+        /// Only those of this disk, from 0
+        #[arg(long, value_name = "N")]
+        disk: Option<usize>,
+    },
     /// Put a mark in the write log
     Mark {
         /// The mark's text
@@ -78,8 +82,11 @@ pub(crate) fn main(args: Args) -> Result<Verdict> {
         Action::List => device.list()?.iter().for_each(|rule| say!("{rule}")),
         Action::Remove { id } => device.remove(*id)?,
         Action::Clear => device.clear()?,
-        Action::Stats => {
-            let stats = device.stats()?;
+        Action::Stats { disk } => {
+            let stats = match disk {
+                Some(disk) => device.disk_stats(*disk)?,
+                None => device.stats()?,
+            };
             args.print(&stats, &stats);
         }
         Action::Mark { text } => device.mark(text)?,

@@ -30,6 +30,8 @@ fn a_running_guest_is_steered_through_every_command() {
     ctl("clear").expect(0);
     assert_eq!(ctl("list").expect(0).stdout, "");
 
+    ctl("stats --disk 0").expect(0).says("write");
+    ctl("stats --disk 1").expect(2).says("disk 1");
     ctl("mark halfway").expect(0);
     ctl("power-cut --lose all").expect(0);
     assert_eq!(stats(&dir)["powered"], false);
