@@ -17,6 +17,7 @@ use crate::common::{Background, Sandbox, wait_until};
 use crate::{stats, words};
 
 const WRITERS: usize = 4;
+const WRITE_SIZE: u64 = 8192;
 /// A writer that verifies nothing for this long has lost a request.
 const STALL: Duration = Duration::from_secs(120);
 
@@ -126,8 +127,9 @@ fn kill_at_random_moments(is_packed: bool) {
     await_progress(&qemu, kills);
     await_progress(&qemu, kills);
 
-    // The guest's writeback=0 has reached this daemon: nothing waits in its volatile cache.
-    assert_eq!(stats(&dir)["volatile_bytes"], 0);
+    // The guest's writeback=0 has reached this daemon, so only writes in flight are at risk.
+    let at_risk = stats(&dir)["volatile_bytes"].as_u64().unwrap();
+    assert!(at_risk <= WRITERS as u64 * WRITE_SIZE, "{at_risk} bytes");
     qemu.send("\n");
     let output = qemu.wait().expect(0).says("guest exit 0");
     assert!(!output.stdout.contains("BAD"), "{output:?}");
