@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{ArgGroup, value_parser};
 use faultblk_crash::{Workload, path_word};
 use faultblk_units::parse_size;
-use fs_core::Format;
+use fs_core::{Format, LayoutOptions};
 
 use super::Options;
 use super::options::Output;
@@ -50,10 +50,10 @@ pub(super) struct Input {
     /// The recording that a run with --script left in its --out folder
     #[arg(long, value_name = "DIR", group = "input", conflicts_with_all = ["base", "mount"])]
     recording: Option<PathBuf>,
-    /// Generate every sequence of this many operations, out of 20
+    /// Generate every sequence of this many operations, out of 20, and four edge cases
     #[arg(long, value_name = "LENGTH", group = "input", value_parser = value_parser!(u32).range(1..=MAX_SEQUENCE))]
     sequences: Option<u32>,
-    /// Generate this many seeded workloads
+    /// Generate this many seeded workloads, and four edge cases
     #[arg(long, value_name = "COUNT", group = "input", value_parser = value_parser!(u64).range(1..))]
     random: Option<u64>,
     /// The operations in each workload of --random
@@ -68,6 +68,9 @@ pub(super) struct Input {
     /// The size of the empty volume
     #[arg(long, conflicts_with_all = ["base", "recording"], value_parser = parse_size)]
     size: Option<u64>,
+    /// How the volume differs from stock xv6, such as direct=11,double=1 [default: as the base shows]
+    #[arg(long, value_name = "PARAMETERS", conflicts_with = "recording")]
+    layout: Option<LayoutOptions>,
     /// Mount options for the workload and for recovery, such as noflush, nolog or lazy
     #[arg(long, value_name = "OPTIONS")]
     mount: Option<String>,
@@ -153,16 +156,19 @@ impl Input {
 
     /// Opens the input. A script is run and recorded now.
     pub(super) fn open(&self, seed: u64) -> Result<Opened> {
-        let mount = self.mount.as_deref().unwrap_or_default();
+        // A layout's parameters are mount options too, and so reach our guest and the trace.
+        let layout = self.layout.map(|layout| layout.to_string());
+        let mount = &Vec::from_iter(self.mount.clone().into_iter().chain(layout)).join(",");
+        let options = mount_options(mount)?;
         ensure!(
-            !mount_options(mount)?.read_only,
+            !options.read_only,
             "a volume mounted ro has no writes to explore"
         );
         if let Some(base) = self.base.as_ref().filter(|_| !self.raw) {
             refuse_container(base)?;
         }
         let mut recipe = xv6fs::Recipe::new(self.format.unwrap_or_default());
-        recipe.size = self.size;
+        (recipe.size, recipe.layout) = (self.size, options.layout);
         let start = self
             .base
             .as_deref()
@@ -186,11 +192,11 @@ impl Input {
         } else {
             let both = self.base.as_ref().zip(self.log.as_ref());
             let (base, log) = both.context("give --base with --log")?;
-            Stored::from_log(base, log)?
+            Stored::from_log(base, log, &options.layout)?
         };
         let made = stored.traced.as_ref().filter(|_| self.script.is_some());
         Ok(Opened {
-            mount: stored.mount()?.unwrap_or(mount.into()),
+            mount: stored.mount.clone().unwrap_or(mount.into()),
             keep: made.map(|folder| folder.path.clone()),
             workload: Box::new(stored),
         })
@@ -216,6 +222,7 @@ impl Input {
             ("--seed", random(seed)),
             ("--format", self.format.map(|format| format.to_string())),
             ("--size", self.size.map(|size| size.to_string())),
+            ("--layout", self.layout.map(|layout| layout.to_string())),
             ("--mount", self.mount.clone()),
         ];
         options

@@ -1,4 +1,5 @@
 //! Makes up workloads: every short sequence of a fixed set of operations, or seeded long ones.
+//! The edge cases are numbered after either kind.
 
 use std::fs::File;
 use std::sync::Arc;
@@ -6,11 +7,14 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use faultblk_crash::hash::SeededRng;
 use faultblk_crash::{FileSource, Recording, Source, Workload, save_image};
+use fs_core::{Layout, LayoutOptions};
 
+use super::edge_cases::EDGE_CASES;
 use super::host::{Host, Operation, Place};
-use super::stored::{RecordingFolder, Start, Stored, on_interrupt};
+use super::stored::{RecordingFolder, Start, Trace, on_interrupt};
+use super::volume::{self, Regions, mount_options};
 
-/// The tree that every generated workload starts from.
+/// The tree that every sequence and random workload starts from.
 const SETUP: &[Operation<'static>] = &[
     Operation::Mkdir("d"),
     Operation::Mkdir("e"),
@@ -43,27 +47,69 @@ const ALPHABET: &[Operation<'static>] = &[
     Operation::Sync,
 ];
 
-/// Workloads that a generator makes up, all over one base. They run on the host.
+/// Workloads that are made up. They run on the host.
 pub(crate) struct Generated {
     generator: Generator,
-    base: Arc<dyn Source>,
+    /// What all but the edge cases start from.
+    base: Base,
     mount: String,
+}
+
+/// A volume that has been prepared for a workload.
+struct Base {
+    image: Arc<dyn Source>,
+    layout: Layout,
+}
+
+impl Base {
+    /// Does `setup` on a copy of `start`.
+    fn new(start: &Start<'_>, layout: &LayoutOptions, setup: &[Operation<'_>]) -> Result<Self> {
+        let folder = start.folder()?;
+        let open = || anyhow::Ok(Arc::new(FileSource::open(folder.base())?) as Arc<dyn Source>);
+        let before = open()?;
+        let layout = volume::layout(&before, layout).context("cannot mount the base image")?;
+        volume::require_sound(&before, &layout)?;
+
+        let image = File::options().read(true).write(true).open(folder.base())?;
+        let mut host = Host::mount(image, &layout, &folder, "")?;
+        host.perform_all(setup, &mut SeededRng::new(0, 0))?;
+        host.finish()?;
+        // The open file outlives its folder.
+        let image = open()?;
+        Ok(Self { image, layout })
+    }
+
+    /// Records what `drive` does to a copy of this volume.
+    fn record(
+        &self,
+        mount: &str,
+        drive: impl FnOnce(&mut Host) -> Result<()>,
+    ) -> Result<Recording> {
+        let folder = RecordingFolder::scratch()?;
+        let work = folder.path.join("work.img");
+        let image = save_image(&*self.image, &work, &on_interrupt())?;
+        std::fs::remove_file(work)?;
+        let mut host = Host::mount(image, &self.layout, &folder, mount)?;
+        drive(&mut host)?;
+        host.finish()?;
+
+        let recording = Recording::from_log(self.image.clone(), &folder.log(), &on_interrupt())?;
+        let recording = recording.one_at_a_time();
+        Ok(recording
+            .with_regions(Regions(self.layout.clone()))
+            .attach(Trace {
+                folder,
+                layout: self.layout.clone(),
+                is_generated: true,
+            }))
+    }
 }
 
 impl Generated {
     pub(crate) fn new(generator: Generator, start: &Start<'_>, mount: &str) -> Result<Self> {
-        let folder = start.folder()?;
-        let base = File::options().read(true).write(true).open(folder.base())?;
-        let mut host = Host::mount(base, &folder, "").context("cannot mount the base image")?;
-        let mut rng = SeededRng::new(0, 0);
-        SETUP
-            .iter()
-            .try_for_each(|&operation| host.perform(operation, &mut rng))?;
-        host.finish()?;
         Ok(Self {
             generator,
-            // The open file outlives its folder.
-            base: Arc::new(FileSource::open(folder.base())?),
+            base: Base::new(start, &mount_options(mount)?.layout, SETUP)?,
             mount: mount.into(),
         })
     }
@@ -71,24 +117,18 @@ impl Generated {
 
 impl Workload for Generated {
     fn count(&self) -> u64 {
-        self.generator.count()
-    }
-
-    fn is_series(&self) -> bool {
-        true
+        (self.generator.count()).saturating_add(EDGE_CASES.len() as u64)
     }
 
     fn record(&self, number: u64) -> Result<Recording> {
-        let folder = RecordingFolder::scratch()?;
-        let work = folder.path.join("work.img");
-        let image = save_image(&*self.base, &work, &on_interrupt())?;
-        std::fs::remove_file(work)?;
-        let mut host = Host::mount(image, &folder, &self.mount)?;
-        self.generator.drive(number, &mut host)?;
-        host.finish()?;
-        Ok(Stored::over(self.base.clone(), folder)
-            .record(0)?
-            .one_at_a_time())
+        let Some(place) = number.checked_sub(self.generator.count()) else {
+            return (self.base).record(&self.mount, |host| self.generator.drive(number, host));
+        };
+        let case = &EDGE_CASES[place as usize];
+        let start = Start::Empty(case.recipe(&self.base.layout)?);
+        let base = Base::new(&start, &LayoutOptions::default(), case.setup)?;
+        let drive = |host: &mut Host| host.perform_all(case.operations, &mut SeededRng::new(0, 1));
+        Ok(base.record(&self.mount, drive)?.named(case.name))
     }
 }
 

@@ -2,20 +2,19 @@
 //! does. This is the guest's own code without the boot, so a workload takes a millisecond.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use faultblk_crash::hash::SeededRng;
-use faultblkd::writelog::{Flags, Writer};
 use fs_core::{
-    BlockDevice, Credentials, DeviceError, DeviceNumber, FileKind, Inode, Namespace, NewNode,
-    OpenFlags, Process, Timestamp, Unthreaded, Volume,
+    Credentials, DeviceNumber, FileKind, Inode, Layout, MountOptions, Namespace, NewNode,
+    OpenFlags, Process, Volume,
 };
 
+use super::logged::{Connection, LoggedImage};
 use super::stored::RecordingFolder;
 use super::trace::{TraceWriter, hex};
-use super::volume::mount_options;
+use super::volume::{self, mount_options};
 use crate::interrupt;
 
 #[derive(Clone, Copy)]
@@ -36,6 +35,17 @@ pub(super) enum Operation<'a> {
     Chmod(&'a str, u16),
     Chown(&'a str, u32),
     Sync,
+    /// Writes a few bytes under each of this many indirect blocks.
+    WriteSparse(&'a str, u64),
+    /// Takes all but this many of the free blocks, for files in the root.
+    FillBlocks(u32),
+    /// Takes all but this many of the free inodes, for empty files in the root.
+    FillInodes(u32),
+    /// Kills the file system as soon as the next call has committed, and mounts the volume again.
+    /// The disk keeps its power, so the commit may still be in its cache.
+    RestartAtCommit,
+    /// Kills the file system as soon as the next call has committed. Nothing more reaches the disk.
+    HaltAtCommit,
 }
 
 /// Where in a file a write starts.
@@ -47,52 +57,16 @@ pub(super) enum Place {
     End,
 }
 
-struct LoggedImage {
-    image: File,
-    size: u64,
-    log: Mutex<Writer>,
-    /// The host's own failure, which must not pass for the workload's.
-    host_error: Mutex<Option<std::io::Error>>,
-}
-
-impl LoggedImage {
-    fn log(&self) -> MutexGuard<'_, Writer> {
-        self.log.lock().expect("one thread records")
-    }
-
-    fn watch(&self, done: std::io::Result<()>) -> Result<(), DeviceError> {
-        done.map_err(|error| {
-            *self.host_error.lock().expect("one thread records") = Some(error);
-            DeviceError::Failed
-        })
-    }
-}
-
-impl BlockDevice for LoggedImage {
-    fn size(&self) -> u64 {
-        self.size
-    }
-
-    fn read_at(&self, offset: u64, data: &mut [u8]) -> Result<(), DeviceError> {
-        self.watch(self.image.read_exact_at(data, offset))
-    }
-
-    fn write_at(&self, offset: u64, data: &[u8]) -> Result<(), DeviceError> {
-        self.watch(self.image.write_all_at(data, offset))?;
-        self.watch(self.log().write(offset, data, Flags::NONE))
-    }
-
-    fn flush(&self) -> Result<(), DeviceError> {
-        self.watch(self.log().flush())
-    }
-}
-
 pub(super) struct Host {
-    disk: Arc<LoggedImage>,
+    image: Arc<LoggedImage>,
     trace: TraceWriter,
+    options: MountOptions,
+    disk: Arc<Connection>,
     volume: Volume,
     process: Process,
     held: Option<Inode>,
+    /// Whether the next call is to be followed by a new mount, if it is killed.
+    restart: bool,
 }
 
 /// What a call returns, as its trace gives it.
@@ -112,30 +86,39 @@ fn made(inode: &Inode) -> Returned {
     ])
 }
 
+fn start(
+    image: &Arc<LoggedImage>,
+    layout: &Layout,
+    options: MountOptions,
+) -> Result<(Arc<Connection>, Volume, Process)> {
+    let disk = Connection::new(image);
+    let volume = volume::mount(disk.clone(), layout, options);
+    image.check()?;
+    let volume = volume.context("cannot mount the workload's volume")?;
+    let process = Process::new(Namespace::new(volume.clone()));
+    Ok((disk, volume, process))
+}
+
 impl Host {
     /// Mounts `image`, and starts the log and the trace of `recording`.
-    pub(super) fn mount(image: File, recording: &RecordingFolder, mount: &str) -> Result<Self> {
-        let log = Mutex::new(Writer::create(recording.log(), 512)?);
-        let disk = Arc::new(LoggedImage {
-            size: image.metadata()?.len(),
-            image,
-            log,
-            host_error: Mutex::default(),
-        });
-        let clock = Arc::new(Timestamp::default());
-        let volume = Volume::mount(
-            disk.clone(),
-            mount_options(mount)?,
-            Arc::new(Unthreaded),
-            clock,
-        )?;
-        let process = Process::new(Namespace::new(volume.clone()));
+    pub(super) fn mount(
+        image: File,
+        layout: &Layout,
+        recording: &RecordingFolder,
+        mount: &str,
+    ) -> Result<Self> {
+        let image = LoggedImage::new(image, &recording.log())?;
+        let options = mount_options(mount)?;
+        let (disk, volume, process) = start(&image, layout, options)?;
         Ok(Self {
-            disk,
+            image,
             trace: TraceWriter::create(&recording.trace(), mount)?,
+            options,
+            disk,
             volume,
             process,
             held: None,
+            restart: false,
         })
     }
 
@@ -143,7 +126,7 @@ impl Host {
         self.held = None;
         self.sync()?;
         self.volume.unmount()?;
-        self.disk.log().commit()?;
+        self.image.log().commit()?;
         self.trace.finish()
     }
 
@@ -159,7 +142,7 @@ impl Host {
         };
         let is_free = |path| has_parent(path) && kind(path).is_none();
         match operation {
-            Operation::Write(path, ..) => has_parent(path),
+            Operation::Write(path, ..) | Operation::WriteSparse(path, _) => has_parent(path),
             Operation::Mkdir(path) | Operation::Mknod(path) | Operation::Symlink(_, path) => {
                 is_free(path)
             }
@@ -169,8 +152,16 @@ impl Host {
             Operation::Truncate(path, _) => kind(path) == Some(FileKind::File),
             Operation::Unlink(path) | Operation::UnlinkOpen(path) => kind(path).is_some(),
             Operation::Chmod(path, _) | Operation::Chown(path, _) => kind(path).is_some(),
-            Operation::Sync => true,
+            Operation::Sync
+            | Operation::FillBlocks(_)
+            | Operation::FillInodes(_)
+            | Operation::RestartAtCommit
+            | Operation::HaltAtCommit => true,
         }
+    }
+
+    pub(super) fn perform_all(&mut self, all: &[Operation<'_>], rng: &mut SeededRng) -> Result<()> {
+        all.iter().try_for_each(|&next| self.perform(next, rng))
     }
 
     /// A call that the file system refuses is traced like any other, and is no error.
@@ -231,7 +222,37 @@ impl Host {
                 )
             }
             Operation::Sync => self.sync(),
+            Operation::WriteSparse(path, count) => {
+                let addresses = u64::from(self.volume.layout().block_size / 4);
+                let mut places = (1..=count).map(|place| Place::Block(place * addresses));
+                places.try_for_each(|place| self.write(path, place, &rng.bytes(3)))
+            }
+            Operation::FillBlocks(left) => self.fill_blocks(left, rng),
+            Operation::FillInodes(left) => {
+                let mut numbers = left..self.volume.usage()?.free_inodes;
+                numbers.try_for_each(|number| self.write(&format!("i{number}"), Place::End, &[]))
+            }
+            Operation::RestartAtCommit | Operation::HaltAtCommit => {
+                // The next commit must be that of the next call.
+                self.sync()?;
+                self.disk.drop_after_commit(self.volume.layout());
+                self.restart = matches!(operation, Operation::RestartAtCommit);
+                Ok(())
+            }
         }
+    }
+
+    /// Appends a block at a time. A file is left before it can reach the smallest format's limit.
+    fn fill_blocks(&mut self, left: u32, rng: &mut SeededRng) -> Result<()> {
+        let usage = self.volume.usage()?;
+        for block in 0..usage.free_blocks {
+            if self.volume.usage()?.free_blocks <= left {
+                break;
+            }
+            let data = rng.bytes(usage.block_size as usize);
+            self.write(&format!("f{}", block / 100), Place::End, &data)?;
+        }
+        Ok(())
     }
 
     fn sync(&mut self) -> Result<()> {
@@ -299,24 +320,31 @@ impl Host {
     }
 
     fn call(&mut self, words: String, call: impl FnOnce(&Process) -> Returned) -> Result<()> {
-        self.disk
-            .log()
-            .mark(&self.trace.add(&format!("call {words}"))?)?;
+        self.mark(&format!("call {words}"))?;
         let line = match call(&self.process) {
             Ok(numbers) => numbers
                 .iter()
                 .fold("ret ok".into(), |line, number| format!("{line} {number}")),
             Err(error) => format!("ret err {}", error.name()),
         };
-        if let Some(error) = self
-            .disk
-            .host_error
-            .lock()
-            .expect("one thread records")
-            .take()
-        {
-            return Err(anyhow::Error::from(error).context("cannot record the workload"));
+        self.image.check()?;
+        if std::mem::take(&mut self.restart) {
+            self.remount()?;
         }
-        Ok(self.disk.log().mark(&self.trace.add(&line)?)?)
+        self.mark(&line)
+    }
+
+    /// Replaces a mount that has been killed. Its call counts as returned only afterwards.
+    fn remount(&mut self) -> Result<()> {
+        // A lazy volume has not committed yet, and one without a log never does.
+        self.held = None;
+        self.volume.sync()?;
+        let layout = self.volume.layout().clone();
+        (self.disk, self.volume, self.process) = start(&self.image, &layout, self.options)?;
+        Ok(())
+    }
+
+    fn mark(&mut self, line: &str) -> Result<()> {
+        Ok(self.image.log().mark(&self.trace.add(line)?)?)
     }
 }

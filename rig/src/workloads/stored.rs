@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use faultblk_crash::{Cancel, FileSource, Recording, Source, Workload, save_image};
+use fs_core::{Layout, LayoutOptions};
 use tempfile::TempDir;
 
 use super::trace::TraceReader;
-use super::volume::{self, Regions};
+use super::volume::{self, Regions, mount_options};
 use crate::{interrupt, scratch};
 
 /// Has the explorer give up at Ctrl-C.
@@ -57,8 +58,16 @@ impl RecordingFolder {
     }
 }
 
-/// Attached to a recording whose calls are known: the folder that holds their trace.
-pub(crate) struct Trace(pub(crate) RecordingFolder);
+/// Attached to a recording whose calls are known.
+pub(crate) struct Trace {
+    /// The folder that holds them.
+    pub(crate) folder: RecordingFolder,
+    /// The layout that the volume was mounted with.
+    pub(crate) layout: Layout,
+    /// Whether the code under test has just made both the base and the trace. What is wrong with
+    /// either is then its failure, and not a bad input.
+    pub(crate) is_generated: bool,
+}
 
 /// The image that a script or a generator starts from.
 pub(crate) enum Start<'a> {
@@ -94,50 +103,50 @@ pub(crate) fn refuse_container(image: &Path) -> Result<()> {
 pub(crate) struct Stored {
     base: Arc<dyn Source>,
     log: PathBuf,
+    /// The base's layout, if it is in one of our formats.
+    layout: Option<Layout>,
     /// The folder that it all comes from, if the calls are known.
     pub(crate) traced: Option<RecordingFolder>,
+    /// The options that the volume was mounted with, if the trace gives them.
+    pub(crate) mount: Option<String>,
 }
 
 impl Stored {
-    pub(crate) fn from_log(base: &Path, log: &Path) -> Result<Self> {
+    pub(crate) fn from_log(base: &Path, log: &Path, layout: &LayoutOptions) -> Result<Self> {
+        let base: Arc<dyn Source> = Arc::new(FileSource::open(base)?);
         Ok(Self {
-            base: Arc::new(FileSource::open(base)?),
+            layout: volume::layout(&base, layout).ok(),
+            base,
             log: log.into(),
             traced: None,
+            mount: None,
         })
     }
 
     pub(crate) fn from_folder(folder: RecordingFolder) -> Result<Self> {
-        Ok(Self::over(
-            Arc::new(FileSource::open(folder.base())?),
-            folder,
-        ))
-    }
-
-    /// The log and the trace in `folder`, over a base that is kept elsewhere.
-    pub(super) fn over(base: Arc<dyn Source>, folder: RecordingFolder) -> Self {
-        Self {
-            base,
-            log: folder.log(),
-            traced: Some(folder),
-        }
-    }
-
-    /// The options that the volume was mounted with, if the trace gives them.
-    pub(crate) fn mount(&self) -> Result<Option<String>> {
-        let mount = |folder: &RecordingFolder| Ok(TraceReader::open(&folder.trace())?.mount);
-        self.traced.as_ref().map(mount).transpose()
+        let mount = TraceReader::open(&folder.trace())?.mount;
+        let layout = mount_options(&mount)?.layout;
+        Ok(Self {
+            mount: Some(mount),
+            traced: Some(folder.clone()),
+            ..Self::from_log(&folder.base(), &folder.log(), &layout)?
+        })
     }
 }
 
 impl Workload for Stored {
     fn record(&self, _: u64) -> Result<Recording> {
-        let mut recording = Recording::from_log(self.base.clone(), &self.log, &on_interrupt())?;
-        if let Some(layout) = volume::layout(&self.base) {
-            recording = recording.with_regions(Regions(layout));
-        }
-        Ok(match &self.traced {
-            Some(folder) => recording.attach(Trace(folder.clone())),
+        let recording = Recording::from_log(self.base.clone(), &self.log, &on_interrupt())?;
+        let Some(layout) = self.layout.clone() else {
+            return Ok(recording);
+        };
+        let recording = recording.with_regions(Regions(layout.clone()));
+        Ok(match self.traced.clone() {
+            Some(folder) => recording.attach(Trace {
+                folder,
+                layout,
+                is_generated: false,
+            }),
             None => recording,
         })
     }

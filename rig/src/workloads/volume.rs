@@ -3,18 +3,31 @@
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, bail};
 use faultblk_crash::{Recorder, RegionMap, Source};
-use fs_core::{BlockDevice, DeviceError, Layout, MountOptions, Region};
+use fs_core::{
+    BlockDevice, DeviceError, Layout, LayoutOptions, MountOptions, Region, Report, Timestamp,
+    Unthreaded, Volume,
+};
 
 pub(crate) fn mount_options(text: &str) -> Result<MountOptions> {
     text.parse()
         .map_err(|error| anyhow!("cannot mount with {text:?}: {error}"))
 }
 
+/// Mounts `device` for one thread, with a clock that stands still so that runs repeat.
+pub(crate) fn mount(
+    device: Arc<dyn BlockDevice>,
+    layout: &Layout,
+    options: MountOptions,
+) -> fs_core::Result<Volume> {
+    let clock = Arc::new(Timestamp::default());
+    Volume::mount_as(layout.clone(), device, options, Arc::new(Unthreaded), clock)
+}
+
 /// A copy-on-write block device, which records what the file system does to it.
 pub(crate) struct Overlay {
-    pub(crate) recorder: Recorder,
+    pub(crate) recorder: Arc<Recorder>,
     /// The host's failure to read an input, which must not pass for damage to the state.
     host_error: Mutex<Option<anyhow::Error>>,
 }
@@ -22,9 +35,14 @@ pub(crate) struct Overlay {
 impl Overlay {
     pub(crate) fn new(recorder: Recorder) -> Arc<Self> {
         Arc::new(Self {
-            recorder,
+            recorder: Arc::new(recorder),
             host_error: Mutex::default(),
         })
+    }
+
+    /// A private view of `disk`.
+    pub(crate) fn over(disk: Arc<dyn Source>) -> Arc<Self> {
+        Self::new(Recorder::new(disk))
     }
 
     /// Fails if the inputs could not be read at some time.
@@ -39,7 +57,7 @@ impl Overlay {
     }
 
     /// The result of a request for `length` bytes at `offset`. One past the end is the volume's fault.
-    fn answer(&self, offset: u64, length: usize, done: Result<()>) -> Result<(), DeviceError> {
+    fn result(&self, offset: u64, length: usize, done: Result<()>) -> Result<(), DeviceError> {
         done.map_err(|error| {
             if offset.saturating_add(length as u64) <= self.size() {
                 *self.host_error() = Some(error);
@@ -55,11 +73,11 @@ impl BlockDevice for Overlay {
     }
 
     fn read_at(&self, offset: u64, data: &mut [u8]) -> Result<(), DeviceError> {
-        self.answer(offset, data.len(), self.recorder.read_at(offset, data))
+        self.result(offset, data.len(), self.recorder.read_at(offset, data))
     }
 
     fn write_at(&self, offset: u64, data: &[u8]) -> Result<(), DeviceError> {
-        self.answer(offset, data.len(), self.recorder.write_at(offset, data))
+        self.result(offset, data.len(), self.recorder.write_at(offset, data))
     }
 
     fn flush(&self) -> Result<(), DeviceError> {
@@ -69,8 +87,36 @@ impl BlockDevice for Overlay {
 }
 
 /// The layout of `image`, if it is in one of our formats.
-pub(crate) fn layout(image: &Arc<dyn Source>) -> Option<Layout> {
-    Layout::read(&*Overlay::new(Recorder::new(image.clone()))).ok()
+pub(crate) fn layout(image: &Arc<dyn Source>, options: &LayoutOptions) -> fs_core::Result<Layout> {
+    Layout::read_as(&*Overlay::over(image.clone()), options)
+}
+
+/// Refuses a base on which states would fail for reasons other than a crash.
+pub(crate) fn require_sound(base: &Arc<dyn Source>, layout: &Layout) -> Result<()> {
+    let overlay = Overlay::over(base.clone());
+    let mut read_only = MountOptions::default();
+    read_only.read_only = true;
+    let checked = mount(overlay.clone(), layout, read_only)
+        .and_then(|_| fs_core::check_as(&*overlay, layout));
+    overlay.inputs_were_read()?;
+    let damage = match checked {
+        Ok(report) if report.is_consistent() => return Ok(()),
+        Ok(report) => quote_problems(&report),
+        Err(error @ fs_core::Error::Modified { .. }) => {
+            bail!("cannot mount the base image: {error}")
+        }
+        Err(error) => error.to_string(),
+    };
+    bail!("the base image is damaged before any crash: {damage}")
+}
+
+/// The first few problems that fsck found, a line each.
+pub(crate) fn quote_problems(report: &Report) -> String {
+    const QUOTED: usize = 5;
+    let mut lines = Vec::from_iter(report.problems.iter().take(QUOTED).map(ToString::to_string));
+    let more = (report.problems.len() - lines.len()) as u64 + report.omitted;
+    lines.extend((more > 0).then(|| format!("and {more} more")));
+    lines.join("\n")
 }
 
 /// Names the blocks of a volume.

@@ -5,18 +5,19 @@
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use faultblk_crash::{CrashImage, Expectations, Recorder, Source, Timeline, hash};
-use fs_core::{MountOptions, Timestamp, Unthreaded, Volume};
+use faultblk_crash::{CrashImage, Expectations, Source, Timeline, hash};
+use fs_core::{Layout, MountOptions, Volume};
 use serde::Serialize;
 
 use super::model::{Content, Model};
 use super::tree::Tree;
+use crate::workloads::Trace;
 use crate::workloads::trace::{Call, Step, TraceReader, is_trace_mark};
-use crate::workloads::volume::Overlay;
+use crate::workloads::volume::{self, Overlay};
 
 /// A write up to this size is atomic. A longer one may stop at any block boundary of the file.
 const ATOMIC_WRITE: usize = 4096;
@@ -36,6 +37,7 @@ type Position = u32;
 
 pub(super) struct History {
     base: Arc<dyn Source>,
+    layout: Layout,
     trace: PathBuf,
     /// Where the workload was when it had each tree, by the tree's digest.
     positions: HashMap<u64, Vec<Position>>,
@@ -44,14 +46,16 @@ pub(super) struct History {
 }
 
 impl History {
-    pub(super) fn new(timeline: &Timeline, trace: &Path, durable: Durable) -> Result<Self> {
+    pub(super) fn new(timeline: &Timeline, traced: &Trace, durable: Durable) -> Result<Self> {
+        let trace = &traced.folder.trace();
         let mut history = Self {
             base: timeline.base().clone(),
+            layout: traced.layout.clone(),
             trace: trace.into(),
             positions: HashMap::new(),
             allowed: Vec::new(),
         };
-        let (mut model, block) = history.start()?;
+        let (mut model, block) = (history.start()?, traced.layout.block_size.into());
         history.note(&model, 0);
         let mut marks = timeline
             .marks()
@@ -99,17 +103,19 @@ impl History {
         Ok(history)
     }
 
-    /// The model of the base image, and its block size.
-    fn start(&self) -> Result<(Model, u64)> {
+    /// The model of the base image.
+    fn start(&self) -> Result<Model> {
         let mut contents: HashMap<u32, Content> = HashMap::new();
-        let volume = recovered(self.base.clone())?;
+        let volume = self.recovered(self.base.clone())?;
         let mut keep =
             |inode, offset, data: &[u8]| contents.entry(inode).or_default().write(offset, data);
         let tree = Tree::read(&volume, &mut keep)?;
-        Ok((
-            Model::new(&tree, contents),
-            volume.layout().block_size.into(),
-        ))
+        Ok(Model::new(&tree, contents))
+    }
+
+    /// The volume that `disk` recovers to, on a private view.
+    fn recovered(&self, disk: Arc<dyn Source>) -> fs_core::Result<Volume> {
+        volume::mount(Overlay::over(disk), &self.layout, MountOptions::default())
     }
 
     fn note(&mut self, model: &Model, position: Position) {
@@ -144,9 +150,9 @@ impl History {
 
     /// How the tree that `disk` recovers to departs from the oldest that `point` allows.
     pub(super) fn explain(&self, point: u32, disk: CrashImage) -> Result<String> {
-        let found = Tree::read(&recovered(Arc::new(disk))?, &mut |_, _, _| {})?;
+        let found = Tree::read(&self.recovered(Arc::new(disk))?, &mut |_, _, _| {})?;
         let acknowledged = self.allowed_at(point).start() / 2;
-        let mut model = self.start()?.0;
+        let mut model = self.start()?;
         let mut since = "the base image".to_owned();
         for (calls, step) in (1..=acknowledged).zip(TraceReader::open(&self.trace)?) {
             let step = step?;
@@ -161,20 +167,6 @@ impl History {
             found.departures(&model.tree())
         ))
     }
-}
-
-/// The volume that `disk` recovers to, on a private view.
-fn recovered(disk: Arc<dyn Source>) -> fs_core::Result<Volume> {
-    let (overlay, clock) = (
-        Overlay::new(Recorder::new(disk)),
-        Arc::new(Timestamp::default()),
-    );
-    Volume::mount(
-        overlay,
-        MountOptions::default(),
-        Arc::new(Unthreaded),
-        clock,
-    )
 }
 
 /// The lengths at which a write may be seen to have stopped short of its end.

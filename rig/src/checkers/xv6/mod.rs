@@ -1,24 +1,22 @@
-//! The check for our own formats, in process: recover, run fsck, and read the tree. The explorer
-//! then crashes that recovery, and has it all done again.
+//! The check for our own formats, in process.
 //!
-//! Every state is recovered, but most recover to one of a few disks that differ only in a log
-//! which is now empty. Each of those passes fsck and has its tree read just once.
+//! `recovery` mounts a state and runs fsck, `probe` goes on to use the volume, and `history` says
+//! whether its tree is one that the workload had at that time. The explorer then crashes the
+//! recovery, and has it all done again.
 
 mod history;
 mod model;
-mod tree;
+mod probe;
+pub(crate) mod recovery;
+pub(crate) mod tree;
 
-use std::collections::HashMap;
-use std::ops::Range;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, RwLock};
+use std::sync::Arc;
 
-use anyhow::{Result, bail};
+use anyhow::{Context as _, Result};
 use faultblk_crash::{
-    Checker, Crash, DiskHasher, Expectations, Failure, Mark, Outcome, Recorder, Scope, Settings,
-    Timeline,
+    Checker, Crash, CrashImage, Expectations, Failure, Mark, Outcome, Scope, Settings, Timeline,
 };
-use fs_core::{Layout, LogState, MountOptions, Timestamp, Unthreaded, Volume};
+use fs_core::{Layout, MountOptions};
 use serde::Serialize;
 
 use super::{Context, Selected};
@@ -26,12 +24,7 @@ use crate::workloads::Trace;
 use crate::workloads::trace::mark_text;
 use crate::workloads::volume::{self, Overlay};
 use history::{Durable, History};
-use tree::Tree;
-
-/// The most problems that a failure quotes from fsck.
-const QUOTED_PROBLEMS: usize = 5;
-/// The most recovered disks that are remembered at once.
-const REMEMBERED: usize = 1 << 17;
+use recovery::Recovery;
 
 #[derive(clap::Args, Serialize)]
 #[group(id = "xv6")]
@@ -57,7 +50,7 @@ pub(super) fn select(
 }
 
 pub(crate) struct Xv6Checker {
-    /// Only the options that change how recovery writes.
+    /// Only the layout, and the options that change how recovery writes.
     mount: MountOptions,
     durable: Durable,
     prepared: Option<Prepared>,
@@ -65,32 +58,16 @@ pub(crate) struct Xv6Checker {
 
 /// What the checker keeps for one recording.
 struct Prepared {
-    mount: MountOptions,
-    /// The trees that the workload passed through, if its calls are known.
-    history: Option<History>,
-    /// Where the base has its log, and a hasher of all the rest.
-    log: Range<u64>,
-    hasher: DiskHasher,
-    /// The recovered disks that passed, each with the digest of its tree.
-    sound: RwLock<HashMap<u64, Option<u64>>>,
-}
-
-/// The digest of the tree if it was read, or what is wrong.
-type Inspection = Result<Option<u64>, Failure>;
-
-fn log_bytes(layout: &Layout) -> Range<u64> {
-    let offset = |block| u64::from(block) * u64::from(layout.block_size);
-    offset(layout.log.start)..offset(layout.log.end)
-}
-
-fn failed(cause: &'static str) -> impl Fn(fs_core::Error) -> Failure {
-    move |error| Failure::new(cause).detail(error)
+    recovery: Recovery,
+    /// If the calls are known, the trees that they passed through, or why they make no sense.
+    history: Option<Result<History, Failure>>,
 }
 
 impl Xv6Checker {
     pub(crate) fn new(mount: &str, durable: Option<Durable>) -> Result<Self> {
         let (given, mut mount) = (volume::mount_options(mount)?, MountOptions::default());
         (mount.no_log, mount.no_flush) = (given.no_log, given.no_flush);
+        mount.layout = given.layout;
         let usual = if given.lazy {
             Durable::Fsync
         } else {
@@ -101,6 +78,17 @@ impl Xv6Checker {
             durable: durable.unwrap_or(usual),
             prepared: None,
         })
+    }
+
+    /// The layout of every state of a recording that some other kernel may have written.
+    fn read_layout(&self, timeline: &Arc<Timeline>) -> Result<Layout> {
+        let base = Overlay::over(timeline.base().clone());
+        let last = Overlay::over(Arc::new(CrashImage::prefix(timeline, u32::MAX)));
+        let layout = Layout::read_recording(&*base, &*last, &self.mount.layout);
+        base.inputs_were_read()?;
+        layout.context(
+            "the base image is not in a format that the built-in check knows: give --check 'COMMAND {}'",
+        )
     }
 
     fn prepared(&self) -> &Prepared {
@@ -114,7 +102,7 @@ impl Checker for Xv6Checker {
     type Session = ();
 
     fn scope(&self) -> Scope {
-        let recovery = "faultblk's own file system (fs-core), on the host, followed by its fsck";
+        let recovery = "faultblk's own file system (fs-core), on the host, followed by fsck, a new file and fsck again";
         match self.prepared().history {
             Some(_) => Scope::new(
                 recovery,
@@ -129,31 +117,31 @@ impl Checker for Xv6Checker {
         }
     }
 
-    /// Refuses a base on which states would fail for reasons other than a crash.
     fn prepare(&mut self, timeline: &Arc<Timeline>) -> Result<Expectations> {
         self.prepared = None;
-        let Some(log) = volume::layout(timeline.base()).as_ref().map(log_bytes) else {
-            bail!(
-                "the base image is not in a format that the built-in check knows: give --check 'COMMAND {{}}'"
-            );
+        let trace = timeline.attachment::<Trace>();
+        let layout = match trace {
+            Some(trace) => trace.layout.clone(),
+            None => self.read_layout(timeline)?,
         };
-        let prepared = self.prepared.insert(Prepared {
-            mount: self.mount,
-            history: None,
-            hasher: DiskHasher::new(timeline, log.clone())?,
-            log,
-            sound: RwLock::default(),
-        });
-        let base = Overlay::new(Recorder::new(timeline.base().clone()));
-        if let Err(failure) = prepared.recover(&base, None)? {
-            bail!(
-                "the base image is damaged before any crash: {}",
-                failure.detail
-            );
+        let is_generated = trace.is_some_and(|trace| trace.is_generated);
+        if !is_generated {
+            volume::require_sound(timeline.base(), &layout)?;
         }
-        let history = |Trace(folder): &Trace| History::new(timeline, &folder.trace(), self.durable);
-        prepared.history = timeline.attachment().map(history).transpose()?;
-        let expectations = prepared.history.as_ref().map(History::expectations);
+        let history = match trace.map(|trace| History::new(timeline, trace, self.durable)) {
+            None => None,
+            Some(Ok(history)) => Some(Ok(history)),
+            Some(Err(error)) if is_generated => {
+                let failure = Failure::new("the workload goes wrong with no crash at all");
+                Some(Err(failure.detail(format_args!("{error:#}"))))
+            }
+            Some(Err(error)) => return Err(error),
+        };
+        let expectations = history.iter().flatten().next().map(History::expectations);
+        self.prepared = Some(Prepared {
+            recovery: Recovery::new(timeline, layout, self.mount, history.is_some())?,
+            history,
+        });
         Ok(expectations.unwrap_or_default().checked_by_disk())
     }
 
@@ -162,26 +150,20 @@ impl Checker for Xv6Checker {
     }
 
     fn check(&self, (): &mut (), crash: &Crash<'_>) -> Result<Outcome> {
-        let overlay = Overlay::new(crash.recorder());
-        let outcome = match self.prepared().recover(&overlay, Some(crash))? {
-            Ok(tree) => tree.map_or(Outcome::pass(), Outcome::found),
-            Err(failure) => Outcome::fail(failure),
-        };
-        Ok(outcome.with_recovery(overlay.recorder.finish()))
+        self.prepared().recovery.check(crash)
     }
 
     fn compare(&self, point: u32, tree: u64) -> Option<Failure> {
-        self.prepared()
-            .history
-            .as_ref()?
-            .compare(point, tree)
-            .map(Failure::new)
+        match self.prepared().history.as_ref()? {
+            Ok(history) => history.compare(point, tree).map(Failure::new),
+            Err(failure) => Some(failure.clone()),
+        }
     }
 
     fn explain(&self, (): &mut (), crash: &Crash<'_>, mut failure: Failure) -> Result<Failure> {
         // A failure from `compare` is the only kind that has said nothing yet.
         let is_unexplained = failure.detail.is_empty() || failure.detail.ends_with(":\n");
-        if let (Some(history), true) = (&self.prepared().history, is_unexplained) {
+        if let (Some(Ok(history)), true) = (&self.prepared().history, is_unexplained) {
             failure.detail += &history.explain(crash.point(), crash.image().clone())?;
         }
         Ok(failure)
@@ -193,71 +175,5 @@ impl Checker for Xv6Checker {
 
     fn shrink_attempts(&self) -> u32 {
         1000
-    }
-}
-
-impl Prepared {
-    /// Mounts `overlay`, and so recovers it. It is a view of `crash`, or else of the base.
-    fn recover(&self, overlay: &Arc<Overlay>, crash: Option<&Crash<'_>>) -> Result<Inspection> {
-        let inspect = || {
-            let clock = Arc::new(Timestamp::default());
-            let volume =
-                match Volume::mount(overlay.clone(), self.mount, Arc::new(Unthreaded), clock) {
-                    Ok(volume) => volume,
-                    Err(error) => return Ok(Err(failed("the volume does not mount")(error))),
-                };
-            let layout = volume.layout();
-            let log_is_spent = log_bytes(layout) == self.log
-                && LogState::read(&**overlay, layout) == Ok(LogState::Empty);
-            let Some(crash) = crash.filter(|_| log_is_spent) else {
-                return Ok(self.inspect(&volume, overlay));
-            };
-            let hash = crash.hash_after(&overlay.recorder, &self.hasher)?;
-            anyhow::Ok(self.remembered(hash, || self.inspect(&volume, overlay)))
-        };
-        // A panic is a finding like any other: the state that caused it is what the user needs.
-        let panicked = |_| {
-            Ok(Err(
-                Failure::new("the file system panicked").detail("see stderr")
-            ))
-        };
-        let inspection = catch_unwind(AssertUnwindSafe(inspect)).unwrap_or_else(panicked)?;
-        overlay.inputs_were_read()?;
-        Ok(inspection)
-    }
-
-    fn remembered(&self, hash: u64, inspect: impl FnOnce() -> Inspection) -> Inspection {
-        if let Some(&tree) = self.sound.read().expect("no holder panics").get(&hash) {
-            return Ok(tree);
-        }
-        let tree = inspect()?;
-        let mut sound = self.sound.write().expect("no holder panics");
-        if sound.len() == REMEMBERED {
-            sound.clear();
-        }
-        sound.insert(hash, tree);
-        Ok(tree)
-    }
-
-    fn inspect(&self, volume: &Volume, overlay: &Overlay) -> Inspection {
-        let report = fs_core::check(overlay).map_err(failed("fsck cannot read the volume"))?;
-        if let Some(first) = report.problems.first() {
-            let quoted = report
-                .problems
-                .iter()
-                .take(QUOTED_PROBLEMS)
-                .map(ToString::to_string);
-            let mut lines: Vec<String> = quoted.collect();
-            let more = (report.problems.len() - lines.len()) as u64 + report.omitted;
-            lines.extend((more > 0).then(|| format!("and {more} more")));
-            return Err(
-                Failure::new(format!("fsck finds {}", first.kind.name())).detail(lines.join("\n"))
-            );
-        }
-        let tree = self
-            .history
-            .as_ref()
-            .map(|_| Tree::read(volume, &mut |_, _, _| {}).map(|tree| tree.digest()));
-        tree.transpose().map_err(failed("the tree cannot be read"))
     }
 }
