@@ -211,3 +211,64 @@ fn random_operation<'a>(path: &'a str, other: &'a str, rng: &mut SeededRng) -> O
         _ => Operation::Sync,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Mutex;
+
+    use faultblk_crash::{Cache, Explorer, Outcome, Settings, Tearing, check_with};
+    use fs_core::ProblemKind::{Orphan, UnfinishedTruncate};
+    use fs_core::{Format, LogState, Report};
+
+    use super::*;
+    use crate::workloads::volume::Overlay;
+
+    /// What fsck finds, before any recovery, on each prefix of an edge case, by its point.
+    fn prefixes(format: Format, name: &str) -> Vec<(u32, Report)> {
+        let generator = Generator::Sequences { length: 0 };
+        let start = Start::Empty(xv6fs::Recipe::new(format));
+        let place = EDGE_CASES.iter().position(|case| case.name == name);
+        let generated = Generated::new(generator, &start, "").unwrap();
+        let recording = generated.record(1 + place.unwrap() as u64).unwrap();
+        let reports = Mutex::new(Vec::new());
+        let checker = check_with(|crash| {
+            let report = fs_core::check(&*Overlay::new(crash.recorder()))?;
+            reports.lock().unwrap().push((crash.point(), report));
+            Ok(Outcome::pass())
+        });
+        let mut settings = Settings::default();
+        (settings.cache, settings.tear) = (Cache::WriteThrough, Tearing::None);
+        let explorer = Explorer::new(settings, &recording, checker);
+        explorer.unwrap().explore().unwrap();
+        reports.into_inner().unwrap()
+    }
+
+    /// An edge case that had stopped reaching its edge would still pass, so this looks at its disks.
+    #[test]
+    fn each_edge_case_reaches_its_edge() {
+        for format in [Format::Xv6, Format::UfsLog] {
+            let reaches = |name, edge: &dyn Fn(u32, &Report) -> bool| {
+                let found = prefixes(format, name);
+                let reached = found.iter().any(|(point, report)| edge(*point, report));
+                assert!(reached, "{format}: {name}");
+            };
+            reaches("large files", &|_, report| {
+                u64::from(report.used_blocks * report.layout.block_size) > 300_000
+            });
+            for kind in [UnfinishedTruncate, Orphan] {
+                reaches("truncations that outgrow the log", &|_, report| {
+                    report.problems.iter().any(|found| found.kind == kind)
+                });
+            }
+            reaches("a full volume", &|_, report| {
+                report.used_blocks as usize == report.layout.data.len()
+            });
+            reaches("a full volume", &|_, report| {
+                report.layout.root + report.used_inodes == report.layout.inodes
+            });
+            reaches("a base with a committed log", &|point, report| {
+                point == 0 && matches!(report.log, LogState::Committed(_))
+            });
+        }
+    }
+}

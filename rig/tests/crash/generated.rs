@@ -42,48 +42,6 @@ fn long_workloads_survive_torn_sectors_and_bytes() {
     }
 }
 
-/// What fsck finds, before any recovery, on each prefix of one edge case.
-fn prefixes(format: &str, edge_case: u64) -> Vec<fs_core::Report> {
-    let dir = Sandbox::new();
-    let input = format!("--random 1 --length 0 --format {format} --workload {edge_case}");
-    let check = "--check 'cp {} state-$$.img' --cache write-through --tear none --max-states 5000";
-    shell(&dir, &format!("faultblk crash {input} {check}")).expect(0);
-    let files = std::fs::read_dir(dir.path("")).unwrap();
-    let images = files.map(|file| file.unwrap().path());
-    let images = images.filter(|path| path.extension().is_some_and(|end| end == "img"));
-    images.map(|image| xv6fs::check(&image).unwrap()).collect()
-}
-
-/// An edge case that no longer reached its edge would still pass, so this looks at its disks.
-#[test]
-fn each_edge_case_reaches_its_edge() {
-    use fs_core::ProblemKind::{Orphan, UnfinishedTruncate};
-    for format in ["xv6", "ufs-log"] {
-        let truncations = prefixes(format, 2);
-        for kind in [UnfinishedTruncate, Orphan] {
-            let mut problems = truncations.iter().flat_map(|report| &report.problems);
-            assert!(
-                problems.any(|found| found.kind == kind),
-                "{format}: {kind:?}"
-            );
-        }
-        let full = prefixes(format, 3);
-        let has_no_block =
-            |report: &fs_core::Report| report.used_blocks as usize == report.layout.data.len();
-        assert!(full.iter().any(has_no_block), "{format}");
-        assert!(
-            full.iter()
-                .any(|report| report.used_inodes + 1 == report.layout.inodes)
-        );
-
-        let dir = Sandbox::new();
-        let base = format!("--random 1 --format {format} --workload 4 --state at0");
-        shell(&dir, &format!("faultblk crash {base} --save base.img")).expect(0);
-        let log = xv6fs::check(&dir.path("base.img")).unwrap().log;
-        assert!(matches!(log, fs_core::LogState::Committed(_)), "{format}");
-    }
-}
-
 #[test]
 fn a_modified_layout_is_explored() {
     let layout = "--layout block=512,direct=10,double=1,name=30";

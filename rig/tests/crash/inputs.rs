@@ -36,7 +36,7 @@ fn wrong_inputs_are_refused() {
         ("--sequences 1 --mount ro", "no writes"),
         ("--sequences 1 --mount fast", "cannot mount with \"fast\""),
         ("--sequences 1 --format ext4", "ufs-log"),
-        ("--sequences 1 --workload 20", "0 to 19"),
+        ("--sequences 1 --workload 24", "0 to 23"),
         ("--sequences 1 --state at0", "--workload"),
         (input, "give --check"),
         (

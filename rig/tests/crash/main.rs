@@ -10,6 +10,7 @@ mod guest;
 mod inputs;
 mod reports;
 mod trust;
+mod tutorial;
 
 use std::ffi::OsString;
 use std::path::Path;
