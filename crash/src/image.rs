@@ -29,6 +29,11 @@ impl CrashImage {
         Self::new(timeline, State::prefix(point.min(timeline.end())))
     }
 
+    /// How many entries had been submitted at the cut.
+    pub fn point(&self) -> u32 {
+        self.state.point
+    }
+
     /// The disk of a state that a user named, if a cut could leave it.
     pub(crate) fn named(timeline: &Arc<Timeline>, state: &State) -> Result<Self> {
         timeline.validate(state)?;

@@ -3,6 +3,7 @@
 #[macro_use]
 mod output;
 
+mod app;
 mod backend;
 mod bench;
 mod checkers;
@@ -37,6 +38,8 @@ enum Command {
     Run(Box<run::Args>),
     Ctl(ctl::Args),
     Crash(Box<crash::Args>),
+    App(Box<app::Args>),
+    Mark(app::mark::Args),
     Bench(bench::Args),
     Soak(soak::Args),
     /// Be faultblkd, so that measuring it needs no second program
@@ -45,6 +48,9 @@ enum Command {
         #[arg(allow_hyphen_values = true)]
         args: Vec<OsString>,
     },
+    /// Be the first process of a guest of `faultblk app`
+    #[command(hide = true)]
+    Agent,
     /// Write man pages and shell completions, for packaging
     #[command(hide = true)]
     Manuals {
@@ -79,6 +85,9 @@ fn main() -> ExitCode {
         Command::Run(args) => interruptible(|| run::main(*args)),
         Command::Ctl(args) => ctl::main(args),
         Command::Crash(args) => interruptible(|| crash::main(*args)),
+        Command::App(args) => interruptible(|| app::main(&args)),
+        Command::Mark(args) => app::mark::main(&args),
+        Command::Agent => app::agent::main(),
         Command::Bench(args) => interruptible(|| bench::main(args)),
         Command::Soak(args) => interruptible(|| soak::main(args)),
         Command::Serve { args } => {

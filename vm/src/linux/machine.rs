@@ -24,13 +24,14 @@ const CONSOLE_LINES: usize = 60;
 /// a fifth level of page tables, and string instructions that claim to be fast.
 const EMULATED_CPU: &str = "max,la57=off,erms=off,fsrm=off";
 
+/// A kernel passes a bare word that it does not know to the agent, so each has a value if it can.
 const KERNEL_OPTIONS: [&str; 4] = [
     // A kernel that meets a bug says so on the console, and ends QEMU.
     "console=ttyS0 quiet oops=panic panic=-1 reboot=t",
     // A busy host must not be taken for a broken clock or a stuck CPU.
-    "no_timer_check tsc=reliable nowatchdog rcupdate.rcu_cpu_stall_suppress=1",
+    "no_timer_check=1 tsc=reliable nowatchdog=1 rcupdate.rcu_cpu_stall_suppress=1",
     // Hardening and self-tests are slow to emulate, and protect nothing here.
-    "mitigations=off nokaslr norandmaps init_on_alloc=0 rodata=off cryptomgr.notests \
+    "mitigations=off norandmaps=1 init_on_alloc=0 rodata=off cryptomgr.notests \
      random.trust_cpu=on audit=0",
     // These only prepare for tracing and BPF, and take a third of an emulated boot.
     "initcall_blacklist=trace_eval_init,tracer_init_tracefs,cubictcp_register,btf_module_init",

@@ -1,0 +1,178 @@
+//! Recovers one disk in a guest, and runs the user's check on it.
+//!
+//! The check runs once for each set of recovered files and promises, in whichever guest meets that
+//! set first. A guest that hangs or dies fails the state, and is not used again.
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::hash::Hash;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::Result;
+use faultblk_crash::Failure;
+use xxhash_rust::xxh3::Xxh3;
+
+use super::guest::{Guest, How, Lost};
+use super::printed::Tail;
+use super::promises::Promises;
+use super::protocol::{MountFailure, Role};
+use crate::checkers::command;
+
+/// The class of the failures that are not the workload's.
+const FILE_SYSTEM: &str = "the file system";
+
+/// The result of a check once it is known. Its lock is held while the check runs.
+type Slot = Arc<Mutex<Option<Option<Failure>>>>;
+
+pub(super) struct Check {
+    script: OsString,
+    timeout: Duration,
+    results: Mutex<HashMap<u128, Slot>>,
+    runs: AtomicU64,
+}
+
+pub(super) struct Checked {
+    pub(super) failure: Option<Failure>,
+    /// The digest of the recovered files, if they could all be read.
+    pub(super) files: Option<u128>,
+    /// Whether the guest can take another disk.
+    pub(super) is_guest_sound: bool,
+    /// Whether the guest died, which the host may have caused as well as the state.
+    pub(super) died: bool,
+}
+
+impl Check {
+    pub(super) fn new(script: OsString, timeout: Duration) -> Self {
+        Self {
+            script,
+            timeout,
+            results: Mutex::default(),
+            runs: AtomicU64::new(0),
+        }
+    }
+
+    /// The same check, knowing no result yet.
+    pub(super) fn forgetful(&self) -> Self {
+        Self::new(self.script.clone(), self.timeout)
+    }
+
+    /// How often the script has run.
+    pub(super) fn runs(&self) -> u64 {
+        self.runs.load(Relaxed)
+    }
+
+    /// The result for these files and promises, if there is one already.
+    pub(super) fn recall(&self, files: u128, promises: &Promises) -> Option<Option<Failure>> {
+        self.slot(files, promises)
+            .lock()
+            .expect("no check panics")
+            .clone()
+    }
+
+    fn slot(&self, files: u128, promises: &Promises) -> Slot {
+        let mut key = Xxh3::new();
+        (files, promises).hash(&mut key);
+        let mut results = self.results.lock().expect("no check panics");
+        results.entry(key.digest128()).or_default().clone()
+    }
+
+    /// Mounts the disk that `guest` has, checks it, and unmounts it.
+    pub(super) fn examine(&self, guest: &Guest, promises: &Promises) -> Result<Checked> {
+        let files = match recover(guest) {
+            Ok(Ok(files)) => files,
+            Ok(Err(failure)) => {
+                return Ok(Checked::by_sound_guest(Some(not_mounted(failure)), None));
+            }
+            Err(error) => return Ok(recovery_lost(error.downcast()?)),
+        };
+        let slot = files.map_or_else(Slot::default, |files| self.slot(files, promises));
+        let mut result = slot.lock().expect("no check panics");
+        let checked = match &*result {
+            Some(failure) => Checked::by_sound_guest(failure.clone(), files),
+            None => self.run(guest, promises, files)?,
+        };
+        if !checked.died {
+            *result = Some(checked.failure.clone());
+        }
+        drop(result);
+        // The verdict stands even if the check left the disk unable to unmount.
+        let is_guest_sound = checked.is_guest_sound && guest.unmount().is_ok();
+        Ok(Checked {
+            is_guest_sound,
+            ..checked
+        })
+    }
+
+    fn run(&self, guest: &Guest, promises: &Promises, files: Option<u128>) -> Result<Checked> {
+        self.runs.fetch_add(1, Relaxed);
+        let (role, mut output) = (Role::Check(promises.clone()), Tail::default());
+        let status = guest.execute(role, &self.script, self.timeout, &mut output);
+        let output = output.to_string();
+        let lost: Lost = match status {
+            Ok(status) => {
+                let failure = (!status.success()).then(|| command::failure_of(status, &output));
+                return Ok(Checked::by_sound_guest(failure, files));
+            }
+            Err(error) => error.downcast()?,
+        };
+        let cause = match lost.how {
+            How::Hung(limit) => format!("the check did not end within {limit:?}"),
+            How::Died | How::PowerCut => "the guest dies during the check".into(),
+        };
+        Ok(Checked::by_lost_guest(
+            Failure::new(cause).detail(output),
+            files,
+            lost,
+        ))
+    }
+}
+
+impl Checked {
+    fn by_sound_guest(failure: Option<Failure>, files: Option<u128>) -> Self {
+        Self {
+            failure,
+            files,
+            is_guest_sound: true,
+            died: false,
+        }
+    }
+
+    fn by_lost_guest(failure: Failure, files: Option<u128>, lost: Lost) -> Self {
+        Self {
+            failure: Some(with_kernel_log(failure, lost.console)),
+            files,
+            is_guest_sound: false,
+            died: !matches!(lost.how, How::Hung(_)),
+        }
+    }
+}
+
+fn recover(guest: &Guest) -> Result<Result<Option<u128>, MountFailure>> {
+    Ok(match guest.try_mount()? {
+        Ok(()) => Ok(guest.digest()?.visible),
+        Err(failure) => Err(failure),
+    })
+}
+
+fn not_mounted(MountFailure { error, kernel_log }: MountFailure) -> Failure {
+    let failure = Failure::new("the volume does not mount").class(FILE_SYSTEM);
+    with_kernel_log(failure.detail(error), kernel_log)
+}
+
+fn recovery_lost(lost: Lost) -> Checked {
+    let cause = match lost.how {
+        How::Hung(limit) => format!("the recovery did not end within {limit:?}"),
+        How::Died | How::PowerCut => "the guest dies during the recovery".into(),
+    };
+    Checked::by_lost_guest(Failure::new(cause).class(FILE_SYSTEM), None, lost)
+}
+
+fn with_kernel_log(failure: Failure, log: String) -> Failure {
+    if log.is_empty() {
+        failure
+    } else {
+        failure.fact("kernel", log)
+    }
+}

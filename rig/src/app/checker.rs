@@ -1,0 +1,216 @@
+//! The explorer's checker for an application: each state is recovered and checked in a Linux guest.
+//!
+//! Guests are booted when all the others are busy, so there are at most as many as jobs, and each
+//! serves state after state.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use anyhow::{Result, bail};
+use faultblk_crash::{
+    Checker, Crash, CrashImage, Expectations, Failure, Lane, Mark, Outcome, Scope, Timeline,
+};
+use faultblkd::FaultOptions;
+
+use super::check::{Check, Checked};
+use super::guest::{Guest, Template};
+use super::promises::{Promises, Step};
+use super::recording::History;
+
+/// The most characters of a promise that a report shows.
+const LABEL_LENGTH: usize = 100;
+
+/// The guests that are waiting for a state.
+pub(super) struct Pool<'a> {
+    pub(super) template: &'a Template,
+    idle: Mutex<Vec<Guest>>,
+}
+
+impl<'a> Pool<'a> {
+    pub(super) fn new(template: &'a Template, first: Option<Guest>) -> Self {
+        Self {
+            template,
+            idle: Mutex::new(first.into_iter().collect()),
+        }
+    }
+
+    /// A guest that has `image` as its disk, not yet mounted.
+    pub(super) fn take(&self, image: &CrashImage) -> Result<Guest> {
+        let idle = lock(&self.idle).pop();
+        let mut guest = idle.map_or_else(|| self.template.boot(&FaultOptions::default()), Ok)?;
+        guest.disk.show(image)?;
+        Ok(guest)
+    }
+
+    pub(super) fn give_back(&self, guest: Guest) {
+        lock(&self.idle).push(guest);
+    }
+
+    /// Checks `image`. A guest's death counts against the state only if it happens twice.
+    pub(super) fn examine(
+        &self,
+        check: &Check,
+        image: &CrashImage,
+        promises: &Promises,
+    ) -> Result<Checked> {
+        let attempt = |guest: Guest| {
+            let checked = check.examine(&guest, promises)?;
+            if checked.is_guest_sound {
+                self.give_back(guest);
+            }
+            anyhow::Ok(checked)
+        };
+        let checked = attempt(self.take(image)?)?;
+        if !checked.died {
+            return Ok(checked);
+        }
+        let mut fresh = self.template.boot(&FaultOptions::default())?;
+        fresh.disk.show(image)?;
+        attempt(fresh)
+    }
+}
+
+pub(super) struct AppChecker<'a> {
+    pool: &'a Pool<'a>,
+    check: &'a Check,
+    /// The recordings whose last state must pass before any other is believed, by number.
+    unproven: HashSet<u64>,
+    history: History,
+    end: u32,
+    /// What the disks of the present recording recover to.
+    files_by_disk: Mutex<HashMap<u64, u128>>,
+    blind_spots: BTreeSet<String>,
+}
+
+impl<'a> AppChecker<'a> {
+    pub(super) fn new(pool: &'a Pool<'a>, check: &'a Check, unproven: HashSet<u64>) -> Self {
+        Self {
+            pool,
+            check,
+            unproven,
+            history: History::default(),
+            end: 0,
+            files_by_disk: Mutex::default(),
+            blind_spots: BTreeSet::new(),
+        }
+    }
+
+    fn require_a_pass_with_no_crash(&self, timeline: &Arc<Timeline>) -> Result<()> {
+        let (image, promises) = (
+            CrashImage::prefix(timeline, self.end),
+            self.history.promised_at(self.end),
+        );
+        let Some(failure) = self.pool.examine(self.check, &image, &promises)?.failure else {
+            return Ok(());
+        };
+        bail!("{}", without_a_crash(failure))
+    }
+}
+
+/// Says that `failure` is that of a workload that ran to its end and was unmounted cleanly.
+pub(super) fn without_a_crash(failure: Failure) -> String {
+    let what = failure.heading.unwrap_or(failure.cause);
+    let facts = failure.facts.into_iter().map(|(_, text)| text);
+    let lines = [format!("even with no crash at all, {what}"), failure.detail];
+    let lines: Vec<_> = lines
+        .into_iter()
+        .chain(facts)
+        .filter(|it| !it.is_empty())
+        .collect();
+    lines.join("\n")
+}
+
+impl Checker for AppChecker<'_> {
+    type Session = ();
+
+    fn scope(&self) -> Scope {
+        let template = self.pool.template;
+        let (release, file_system) = (template.kernel.release(), template.volume.file_system);
+        let recovery = format!("{file_system} of Linux {release}");
+        let scope = Scope::new(
+            recovery,
+            Some("by your check, which is told what had been promised"),
+        )
+        .without("orders of writeback other than those of the schedules");
+        self.blind_spots.iter().fold(scope, Scope::without)
+    }
+
+    fn prepare(&mut self, timeline: &Arc<Timeline>) -> Result<Expectations> {
+        (self.history, self.end) = (History::of(timeline)?, timeline.end());
+        self.files_by_disk = Mutex::default();
+        self.blind_spots.extend(self.history.trace.blind_spots());
+        if self.unproven.remove(&timeline.number()) {
+            self.require_a_pass_with_no_crash(timeline)?;
+        }
+        // Each recording has a base of its own, so keys need only differ within it.
+        let promises = (1..).zip(&self.history.promises);
+        Ok(Expectations::new(
+            promises.map(|(count, (entry, _))| (*entry, count)),
+        ))
+    }
+
+    fn start(&self, _: usize) -> Result<()> {
+        Ok(())
+    }
+
+    fn check(&self, (): &mut (), crash: &Crash<'_>) -> Result<Outcome> {
+        let (promises, disk) = (self.history.promised_at(crash.point()), crash.disk_hash()?);
+        let files = lock(&self.files_by_disk).get(&disk).copied();
+        let failure = match files.and_then(|files| self.check.recall(files, &promises)) {
+            Some(failure) => failure,
+            None => {
+                let checked = self.pool.examine(self.check, crash.image(), &promises)?;
+                lock(&self.files_by_disk).extend(checked.files.map(|files| (disk, files)));
+                checked.failure
+            }
+        };
+        Ok(failure.map_or_else(Outcome::pass, Outcome::fail))
+    }
+
+    fn explain(&self, (): &mut (), crash: &Crash<'_>, mut failure: Failure) -> Result<Failure> {
+        let mut files = None;
+        if failure.class.is_none() {
+            let guest = self.pool.take(crash.image())?;
+            // The failure stands without its list of files.
+            if let Ok(found) = guest.recovered_files() {
+                files = found;
+                self.pool.give_back(guest);
+            }
+        }
+        let explanation = self.history.trace.explain(crash.point(), files.as_ref());
+        let rows = [
+            ("power cut", explanation.when),
+            ("files", explanation.files.join("\n")),
+            ("not synced", explanation.unsynced.unwrap_or_default()),
+        ];
+        let rows = rows.into_iter().filter(|(_, text)| !text.is_empty());
+        failure
+            .facts
+            .splice(..0, rows.map(|(name, text)| (name.into(), text)));
+        Ok(failure)
+    }
+
+    fn label(&self, mark: &Mark) -> Option<String> {
+        let step = self.history.promise(mark.entry)?;
+        let text = String::from_utf8_lossy(step.promise()?);
+        let line: String = text
+            .trim_end()
+            .lines()
+            .last()?
+            .chars()
+            .take(LABEL_LENGTH)
+            .collect();
+        Some(match step {
+            Step::Mark(_) => line,
+            Step::Traced(_) => format!("printed: {line}"),
+        })
+    }
+
+    fn lanes(&self) -> Vec<Lane> {
+        self.history.trace.lanes(self.end)
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("no check panics")
+}

@@ -1,0 +1,103 @@
+//! What the tracer tells the host. Paths are relative to the disk's root, which is `.`.
+
+use std::fmt;
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Kind, Snapshot};
+
+/// One thing that happened, at one place in the write log.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Event {
+    /// The files before the command started.
+    Start(Snapshot),
+    /// The command printed this, on its standard output or error.
+    Output(Vec<u8>),
+    Began(Call),
+    Ended(Outcome),
+    /// The command used something that hides calls from the tracer, such as "io_uring".
+    Unseen(String),
+    /// The files after the command ended.
+    End(Snapshot),
+}
+
+/// A system call on the disk's files, or a store to a mapped file.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Call {
+    /// Counts from 0, in the order in which calls began.
+    pub(crate) id: u32,
+    /// The name of the thread that made it.
+    pub(crate) program: String,
+    pub(crate) name: String,
+    pub(crate) paths: Vec<String>,
+    /// If it syncs a regular file, how many calls did so up to and including it.
+    pub(crate) sync: Option<u32>,
+}
+
+impl fmt::Display for Call {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}({})", self.name, self.paths.join(", "))
+    }
+}
+
+/// How a call ended.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Outcome {
+    pub(crate) id: u32,
+    pub(crate) errno: Option<i32>,
+    pub(crate) effects: Vec<Effect>,
+    /// The disk's writes that the plan failed during the call.
+    pub(crate) failed_writes: u64,
+}
+
+/// A change to the files as the program sees them.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Effect {
+    /// A new, empty file has this inode number. One made with `O_TMPFILE` gets no `Link`.
+    Create {
+        inode: u64,
+        kind: Kind,
+    },
+    Link {
+        inode: u64,
+        path: String,
+    },
+    Remove {
+        path: String,
+    },
+    Rename {
+        from: String,
+        to: String,
+    },
+    Exchange {
+        from: String,
+        to: String,
+    },
+    /// The file has this size, and these of its blocks have new hashes.
+    Write {
+        inode: u64,
+        size: u64,
+        blocks: Vec<(u64, u64)>,
+    },
+    /// These bytes of a file, or a directory's entries, were to be made durable. They are if the
+    /// call succeeded.
+    Sync {
+        inode: u64,
+        bytes: Range<u64>,
+    },
+    SyncAll,
+}
+
+impl Effect {
+    /// The names that it adds or removes.
+    pub(crate) fn paths(&self) -> Vec<&str> {
+        match self {
+            Self::Link { path, .. } | Self::Remove { path } => vec![path],
+            Self::Rename { from, to } | Self::Exchange { from, to } => vec![from, to],
+            Self::Create { .. } | Self::Write { .. } | Self::Sync { .. } | Self::SyncAll => vec![],
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! A stopped thread's memory, descriptors and paths, seen through `/proc`.
+//!
+//! A bad address or descriptor gives `None`: the call that holds it is about to fail by itself.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use libc::c_int;
+use rustix::fs::{Mode, OFlags};
+
+use super::snapshot::printable;
+use super::sys::Tid;
+use super::syscalls::PathAt;
+
+#[derive(Clone, Copy)]
+pub(super) struct Tracee(pub(super) Tid);
+
+/// What is known of an open file besides which file it is.
+pub(super) struct Description {
+    pub(super) position: u64,
+    pub(super) flags: c_int,
+}
+
+impl Tracee {
+    fn proc(self, name: impl AsRef<Path>) -> PathBuf {
+        Path::new(&format!("/proc/{}", self.0)).join(name)
+    }
+
+    pub(super) fn name(self) -> String {
+        let name = fs::read(self.proc("comm")).unwrap_or_default();
+        printable(OsStr::from_bytes(name.trim_ascii_end()))
+    }
+
+    /// A path that leads to the file of a descriptor, even if that has no name.
+    pub(super) fn fd(self, fd: c_int) -> PathBuf {
+        self.proc(format!("fd/{fd}"))
+    }
+
+    pub(super) fn description(self, fd: c_int) -> Option<Description> {
+        let info = fs::read_to_string(self.proc(format!("fdinfo/{fd}"))).ok()?;
+        let field = |name| info.lines().find_map(|line| line.strip_prefix(name));
+        Some(Description {
+            position: field("pos:\t")?.parse().ok()?,
+            flags: c_int::from_str_radix(field("flags:\t")?, 8).ok()?,
+        })
+    }
+
+    /// Reads up to `len` bytes, or to the end of what is mapped.
+    fn read(self, address: u64, len: usize) -> Option<Vec<u8>> {
+        let mut bytes = vec![0; len];
+        let read = File::open(self.proc("mem"))
+            .ok()?
+            .read_at(&mut bytes, address)
+            .ok()?;
+        bytes.truncate(read);
+        Some(bytes)
+    }
+
+    pub(super) fn read_u64(self, address: u64) -> Option<u64> {
+        Some(u64::from_ne_bytes(self.read(address, 8)?.try_into().ok()?))
+    }
+
+    /// A path that leads us where `path` leads the thread.
+    pub(super) fn path(self, path: PathAt) -> Option<PathBuf> {
+        let bytes = self.read(path.address, libc::PATH_MAX as usize)?;
+        let given = Path::new(OsStr::from_bytes(bytes.split(|&byte| byte == 0).next()?));
+        let own = [
+            ("/proc/self", ""),
+            ("/proc/thread-self", ""),
+            ("/dev/fd", "fd"),
+            ("/", "root"),
+        ];
+        let absolute = own.into_iter().find_map(|(prefix, ours)| {
+            Some(self.proc(ours).join(given.strip_prefix(prefix).ok()?))
+        });
+        let joined = absolute.unwrap_or_else(|| match path.directory {
+            libc::AT_FDCWD => self.proc("cwd").join(given),
+            directory => self.fd(directory).join(given),
+        });
+        // This drops the slash that an empty path leaves at the end.
+        Some(joined.components().collect())
+    }
+
+    /// The files that are mapped shared at `addresses`, and which of their bytes are.
+    pub(super) fn mappings(self, addresses: Range<u64>) -> Vec<(PathBuf, Range<u64>)> {
+        let maps = fs::read(self.proc("maps")).unwrap_or_default();
+        let mapping = |line: &str| {
+            let hex = |text| u64::from_str_radix(text, 16).ok();
+            let mut fields = line.split(' ');
+            let (range, access, offset) = (fields.next()?, fields.next()?, hex(fields.next()?)?);
+            let (start, end) = range.split_once('-')?;
+            let (start, end) = (hex(start)?, hex(end)?);
+            let (from, to) = (addresses.start.max(start), addresses.end.min(end));
+            if from >= to || !access.ends_with('s') {
+                return None;
+            }
+            let file = fs::read_link(self.proc(format!("map_files/{start:x}-{end:x}"))).ok()?;
+            Some((file, offset + (from - start)..offset + (to - start)))
+        };
+        String::from_utf8_lossy(&maps)
+            .lines()
+            .filter_map(mapping)
+            .collect()
+    }
+}
+
+/// Where `path` leads, with every symbolic link followed.
+pub(super) fn resolve(path: &Path) -> Option<PathBuf> {
+    let file = rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).ok()?;
+    fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).ok()
+}
+
+/// The directory entry that `path` names, which need not exist, and is not followed.
+pub(super) fn resolve_entry(path: &Path) -> Option<PathBuf> {
+    Some(resolve(path.parent()?)?.join(path.file_name()?))
+}
