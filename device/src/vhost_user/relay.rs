@@ -164,7 +164,6 @@ impl<'a> Relay<'a> {
         let mut reply = request.reply(&request.payload);
         reply.set_field(0, layout.size);
         reply.set_field(8, layout.offset);
-        reply.set_field(18, layout.entries);
         reply.files.push(file.into());
         Ok(reply)
     }

@@ -1,9 +1,10 @@
 //! Inflight memory: a file that the device makes and the front end keeps, so that the next daemon
 //! knows which requests the last one had taken and not completed.
 //!
-//! It holds a record for each queue, placed as the vhost-user specification says, and ends with
-//! a trailer of our own for the [`SavedConfig`]. The front end can change or truncate it at any
-//! moment, so it is treated as guest memory is. Numbers are in the host's byte order.
+//! It starts with a record for each queue, placed as the vhost-user specification says. Two parts
+//! of our own follow: a spare record for each queue, in case its ring is larger than the front end
+//! announced, and a trailer for the [`SavedConfig`]. The front end can change or truncate it at
+//! any moment, so it is treated as guest memory is. Numbers are in the host's byte order.
 
 use std::fs::File;
 use std::io;
@@ -18,8 +19,8 @@ use crate::sys::{Area, Memory};
 const ALIGNMENT: usize = 64;
 /// The largest entry and header of any ring layout.
 const MAX_ENTRY: usize = 32;
-/// QEMU asks for its `queue-size`, but lets a driver on virtio-mmio choose a ring this large.
-const MIN_ENTRIES: u16 = 1024;
+/// QEMU announces its `queue-size`, but lets a driver on virtio-mmio choose a ring this large.
+const SPARE_ENTRIES: u16 = 1024;
 
 // The fields that every record's header has.
 const VERSION: usize = 8;
@@ -68,17 +69,24 @@ pub(crate) struct InflightQueue {
     queue: u16,
 }
 
+impl InflightLayout {
+    /// Where a queue's spare record is, in memory that we made.
+    fn spare_record(&self, queue: u16) -> u64 {
+        let largest = |entries| record_size(MAX_ENTRY, MAX_ENTRY, entries) as u64;
+        u64::from(self.queues) * largest(self.entries) + u64::from(queue) * largest(SPARE_ENTRIES)
+    }
+}
+
 impl InflightMemory {
-    /// Makes empty records for `queues` rings of at least `ring_size`.
-    pub(crate) fn create(queues: u16, ring_size: u16) -> io::Result<(Self, InflightLayout, File)> {
-        let entries = ring_size.max(MIN_ENTRIES);
-        let records = usize::from(queues) * record_size(MAX_ENTRY, MAX_ENTRY, entries);
-        let layout = InflightLayout {
-            size: (records + ALIGNMENT) as u64,
+    /// Makes empty records for `queues` rings of `entries`.
+    pub(crate) fn create(queues: u16, entries: u16) -> io::Result<(Self, InflightLayout, File)> {
+        let mut layout = InflightLayout {
+            size: 0,
             offset: 0,
             queues,
             entries,
         };
+        layout.size = layout.spare_record(queues) + ALIGNMENT as u64;
         let flags = MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING;
         let file = File::from(rustix::fs::memfd_create("faultblk-inflight", flags)?);
         file.set_len(layout.size)?;
@@ -111,9 +119,8 @@ impl InflightMemory {
     /// Forgets every request, as a reset of the device does.
     pub(super) fn clear(&self) {
         let len = self.layout.size as usize - self.trailer().map_or(0, |_| ALIGNMENT);
-        // Memory past the largest possible records is never read, so it is left alone.
-        let records = record_size(MAX_ENTRY, MAX_ENTRY, self.layout.entries);
-        let len = len.min(usize::from(self.layout.queues) * records);
+        // Memory past the last possible record is never read, so it is left alone.
+        let len = len.min(self.layout.spare_record(self.layout.queues) as usize);
         if let Some(area) = self.memory.area(0, len) {
             area.get().copy_from(&vec![0; len]);
         }
@@ -153,13 +160,20 @@ impl InflightQueue {
         ring_size: u16,
     ) -> Result<Area, &'static str> {
         let InflightMemory { memory, layout } = &self.all;
-        let size = record_size(format.header, format.entry, layout.entries);
-        let record = memory.area(u64::from(self.queue) * size as u64, size);
-        let record = record
-            .filter(|_| self.queue < layout.queues && ring_size <= layout.entries)
-            .ok_or("the inflight memory has no room for it")?;
+        let size = |entries| record_size(format.header, format.entry, entries);
+        let record = if self.queue >= layout.queues {
+            None
+        } else if ring_size <= layout.entries {
+            let size = size(layout.entries);
+            memory.area(u64::from(self.queue) * size as u64, size)
+        } else if ring_size <= SPARE_ENTRIES && self.all.trailer().is_some() {
+            memory.area(layout.spare_record(self.queue), size(SPARE_ENTRIES))
+        } else {
+            None
+        };
+        let record = record.ok_or("the inflight memory has no room for it")?;
         match record.get().load::<u16>(VERSION) {
-            0 => record.get().copy_from(&vec![0; size]),
+            0 => record.get().copy_from(&vec![0; record.get().len()]),
             version if version == format.version => {}
             _ => return Err("the inflight memory is of an unknown version"),
         }

@@ -72,8 +72,8 @@ fn only_the_held_request_is_repeated_after_sigterm_or_kill_9() {
         let disk = Scratch::new();
         let fault = format!("--fault={rule},op=write,sectors=0");
         let mut program = Program::start(&disk, &[&fault]);
-        // This ring is larger than the inflight memory that was asked for.
-        let ring = 256;
+        // This ring is larger than the front end announces, as on virtio-mmio.
+        let ring = 1024;
         let mut driver = Driver::connect(&disk.socket, Setup { ring, ..tracked() });
         let held = hold_and_overtake(&mut driver);
         // The second daemon holds it again, and dies too.

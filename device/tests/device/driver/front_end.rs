@@ -151,10 +151,12 @@ impl Driver {
             error: event(),
         };
         self.queues = (0..self.setup.queues).map(queue).collect();
-        // QEMU asks for 128 entries, whatever size the driver gives its rings.
+        // QEMU always speaks of 128 entries, whatever size the driver gives its rings.
         let wanted = VhostUserInflight::new(0, 0, self.setup.queues as u16, 128);
         if self.setup.inflight && self.inflight.is_none() {
-            self.inflight = Some(self.front.get_inflight_fd(&wanted).unwrap());
+            let (mut layout, file) = self.front.get_inflight_fd(&wanted).unwrap();
+            layout.queue_size = wanted.queue_size;
+            self.inflight = Some((layout, file));
         }
         self.resume();
     }
