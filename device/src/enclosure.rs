@@ -231,7 +231,11 @@ impl Enclosure {
 
     pub(crate) fn power_on(&self) {
         let _state = lock(&self.state);
-        if !self.shared.set_power(true) {
+        if !self.shared.is_powered() {
+            for bay in &self.bays {
+                bay.each_worker(Worker::fail_followers);
+            }
+            self.shared.set_power(true);
             self.shared.events.send(Event::PowerOn);
             self.bays
                 .iter()

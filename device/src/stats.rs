@@ -1,7 +1,8 @@
 //! Statistics. Each worker has counters of its own, and they are summed when asked for.
 
 use std::fmt;
-use std::time::Duration;
+use std::ops::Range;
+use std::time::{Duration, Instant};
 
 use faultblk_units::RoundedDuration;
 use hdrhistogram::Histogram;
@@ -101,6 +102,9 @@ impl fmt::Display for RuleStatus {
 
 struct OpCounters {
     latency: Histogram<u64>,
+    /// The latest requests, with their count, which are not yet in `latency`. Those of a batch
+    /// are taken and answered at the same instants, so one entry in the histogram serves them all.
+    batch: Option<(Range<Instant>, u64)>,
     bytes: u64,
     errors: u64,
 }
@@ -110,6 +114,7 @@ impl Default for OpCounters {
         let latency = Histogram::new_with_max(MAX_LATENCY, 2).expect("the bounds are valid");
         Self {
             latency,
+            batch: None,
             bytes: 0,
             errors: 0,
         }
@@ -142,9 +147,17 @@ impl Counters {
         }
     }
 
-    pub(crate) fn completed(&mut self, request: &RequestInfo, succeeded: bool, latency: Duration) {
+    pub(crate) fn completed(
+        &mut self,
+        request: &RequestInfo,
+        succeeded: bool,
+        flight: Range<Instant>,
+    ) {
         let op = &mut self.ops[request.op as usize];
-        op.latency.saturating_record(latency.as_nanos() as u64);
+        match &mut op.batch {
+            Some((times, count)) if *times == flight => *count += 1,
+            batch => record(&mut op.latency, &batch.replace((flight, 1))),
+        }
         if succeeded {
             op.bytes += request.bytes;
         } else {
@@ -157,6 +170,7 @@ impl Counters {
             sum.latency
                 .add(&op.latency)
                 .expect("the bounds are the same");
+            record(&mut sum.latency, &op.batch);
             sum.bytes += op.bytes;
             sum.errors += op.errors;
         }
@@ -168,7 +182,8 @@ impl Counters {
         self.max_depth = self.max_depth.max(other.max_depth);
     }
 
-    /// The part of the statistics that the counters hold.
+    /// The part of the statistics that the counters hold. It is whole only for a sum made by
+    /// [`add`](Self::add).
     pub(crate) fn stats(&self) -> Stats {
         let [read, write, flush, discard, zeroes] = self.ops.each_ref().map(|op| OpStats {
             requests: op.latency.len(),
@@ -200,6 +215,12 @@ impl Counters {
             mean_depth,
             ..Stats::default()
         }
+    }
+}
+
+fn record(latency: &mut Histogram<u64>, batch: &Option<(Range<Instant>, u64)>) {
+    if let Some((times, count)) = batch {
+        latency.saturating_record_n((times.end - times.start).as_nanos() as u64, *count);
     }
 }
 

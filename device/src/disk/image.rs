@@ -10,8 +10,9 @@ use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use rustix::fs::{AtFlags, FallocateFlags, StatxFlags};
+use rustix::fs::FallocateFlags;
 
+use super::direct::{Alignment, bounce};
 use super::lock::Lock;
 use super::mapped::{Mapped, PAGE};
 use crate::config::Config;
@@ -34,13 +35,6 @@ pub(crate) enum Attempt {
     Done,
     /// It would have had to wait. This operation, given to io_uring, does the whole access.
     WouldBlock(Operation),
-}
-
-/// What O_DIRECT demands of a buffer's address, and of its length and place on the disk.
-#[derive(Clone, Copy)]
-struct Alignment {
-    address: usize,
-    block: usize,
 }
 
 pub(crate) struct Image {
@@ -84,7 +78,7 @@ impl Image {
         }
         let direct = config
             .direct
-            .then(|| alignment(&file, config.block_size))
+            .then(|| Alignment::of(&file, config.block_size))
             .transpose()?;
         let mapped = if config.direct {
             None
@@ -342,11 +336,8 @@ impl Image {
 
     /// Whether the host can use these buffers as they are.
     fn accepts(&self, segments: &[Segment]) -> bool {
-        self.direct.is_none_or(|to| {
-            segments
-                .iter()
-                .all(|each| each.is_aligned(to.address, to.block))
-        })
+        self.direct
+            .is_none_or(|alignment| alignment.accepts(segments))
     }
 
     /// On tmpfs, reading a hole through a mapping fills it, so a sparse image would grow.
@@ -389,39 +380,12 @@ fn reopen(config: &Config, first: &File, flags: i32) -> io::Result<File> {
     Ok(file)
 }
 
-fn alignment(file: &File, block_size: u32) -> io::Result<Alignment> {
-    let told = rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).ok();
-    let (address, block) =
-        match told.map(|told| (told.stx_dio_mem_align, told.stx_dio_offset_align)) {
-            Some(told @ (1.., 1..)) => told,
-            // Linux tells only since 6.1. Before, a read that is too small is refused.
-            _ if bounce(512, |buffer| file.read_exact_at(buffer, 0)).is_ok() => (512, 512),
-            _ => (4096, 4096),
-        };
-    if block > block_size {
-        return Err(io::Error::other(format!(
-            "--direct needs --block-size {block} on this disk"
-        )));
-    }
-    Ok(Alignment {
-        address: address as usize,
-        block: block as usize,
-    })
-}
-
 fn allocation(change: Change) -> FallocateFlags {
     FallocateFlags::KEEP_SIZE
         | match change {
             Change::Zeroes { unmap: false } => FallocateFlags::ZERO_RANGE,
             _ => FallocateFlags::PUNCH_HOLE,
         }
-}
-
-/// Lends a zeroed, page-aligned buffer: for misaligned O_DIRECT, and to redo a short transfer.
-fn bounce(len: usize, transfer: impl FnOnce(&mut [u8]) -> io::Result<()>) -> io::Result<()> {
-    let mut room = vec![0; len + PAGE as usize];
-    let start = room.as_ptr().addr().wrapping_neg() % PAGE as usize;
-    transfer(&mut room[start..][..len])
 }
 
 fn shrunk() -> io::Error {

@@ -5,6 +5,7 @@
 //! the image and holds whole blocks.
 
 mod cache;
+mod direct;
 mod image;
 mod lock;
 mod mapped;

@@ -58,9 +58,9 @@ impl Shared {
         self.powered.load(SeqCst)
     }
 
-    /// Switches the power, and returns whether it was on. While it is off, no worker starts or
+    /// Switches the power. While it is off, no worker starts or
     /// completes a request.
-    pub(crate) fn set_power(&self, on: bool) -> bool {
-        self.powered.swap(on, SeqCst)
+    pub(crate) fn set_power(&self, on: bool) {
+        self.powered.store(on, SeqCst);
     }
 }

@@ -91,6 +91,12 @@ impl Effect {
 }
 
 impl Plan {
+    /// Empties it for the next request.
+    pub(crate) fn clear(&mut self) {
+        self.effect = None;
+        self.lift_all();
+    }
+
     pub(crate) fn holds_start(&self) -> bool {
         self.has_hold(|hold| !matches!(hold, Hold::Completion(_)))
     }

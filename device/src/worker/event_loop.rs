@@ -194,6 +194,14 @@ impl Worker {
         self.poll.sleep(Instant::now(), None);
     }
 
+    /// The power is about to return.
+    pub(crate) fn fail_followers(&mut self) {
+        self.queues
+            .iter_mut()
+            .chain(&mut self.paused)
+            .for_each(Queue::fail_followers);
+    }
+
     /// The front end has gone. What has not started never will.
     pub(crate) fn detach(&mut self, drive: &Drive) {
         self.fail_all(drive);

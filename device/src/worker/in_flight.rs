@@ -36,9 +36,10 @@ impl InFlight {
 
     /// The job for a new request, unless its head descriptor is still in use.
     pub(super) fn free_job(&mut self, RequestId { queue, head }: RequestId) -> Option<&mut Job> {
-        let missing = self.jobs.len() as u16..=head;
-        self.jobs
-            .extend(missing.map(|head| Job::new(RequestId { queue, head })));
+        while self.jobs.len() <= head.into() {
+            let head = self.jobs.len() as u16;
+            self.jobs.push(Job::new(RequestId { queue, head }));
+        }
         Some(&mut self.jobs[usize::from(head)]).filter(|job| job.state == State::Free)
     }
 
@@ -112,6 +113,14 @@ impl InFlight {
 
     /// Moves the requests that can be answered now to `ready`, in the order of their answers.
     pub(super) fn collect(&mut self, any_order: bool, linger: &Linger, ready: &mut Vec<usize>) {
+        // Most requests finish in order and under no rule, and leave from the front.
+        while let (Linger::Over, Some(&head)) = (linger, self.started.front())
+            && self.jobs[head].is_done()
+            && !self.jobs[head].plan.holds_completion()
+        {
+            self.started.pop_front();
+            ready.push(head);
+        }
         // Whether a request that keeps its order is still waiting, ahead of `index`.
         let (mut index, mut is_blocked) = (0, false);
         while let Some(&head) = self.started.get(index) {

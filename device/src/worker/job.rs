@@ -58,7 +58,7 @@ impl Job {
     pub(super) fn begin(&mut self, request: Request, arrived: Instant) {
         self.state = State::Running;
         self.request = request;
-        self.plan = Plan::default();
+        self.plan.clear();
         (self.arrived, self.started_at) = (arrived, None);
     }
 
@@ -137,7 +137,7 @@ impl Job {
         self.buffers.write_status(status as u8);
         match self.request {
             Request::Disk { info, .. } => {
-                counters.completed(&info, status == Status::Ok, now - self.arrived)
+                counters.completed(&info, status == Status::Ok, self.arrived..now)
             }
             Request::Invalid(_) => counters.invalid += 1,
             Request::GetId => {}

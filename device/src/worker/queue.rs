@@ -240,6 +240,14 @@ impl Queue {
         self.cut_off = self.ring.waiting();
     }
 
+    /// The power is about to return. Requests that were sent behind one that the cut has failed
+    /// fail too, so that a commit cannot succeed by having reached the ring a moment after the cut.
+    pub(super) fn fail_followers(&mut self) {
+        if self.in_flight.len() > 0 || self.cut_off > 0 {
+            self.cut_off = self.ring.waiting();
+        }
+    }
+
     /// Answers the requests that are ready. Returns whether there were any.
     pub(super) fn complete(&mut self, drive: &Drive, counters: &mut Counters) -> bool {
         self.lingers_until = None;

@@ -236,7 +236,7 @@ fn after_a_cut_nothing_is_answered_until_the_power_is_back() {
 }
 
 #[test]
-fn all_that_was_in_the_ring_at_a_cut_fails_however_the_guest_is_paused() {
+fn all_that_was_in_the_ring_at_a_cut_or_follows_it_fails_however_the_guest_is_paused() {
     // The steps are to pause the guest, to resume it, and to turn the power on.
     for (steps, inflight) in ["o", "pro", "por", "prpro"]
         .into_iter()
@@ -251,8 +251,9 @@ fn all_that_was_in_the_ring_at_a_cut_fails_however_the_guest_is_paused() {
         let mut driver = Driver::connect(&device.disk.socket, setup);
         assert_eq!(driver.flush(), OK);
         // More than one batch, so that some are never taken before the cut.
-        let sent = submit(&mut driver, &"wfw".repeat(7));
+        let mut sent = submit(&mut driver, &"wfw".repeat(7));
         device.expect("power cut");
+        sent.extend(submit(&mut driver, "fw"));
         device.handle.clear().unwrap();
         for step in steps.chars() {
             assert!(device.stats().powered || !sent.iter().any(|sent| driver.is_answered(sent)));
@@ -262,7 +263,7 @@ fn all_that_was_in_the_ring_at_a_cut_fails_however_the_guest_is_paused() {
                 _ => device.handle.power_on().unwrap(),
             }
         }
-        assert_eq!(statuses(&mut driver, sent), [IOERR; 21], "{steps}");
+        assert_eq!(statuses(&mut driver, sent), [IOERR; 23], "{steps}");
         assert!(device.disk.is_untouched());
         assert_eq!(driver.write(0, &filled(1, 1)), OK);
     }
@@ -352,9 +353,9 @@ fn the_log_replays_to_the_image_through_every_fault_and_cut() {
         device.handle.add(&format!("{rule},p=0.05")).unwrap();
     }
     let mut driver = device.disk.connect();
-    for (index, dice) in noise(1, 3 * 600).chunks(3).enumerate() {
-        let (sector, count) = (u64::from(dice[0]), 1 + dice[1] % 16);
-        match dice[2] % 32 {
+    for (index, random) in noise(1, 3 * 600).chunks(3).enumerate() {
+        let (sector, count) = (u64::from(random[0]), 1 + random[1] % 16);
+        match random[2] % 32 {
             0 => _ = driver.flush(),
             1 => _ = driver.request(DISCARD, 0, &range(sector, count.into(), 0), 0),
             2 => _ = driver.request(ZEROES, 0, &range(sector, count.into(), 0), 0),
