@@ -243,20 +243,3 @@ fn an_upward_import_or_a_circle_is_found_even_through_a_re_export() {
         ]
     );
 }
-
-#[test]
-fn every_file_of_a_fault_kind_is_in_the_table() {
-    let (mut files, folder) = (
-        Vec::new(),
-        concat!(env!("CARGO_MANIFEST_DIR"), "/src/fault/kinds"),
-    );
-    collect(folder.as_ref(), "", &mut files);
-    let (_, table) =
-        files.swap_remove(files.iter().position(|(name, _)| name == "mod.rs").unwrap());
-    for (name, _) in files {
-        assert!(
-            table.contains(&format!("    {}", name.replace(".rs", "::"))),
-            "{name}"
-        );
-    }
-}

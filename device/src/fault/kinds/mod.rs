@@ -1,8 +1,8 @@
 //! The table of fault kinds. A kind is a file in this folder and a line in the table, which gives
 //! it its place in the parser, in `--help` and on the request path.
 //!
-//! Nothing matches on a kind, so there is no default to fall into: a listed kind that lacks its
-//! syntax or its behaviour does not compile.
+//! Nothing matches on a kind, so there is no default to fall into: a kind that lacks its syntax, its
+//! behaviour or its line does not compile.
 
 use super::fields::Fields;
 use super::kind::{FaultKind, Grammar, Syntax};
@@ -53,3 +53,8 @@ kinds! {
     tear::Tear,
     cut::Cut,
 }
+
+const _: () = assert!(
+    matches!(usize::from_str_radix(env!("FAULT_KIND_FILES"), 10), Ok(files) if files == KINDS.len()),
+    "a file in this folder is missing from the table of kinds"
+);
