@@ -379,7 +379,7 @@ fn the_log_replays_to_the_image_through_every_fault_and_cut() {
 }
 
 crate::driver::also_packed! {
-    all_that_was_in_the_ring_at_a_cut_fails_however_the_guest_is_paused,
+    all_that_was_in_the_ring_at_a_cut_or_follows_it_fails_however_the_guest_is_paused,
     a_cut_while_the_guest_is_paused_fails_what_waits_in_its_ring,
     a_guest_that_reboots_after_a_cut_gets_no_answer_meant_for_the_last_boot,
 }
