@@ -7,7 +7,7 @@ use alloc::{format, vec};
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use fs_core::{
-    BlockDevice, DeviceError, Format, FormatOptions, Layout, MountOptions, Scheduler, Volume,
+    BlockDevice, DeviceError, Error, Format, FormatOptions, Layout, MountOptions, Scheduler, Volume,
 };
 use guest_kernel::virtio;
 use spin::Once;
@@ -136,25 +136,30 @@ impl BlockDevice for Claim {
 pub(crate) fn mount(name: &str, options: &str) -> Outcome<Volume> {
     let options: MountOptions = options.parse().map_err(|why| format!("{name}: {why}"))?;
     let claim = find(name)?.claim()?;
-    let writable = !options.read_only && !claim.is_read_only();
-    let unit = claim.0.driver.block_bytes();
-    if writable && unit > 512 {
-        // Rewriting a block's neighbours along with it would put them at risk in a power cut.
-        let Layout {
-            format, block_size, ..
-        } = Layout::read(&claim).at(name)?;
-        if block_size < unit {
-            return Err(Failure::new(format_args!(
-                "{name}: this {format} volume has {block_size}-byte blocks, but the disk writes \
-                 {unit} bytes at a time; mount it with ro, or use ufs-log"
-            )));
-        }
+    let layout = Layout::read_as(&claim, &options.layout).at(name)?;
+    let (block_size, unit) = (layout.block_size, claim.0.driver.block_bytes());
+    // Rewriting a block's neighbours along with it would put them at risk in a power cut.
+    if block_size < unit && !options.read_only && !claim.is_read_only() {
+        return Err(Failure::new(format_args!(
+            "{name}: this {} volume has {block_size}-byte blocks, but the disk writes {unit} \
+             bytes at a time; mount it with ro, or use ufs-log",
+            layout.name()
+        )));
     }
-    let volume = mount_device(Arc::new(claim), options).at(name)?;
-    if writable && volume.layout().assumed {
+    let volume = match mount_device(layout, Arc::new(claim), options) {
+        Err(error @ Error::Modified(_)) => Err(Failure::new(format_args!(
+            "{name}: {error}; give its layout as mount options, or look at it with ro,force"
+        ))),
+        mounted => mounted.at(name),
+    }?;
+    if let Some(misfit) = volume.layout().misfit() {
         console::print(&format!(
-            "{name}: the image fits both xv6 and xv6-big; assuming xv6\n"
+            "{name}: forced, so files may be misread: {misfit}\n"
         ));
+    } else if let Some(assumed) = volume.layout().undetermined()
+        && !volume.is_read_only()
+    {
+        console::print(&format!("{name}: {assumed}\n"));
     }
     Ok(volume)
 }
@@ -165,11 +170,17 @@ pub(crate) fn mount_memory() -> Outcome<Volume> {
     let mut format = FormatOptions::new(Format::UfsLog);
     (format.size, format.block_size, format.zeroed) = (Some(memory.size()), Some(4096), true);
     fs_core::mkfs(&*memory, &format).at("memory")?;
-    mount_device(memory, MountOptions::default()).at("memory")
+    let layout = Layout::read(&*memory).at("memory")?;
+    mount_device(layout, memory, MountOptions::default()).at("memory")
 }
 
-fn mount_device(device: Arc<dyn BlockDevice>, options: MountOptions) -> fs_core::Result<Volume> {
-    Volume::mount(
+fn mount_device(
+    layout: Layout,
+    device: Arc<dyn BlockDevice>,
+    options: MountOptions,
+) -> fs_core::Result<Volume> {
+    Volume::mount_as(
+        layout,
         device,
         options,
         Arc::new(TaskScheduler),

@@ -73,7 +73,7 @@ fn start_shell(boot: &BootInfo) -> Result<Shell, Failure> {
         disks::mount_memory()?
     };
     if boot.script.is_none() {
-        let (cpus, format) = (cpu::count(), root.layout().format);
+        let (cpus, format) = (cpu::count(), root.layout().name());
         let place = if on_disk { "vda" } else { "memory" };
         console::print(&format!(
             "faultblk guest, cpus={cpus}, / is {format} in {place}. Try help.\n"

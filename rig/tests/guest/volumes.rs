@@ -159,3 +159,33 @@ fn the_switches_reach_the_driver() {
     ";
     session(&Sandbox::new(), &options, transcript);
 }
+
+#[test]
+fn a_modified_format_is_used_and_one_that_no_layout_fits_is_left_alone() {
+    let dir = Sandbox::new();
+    let mut recipe = xv6fs::Recipe::default();
+    recipe.layout = "direct=11,double=1,name=30".parse().unwrap();
+    xv6fs::make(&dir.path(IMAGE), &recipe).unwrap();
+    session(
+        &dir,
+        &[],
+        "$ gen a-name-of-over-14-bytes 300K 1; gen b 300K 2; gen c 20K 3",
+    );
+    session(&dir, &[], "$ verify a-name-of-over-14-bytes 300K 1");
+    assert_clean(&dir, IMAGE);
+
+    let image = std::fs::read(dir.path(IMAGE)).unwrap();
+    let wrong = "direct=12,double=0";
+    let refused = dir.script(IMAGE, "touch f", &["--mount", wrong]);
+    refused
+        .expect(1)
+        .says("looks like a modified xv6")
+        .says("ro,force");
+    let forced = dir.script(
+        IMAGE,
+        "! touch f",
+        &["--mount", &format!("{wrong},ro,force")],
+    );
+    forced.expect(0).says("files may be misread");
+    assert!(std::fs::read(dir.path(IMAGE)).unwrap() == image);
+}

@@ -125,7 +125,7 @@ pub(super) fn df(Shell { caller, .. }: &mut Shell, arguments: &[String]) -> Outc
             let kib = |blocks: u32| u64::from(blocks) * u64::from(usage.block_size) / 1024;
             let line = format!(
                 "{:8} {:9} {:9} {:7} {:7}  {}    {}\n",
-                volume.layout().format.name(),
+                volume.layout().name(),
                 kib(usage.blocks),
                 kib(usage.free_blocks),
                 usage.inodes,
