@@ -197,3 +197,27 @@ fn a_state_boots_under_the_users_qemu_command() {
     );
     assert_eq!(output.expect(0).stdout, "K");
 }
+
+#[test]
+fn a_driver_that_skips_a_wait_is_caught_and_one_that_waits_is_not() {
+    let dir = Sandbox::new();
+    dir.write("work.sh", "mkdir d; echo hello > d/a; ln d/a b; rm d/a");
+    for (bug, disk) in [
+        ("skip_wait=write", ""),
+        ("skip_wait=flush", ""),
+        (
+            "skip_wait=write",
+            "--append flush=off --cache write-through",
+        ),
+    ] {
+        let options = format!("--script work.sh --max-states 1000 {disk}");
+        let report = explore(&dir, &format!("{options} --append {bug}"), 1);
+        // The volume is damaged, which takes more than a call that returned too early.
+        let causes = causes(&report);
+        assert!(
+            causes.iter().any(|cause| cause.starts_with("fsck finds")),
+            "{bug}: {causes:?}"
+        );
+        explore(&dir, &options, 0);
+    }
+}

@@ -110,6 +110,27 @@ fn a_power_cut_loses_nothing_that_was_acknowledged() {
     }
 }
 
+/// The driver sends a commit's log blocks and its header together, and the power fails between them.
+#[test]
+fn reordering_exposes_a_driver_that_does_not_wait() {
+    let dir = prepared("xv6");
+    let damages = |append: &str, seed: u64| {
+        std::fs::copy(dir.path("prepared.img"), dir.path(IMAGE)).unwrap();
+        let options =
+            format!("--fault reorder,window=200ms --fault cut,op=write,nth=1 --seed {seed}");
+        let options = Vec::from_iter(options.split(' ').chain(["--append", append]));
+        dir.script(IMAGE, "mkdir d", &options)
+            .expect(1)
+            .says("power was cut");
+        !xv6fs::check(&dir.path(IMAGE)).is_ok_and(|report| report.is_clean())
+    };
+    let seed = (1..=16).find(|&seed| damages("flush=off skip_wait=write", seed));
+    assert!(!damages(
+        "flush=off",
+        seed.expect("some order puts the header first")
+    ));
+}
+
 /// No format has checksums on file data, so only `verify`, after a reboot, can tell.
 #[test]
 fn a_hidden_fault_is_survived_and_found_by_verify() {
