@@ -165,6 +165,13 @@ impl Recording {
         self
     }
 
+    /// Vouches that the base was copied before the workload ran, so that a workload which leaves
+    /// the disk as it found it is not mistaken for a log on the wrong base.
+    pub fn on_copied_base(mut self) -> Self {
+        self.about.base_may_be_wrong = false;
+        self
+    }
+
     pub(crate) fn has_writes(&self) -> bool {
         self.entries.iter().any(Entry::is_write)
     }

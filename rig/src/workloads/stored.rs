@@ -102,6 +102,8 @@ pub(crate) fn refuse_container(image: &Path) -> Result<()> {
 
 pub(crate) struct Stored {
     base: Arc<dyn Source>,
+    /// We copied the base ourselves, before the workload ran.
+    base_is_copy: bool,
     log: PathBuf,
     /// The base's layout, if it is in one of our formats.
     layout: Option<Layout>,
@@ -117,6 +119,7 @@ impl Stored {
         Ok(Self {
             layout: volume::layout(&base, layout).ok(),
             base,
+            base_is_copy: false,
             log: log.into(),
             traced: None,
             mount: None,
@@ -129,14 +132,25 @@ impl Stored {
         Ok(Self {
             mount: Some(mount),
             traced: Some(folder.clone()),
-            ..Self::from_log(&folder.base(), &folder.log(), &layout)?
+            ..Self::without_trace(&folder, &layout)?
+        })
+    }
+
+    /// The base and the log in `folder`.
+    pub(crate) fn without_trace(folder: &RecordingFolder, layout: &LayoutOptions) -> Result<Self> {
+        Ok(Self {
+            base_is_copy: true,
+            ..Self::from_log(&folder.base(), &folder.log(), layout)?
         })
     }
 }
 
 impl Workload for Stored {
     fn record(&self, _: u64) -> Result<Recording> {
-        let recording = Recording::from_log(self.base.clone(), &self.log, &on_interrupt())?;
+        let mut recording = Recording::from_log(self.base.clone(), &self.log, &on_interrupt())?;
+        if self.base_is_copy {
+            recording = recording.on_copied_base();
+        }
         let Some(layout) = self.layout.clone() else {
             return Ok(recording);
         };
