@@ -7,16 +7,21 @@
 //! - `select`, which makes the checker if the options ask for it.
 
 pub(crate) mod command;
+pub(crate) mod kernel;
 pub(crate) mod xv6;
 
 use anyhow::{Result, bail};
 use faultblk_crash::Checker;
 use serde::Serialize;
 
+use crate::workloads::kernel::{Kernel, Transcript};
+
 /// What a checker may need to know about the workload.
 pub(crate) struct Context {
     /// The options that its volume was mounted with.
     pub(crate) mount: String,
+    /// The user's kernel, if the workload was typed at it, and what it printed.
+    pub(crate) kernel: Option<(Kernel, Transcript)>,
 }
 
 /// A checker, and how many states it gets unless the user says otherwise.
@@ -55,6 +60,7 @@ macro_rules! checkers {
 }
 
 checkers! {
+    kernel,
     command,
     xv6,
 }

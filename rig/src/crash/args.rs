@@ -13,6 +13,7 @@ use super::Options;
 use super::options::Output;
 use crate::checkers;
 use crate::workloads::generate::{Generated, Generator};
+use crate::workloads::kernel::{Kernel, Transcript};
 use crate::workloads::volume::mount_options;
 use crate::workloads::{RecordingFolder, Start, Stored, refuse_container, script};
 
@@ -41,15 +42,15 @@ pub(crate) struct Args {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Input")]
 pub(super) struct Input {
-    /// Run this workload in our guest, and record it
+    /// Run this workload in our guest, or type it at the kernel of the command after --; and record it
     #[arg(long, value_name = "FILE", group = "input")]
-    script: Option<PathBuf>,
+    pub(super) script: Option<PathBuf>,
     /// A dm-log-writes log, from faultblkd, QEMU or Linux
     #[arg(long, group = "input", requires = "base")]
     log: Option<PathBuf>,
     /// The recording that a run with --script left in its --out folder
     #[arg(long, value_name = "DIR", group = "input", conflicts_with_all = ["base", "mount"])]
-    recording: Option<PathBuf>,
+    pub(super) recording: Option<PathBuf>,
     /// Generate every sequence of this many operations, out of 20, and four edge cases
     #[arg(long, value_name = "LENGTH", group = "input", value_parser = value_parser!(u32).range(1..=MAX_SEQUENCE))]
     sequences: Option<u32>,
@@ -61,7 +62,7 @@ pub(super) struct Input {
     length: u32,
     /// The image before the workload; never modified [default: an empty volume]
     #[arg(long, value_name = "IMAGE")]
-    base: Option<PathBuf>,
+    pub(super) base: Option<PathBuf>,
     /// The format of the empty volume [default: xv6]
     #[arg(long, value_name = "F", conflicts_with_all = ["base", "recording"])]
     format: Option<Format>,
@@ -70,16 +71,16 @@ pub(super) struct Input {
     size: Option<u64>,
     /// How the volume differs from stock xv6, such as direct=11,double=1 [default: as the base shows]
     #[arg(long, value_name = "PARAMETERS", conflicts_with = "recording")]
-    layout: Option<LayoutOptions>,
+    pub(super) layout: Option<LayoutOptions>,
     /// Mount options for the workload and for recovery, such as noflush, nolog or lazy
     #[arg(long, value_name = "OPTIONS")]
-    mount: Option<String>,
+    pub(super) mount: Option<String>,
     /// Add a word to our guest's kernel command line while it runs the script
     #[arg(long, value_name = "WORD", conflicts_with_all = ["log", "recording", "sequences", "random"])]
-    append: Vec<String>,
+    pub(super) append: Vec<String>,
     /// Take the base as a raw disk, even if it starts like qcow2 or another container
     #[arg(long, requires = "base")]
-    raw: bool,
+    pub(super) raw: bool,
     /// Explore the log even if the base looks like the wrong image
     #[arg(long)]
     pub(super) trust_base: bool,
@@ -95,8 +96,8 @@ pub(super) struct Boot {
     /// Have our guest run this on the state
     #[arg(long, value_name = "FILE", requires = "boot", conflicts_with = "qemu")]
     pub(super) boot_script: Option<PathBuf>,
-    /// A QEMU command for --boot, to which the disk is added
-    #[arg(last = true, value_name = "QEMU COMMAND", requires = "boot")]
+    /// A QEMU command, or one such as `make qemu` that runs it: the kernel to test, or to --boot
+    #[arg(last = true, value_name = "QEMU COMMAND")]
     pub(super) qemu: Vec<OsString>,
 }
 
@@ -142,6 +143,29 @@ pub(super) struct Opened {
     pub(super) mount: String,
     /// A script's recording, which must be kept because a second run might differ.
     pub(super) keep: Option<PathBuf>,
+    /// The file that a QEMU command may attach, in whose place a state is booted.
+    pub(super) image: Option<PathBuf>,
+    /// The user's kernel, if that is to be tested, and what it printed.
+    pub(super) kernel: Option<(Kernel, Transcript)>,
+    /// Keeps a scratch recording alive, if the workload does not.
+    pub(super) _folder: Option<RecordingFolder>,
+}
+
+impl Opened {
+    pub(super) fn new(
+        workload: impl Workload + 'static,
+        mount: String,
+        image: Option<PathBuf>,
+    ) -> Self {
+        Self {
+            workload: Box::new(workload),
+            mount,
+            keep: None,
+            image,
+            kernel: None,
+            _folder: None,
+        }
+    }
 }
 
 impl Input {
@@ -174,11 +198,8 @@ impl Input {
             .as_deref()
             .map_or(Start::Empty(recipe), Start::Copy);
         if let Some(generator) = self.generator(seed) {
-            return Ok(Opened {
-                workload: Box::new(Generated::new(generator, &start, mount)?),
-                mount: mount.into(),
-                keep: None,
-            });
+            let generated = Generated::new(generator, &start, mount)?;
+            return Ok(Opened::new(generated, mount.into(), self.base.clone()));
         }
         let stored = if let Some(path) = &self.script {
             script::record(
@@ -195,10 +216,11 @@ impl Input {
             Stored::from_log(base, log, &options.layout)?
         };
         let made = stored.traced.as_ref().filter(|_| self.script.is_some());
+        let keep = made.map(|folder| folder.path.clone());
+        let mount = stored.mount.clone().unwrap_or(mount.into());
         Ok(Opened {
-            mount: stored.mount.clone().unwrap_or(mount.into()),
-            keep: made.map(|folder| folder.path.clone()),
-            workload: Box::new(stored),
+            keep,
+            ..Opened::new(stored, mount, self.base.clone())
         })
     }
 

@@ -5,9 +5,12 @@
 
 mod args;
 mod exploration;
+mod kernel;
 mod options;
 mod progress;
 mod reboot;
+
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
 use faultblk_crash::{Checker, Explorer, Invocation, Settings, Workload};
@@ -27,17 +30,23 @@ pub(crate) fn main(args: Args) -> Result<Verdict> {
         return exploration::merge(shards, output);
     }
     let seed = args.options.states.seed;
-    let input = args.input.open(seed)?;
+    let input = kernel::open(&args)?.map_or_else(|| args.input.open(seed), Ok)?;
     let mut invocation = Invocation::default();
     invocation.input = args.input.words(seed);
     invocation.recording = input.keep;
     invocation.options = serde_json::from_value(serde_json::to_value(&args.checkers)?)?;
+    if input.kernel.is_some() {
+        let words = args.boot.qemu.iter();
+        invocation.trailing = words.map(|word| word.to_string_lossy().into()).collect();
+    }
     let command = Command {
         args: &args,
         workload: &*input.workload,
         invocation,
+        image: input.image,
     };
-    args.checkers.run(&Context { mount: input.mount }, command)
+    let (mount, kernel) = (input.mount, input.kernel);
+    args.checkers.run(&Context { mount, kernel }, command)
 }
 
 /// One run of `faultblk crash`, waiting for its checker.
@@ -45,6 +54,7 @@ struct Command<'a> {
     args: &'a Args,
     workload: &'a dyn Workload,
     invocation: Invocation,
+    image: Option<PathBuf>,
 }
 
 impl Task for Command<'_> {
@@ -61,6 +71,7 @@ impl Task for Command<'_> {
             args,
             workload,
             invocation,
+            image,
         } = self;
         let mut defaults = Settings::default();
         defaults.max_states = max_states;
@@ -73,7 +84,8 @@ impl Task for Command<'_> {
             inputs: args.inputs(),
         };
         if args.boot.boot {
-            return boot(args, &exploration, exploration.explorer(workload, checker)?);
+            let explorer = exploration.explorer(workload, checker)?;
+            return boot(args, image.as_deref(), &exploration, explorer);
         }
         if !args.compare_reboot {
             return exploration.run(workload, checker);
@@ -86,9 +98,10 @@ impl Task for Command<'_> {
     }
 }
 
-/// Boots a copy of the state that `--state` names.
+/// Boots a copy of the state that `--state` names, in the place of `named` if QEMU attaches that.
 fn boot(
     args: &Args,
+    named: Option<&Path>,
     exploration: &Exploration<'_>,
     mut explorer: Explorer<'_, impl Checker>,
 ) -> Result<Verdict> {
@@ -101,7 +114,8 @@ fn boot(
     let folder = scratch::files()?;
     let copy = folder.path().join("crash.img");
     image.save(&copy)?;
-    run::boot(&copy, args.boot.boot_script.as_deref(), &args.boot.qemu)
+    let (script, qemu) = (args.boot.boot_script.as_deref(), &args.boot.qemu);
+    run::boot_in_place_of(named.unwrap_or(&copy), &copy, script, qemu)
 }
 
 /// The result of [`summarize`].

@@ -201,7 +201,7 @@ fn saw_a_request(stats: &Stats) -> bool {
 }
 
 /// Takes over what the command says of the disk, unless an option of ours says otherwise.
-fn follow_command(config: &mut Config, asked: &Attachment, options: &DeviceOptions) {
+pub(crate) fn follow_command(config: &mut Config, asked: &Attachment, options: &DeviceOptions) {
     let default = DeviceOptions::default();
     config.read_only |= asked.read_only;
     config.physical_block_size = config.physical_block_size.or(asked.physical_block_size);

@@ -16,6 +16,7 @@ use faultblk_units::{parse_duration, parse_size};
 use faultblk_vm::{Accel, OnCut, OwnGuest, Supervision, Transport};
 use faultblkd::{DeviceOptions, Event};
 
+pub(crate) use self::disks::follow_command;
 use crate::guest::read_script;
 use crate::{Verdict, interrupt};
 
@@ -117,12 +118,8 @@ pub(crate) fn main(args: Args) -> Result<Verdict> {
     }
 }
 
-/// Boots `image` with no faults: in `command`, or in our guest if that is empty.
-pub(crate) fn boot(image: &Path, script: Option<&Path>, command: &[OsString]) -> Result<Verdict> {
-    boot_in_place_of(image, image, script, command)
-}
-
-/// Like [`boot`], with `image` where the command attaches the file `named`, which is not opened.
+/// Boots `image` with no faults: in our guest if `command` is empty, or else in `command`, where
+/// that attaches the file `named`, which is not opened.
 pub(crate) fn boot_in_place_of(
     named: &Path,
     image: &Path,

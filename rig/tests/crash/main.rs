@@ -8,6 +8,7 @@ mod foreign;
 mod generated;
 mod guest;
 mod inputs;
+mod kernel;
 mod reports;
 mod trust;
 mod tutorial;

@@ -169,13 +169,13 @@ fn read_tree(volume: &Volume) -> Result<Tree, Failure> {
 fn fsck(disk: &dyn BlockDevice, layout: &Layout) -> Result<Report, Failure> {
     let report = fs_core::check_as(disk, layout)
         .map_err(|error| Failure::new("fsck cannot read the volume").detail(error))?;
-    match report.problems.first() {
-        Some(first) => {
-            let cause = format!("fsck finds {}", first.kind.name());
-            Err(Failure::new(cause).detail(quote_problems(&report)))
-        }
-        None => Ok(report),
-    }
+    fsck_failure(&report).map_or(Ok(report), Err)
+}
+
+/// The failure that fsck's first problem stands for, if it found any.
+pub(crate) fn fsck_failure(report: &Report) -> Option<Failure> {
+    let cause = format!("fsck finds {}", report.problems.first()?.kind.name());
+    Some(Failure::new(cause).detail(quote_problems(report)))
 }
 
 /// The disk under one mount. It hashes the requests of recovery, and keeps later writes apart so

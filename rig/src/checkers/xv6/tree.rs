@@ -8,14 +8,14 @@ use faultblk_crash::hash;
 use fs_core::{Credentials, FileKind, Inode, Volume};
 
 /// Contents are hashed in pieces of this size, the last one filled with zeros.
-pub(super) const PIECE: u64 = 512;
-pub(super) const MODE_BITS: u16 = 0o1777;
+pub(crate) const PIECE: u64 = 512;
+pub(crate) const MODE_BITS: u16 = 0o1777;
 const READ_SIZE: u64 = 64 << 10;
 /// The most paths that a comparison lists.
 const LISTED_PATHS: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     Directory,
     File,
     Symlink,
@@ -24,26 +24,26 @@ pub(super) enum Kind {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Node {
-    pub(super) inode: u32,
-    pub(super) kind: Kind,
-    pub(super) mode: u16,
-    pub(super) owner: (u32, u32),
+pub(crate) struct Node {
+    pub(crate) inode: u32,
+    pub(crate) kind: Kind,
+    pub(crate) mode: u16,
+    pub(crate) owner: (u32, u32),
     /// These three are 0 for a directory. A symlink's content is its target.
-    pub(super) links: u32,
-    pub(super) size: u64,
-    pub(super) content: u64,
+    pub(crate) links: u32,
+    pub(crate) size: u64,
+    pub(crate) content: u64,
 }
 
 /// By absolute path, except that the root's is empty.
 #[derive(Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct Tree(pub(super) BTreeMap<Vec<u8>, Node>);
+pub(crate) struct Tree(pub(crate) BTreeMap<Vec<u8>, Node>);
 
 /// Is shown an inode's number, an offset and the bytes there.
 type OnData<'a> = &'a mut dyn FnMut(u32, u64, &[u8]);
 
 impl Tree {
-    pub(super) fn read(volume: &Volume, on_data: OnData<'_>) -> fs_core::Result<Self> {
+    pub(crate) fn read(volume: &Volume, on_data: OnData<'_>) -> fs_core::Result<Self> {
         let mut tree = Self::default();
         let mut waiting = vec![(Vec::new(), volume.root())];
         let mut buffer = Vec::new();
@@ -60,12 +60,12 @@ impl Tree {
         Ok(tree)
     }
 
-    pub(super) fn digest(&self) -> u64 {
+    pub(crate) fn digest(&self) -> u64 {
         hash::of(self)
     }
 
     /// A line for each path at which this tree is not as `expected`.
-    pub(super) fn departures(&self, expected: &Self) -> String {
+    pub(crate) fn departures(&self, expected: &Self) -> String {
         let paths: BTreeSet<_> = self.0.keys().chain(expected.0.keys()).collect();
         let differing = paths.into_iter().filter_map(|path| {
             let how = match (self.0.get(path), expected.0.get(path)) {
@@ -96,7 +96,7 @@ impl Tree {
     }
 }
 
-pub(super) fn join(directory: &[u8], name: &[u8]) -> Vec<u8> {
+pub(crate) fn join(directory: &[u8], name: &[u8]) -> Vec<u8> {
     [directory, b"/", name].concat()
 }
 

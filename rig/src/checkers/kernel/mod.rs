@@ -1,0 +1,339 @@
+//! The check for the user's own kernel: each distinct disk is booted in it, so that its recovery
+//! runs and not ours.
+//!
+//! `recovery` boots a disk and types the `--observe` lines, and `volume` then runs fsck. What they
+//! find depends on the disk alone. `observe` and `files` hold it against the recorded run at the
+//! time of the cut, and `scope` says what a pass means.
+
+mod files;
+mod observe;
+mod recovery;
+mod scope;
+mod volume;
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use clap::builder::NonEmptyStringValueParser;
+use faultblk_crash::{
+    Checker, Crash, CrashImage, Expectations, Failure, FileSource, Lane, Mark, Outcome, Scope,
+    Timeline, hash,
+};
+use faultblk_units::parse_duration;
+use fs_core::Layout;
+use serde::Serialize;
+
+use super::command::{CommandChecker, PrivateImage};
+use super::{Context, Selected};
+use crate::workloads::kernel::{Step, Transcript};
+use crate::workloads::volume::Overlay;
+use files::Files;
+use recovery::Recovery;
+use volume::Snapshot;
+
+/// Each state costs a boot.
+const DEFAULT_STATES: u64 = 1_000;
+const SHRINK_BOOTS: u32 = 6;
+const PROMPT_TIMEOUT: Duration = Duration::from_secs(60);
+
+#[derive(clap::Args, Serialize)]
+#[group(id = "kernel", requires = "qemu", multiple = true)]
+pub(crate) struct Args {
+    /// A line for your kernel's shell that must print the same after a cut at a prompt; may repeat
+    #[arg(long, value_name = "LINE", value_parser = one_line)]
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) observe: Vec<String>,
+    /// How your kernel's prompt ends [default: "$ ", "# ", "> " or "% "]
+    #[arg(long, value_name = "TEXT", value_parser = NonEmptyStringValueParser::new(), allow_hyphen_values = true)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) prompt: Option<String>,
+    /// How long to wait for each prompt [default: 1m]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    #[serde(rename = "prompt_timeout_seconds", serialize_with = "as_seconds")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    prompt_timeout: Option<Duration>,
+    /// Boot each state with all the CPUs of the QEMU command [default: one, if that works]
+    #[arg(long)]
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    all_cpus: bool,
+    /// Treat your kernel's disk as in an unknown format, even if it looks like xv6
+    #[arg(long)]
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    no_fsck: bool,
+}
+
+impl Args {
+    pub(crate) fn prompt_timeout(&self) -> Duration {
+        self.prompt_timeout.unwrap_or(PROMPT_TIMEOUT)
+    }
+}
+
+fn one_line(line: &str) -> Result<String, &'static str> {
+    match line.trim() {
+        line if line.is_empty() || line.contains(char::is_control) => Err("give one line to type"),
+        line => Ok(line.into()),
+    }
+}
+
+fn as_seconds<S: serde::Serializer>(time: &Option<Duration>, to: S) -> Result<S::Ok, S::Error> {
+    time.map(|time| time.as_secs_f64()).serialize(to)
+}
+
+pub(super) fn select<'a>(
+    args: &'a super::Args,
+    context: &'a Context,
+) -> Result<Option<Selected<KernelChecker<'a>>>> {
+    let Some((kernel, transcript)) = &context.kernel else {
+        return Ok(None);
+    };
+    let command = &args.command;
+    let checker = KernelChecker {
+        args: &args.kernel,
+        transcript,
+        recovery: Recovery::new(kernel, transcript),
+        check: (command.check.as_ref()).map(|check| CommandChecker::new(check, command.timeout)),
+        prepared: None,
+        findings: Mutex::default(),
+        consoles: Mutex::default(),
+    };
+    Ok(Some(Selected {
+        checker,
+        max_states: DEFAULT_STATES,
+    }))
+}
+
+pub(crate) struct KernelChecker<'a> {
+    args: &'a Args,
+    transcript: &'a Transcript,
+    recovery: Recovery<'a>,
+    check: Option<CommandChecker>,
+    prepared: Option<Prepared>,
+    /// What the disks that passed their checks held, by its digest.
+    findings: Mutex<HashMap<u64, Arc<Finding>>>,
+    /// The console's last lines, by the hash of the disk that was booted.
+    consoles: Mutex<HashMap<u64, String>>,
+}
+
+/// What the checker has learnt from the recording.
+struct Prepared {
+    timeline: Arc<Timeline>,
+    /// The entries of each step, and how many of them write.
+    steps: Vec<Range<u32>>,
+    writes: Vec<usize>,
+    /// The recorded files, or why the disk cannot be read.
+    files: Result<Files, &'static str>,
+}
+
+#[derive(Hash)]
+struct Finding {
+    observed: Vec<String>,
+    snapshot: Option<Snapshot>,
+}
+
+impl Checker for KernelChecker<'_> {
+    type Session = PrivateImage;
+
+    fn scope(&self) -> Scope {
+        scope::of(self, self.prepared())
+    }
+
+    fn prepare(&mut self, timeline: &Arc<Timeline>) -> Result<Expectations> {
+        let steps = step_entries(timeline, self.transcript)?;
+        let writes = Vec::from_iter(steps.iter().map(|step| timeline.write_count(step.clone())));
+        scope::require_activity(self.transcript, &writes)?;
+        if timeline.never_flushes() {
+            note!(
+                "this kernel never flushes, so a disk with a cache can lose any of its writes; \
+                 to test it on one without, give --cache write-through"
+            );
+        }
+
+        let (mut image, base) = (PrivateImage::new()?, CrashImage::prefix(timeline, 0));
+        let fresh_base = || image.show(&base).map(Path::to_owned);
+        self.recovery.calibrate(!self.args.all_cpus, fresh_base)?;
+        let files = match self.layout(timeline)? {
+            Ok(layout) => Ok(self.recorded_files(layout, timeline, &steps, &mut image)?),
+            Err(why) => Err(why),
+        };
+        self.prepared = Some(Prepared {
+            timeline: timeline.clone(),
+            steps,
+            writes,
+            files,
+        });
+        let expectations = Expectations::at_every_mark(timeline);
+        // Only the user's check can depend on the time of the cut, through {mark}.
+        Ok(match self.check {
+            Some(_) => expectations,
+            None => expectations.checked_by_disk(),
+        })
+    }
+
+    fn start(&self, _: usize) -> Result<PrivateImage> {
+        PrivateImage::new()
+    }
+
+    fn check(&self, image: &mut PrivateImage, crash: &Crash<'_>) -> Result<Outcome> {
+        let disk = image.show(crash.image())?;
+        let boot = self.recovery.boot(disk)?;
+        lock(&self.consoles).insert(crash.disk_hash()?, boot.console);
+        let observed = match boot.observed {
+            Ok(observed) => observed,
+            Err(failure) => return Ok(Outcome::fail(failure)),
+        };
+        let files = self.prepared().files.as_ref().ok();
+        let snapshot = files.map(|files| inspect_file(disk, &files.layout));
+        let snapshot = match snapshot.transpose()?.transpose() {
+            Ok(snapshot) => snapshot,
+            Err(failure) => return Ok(Outcome::fail(failure)),
+        };
+        let mark = crash.marks().last().map_or("", |mark| &mark.text);
+        if let Some(check) = &self.check
+            && let Some(failure) = check.run(disk, mark)?
+        {
+            return Ok(Outcome::fail(failure));
+        }
+        let finding = Finding { observed, snapshot };
+        let digest = hash::of(&finding);
+        lock(&self.findings).insert(digest, Arc::new(finding));
+        Ok(Outcome::found(digest))
+    }
+
+    fn compare(&self, point: u32, digest: u64) -> Option<Failure> {
+        let Finding { observed, snapshot } = &*lock(&self.findings)[&digest].clone();
+        let (step, at_prompt) = self.step_at(point);
+        let files = self.prepared().files.as_ref().ok().zip(snapshot.as_ref());
+        let printed = match (at_prompt, files) {
+            (true, _) => observe::at_prompt(self.transcript, step, observed),
+            (false, None) => observe::within_line(self.transcript, step, observed),
+            (false, Some(_)) => None,
+        };
+        printed.or_else(|| files.and_then(|(files, found)| files.compare(step, at_prompt, found)))
+    }
+
+    fn explain(
+        &self,
+        _: &mut PrivateImage,
+        crash: &Crash<'_>,
+        mut failure: Failure,
+    ) -> Result<Failure> {
+        let (step, at_prompt) = self.step_at(crash.point());
+        let time = if at_prompt {
+            "at the prompt after"
+        } else {
+            "during"
+        };
+        let cut = format!("{time} {}", self.transcript.steps[step].name());
+        failure.facts.insert(0, ("cut".into(), cut));
+        let console = lock(&self.consoles).get(&crash.disk_hash()?).cloned();
+        Ok(failure.fact("console", console.unwrap_or_default()))
+    }
+
+    /// A failure names its line, and the page has a lane for the script.
+    fn label(&self, _: &Mark) -> Option<String> {
+        None
+    }
+
+    fn lanes(&self) -> Vec<Lane> {
+        let steps = self.prepared().steps.iter().zip(&self.transcript.steps);
+        let add = |lane: Lane, (entries, step): (&Range<u32>, &Step)| {
+            lane.span(entries.clone(), step.name())
+        };
+        vec![steps.fold(Lane::new("script"), add)]
+    }
+
+    fn shrink_attempts(&self) -> u32 {
+        SHRINK_BOOTS
+    }
+}
+
+impl KernelChecker<'_> {
+    fn prepared(&self) -> &Prepared {
+        self.prepared
+            .as_ref()
+            .expect("a recording is prepared first")
+    }
+
+    /// The step that a cut at `point` falls in, and whether its prompt had come.
+    fn step_at(&self, point: u32) -> (usize, bool) {
+        let marks = self.prepared().timeline.marks();
+        let passed = marks.partition_point(|mark| mark.entry < point);
+        (passed / 2, passed % 2 == 1)
+    }
+
+    /// The volume's layout, or why it is not read.
+    fn layout(&self, timeline: &Arc<Timeline>) -> Result<Result<Layout, &'static str>> {
+        if self.args.no_fsck {
+            return Ok(Err("--no-fsck was given"));
+        }
+        let at = |point| Overlay::over(Arc::new(CrashImage::prefix(timeline, point)));
+        let (base, last) = (at(0), at(timeline.end()));
+        let layout = Layout::read_recording(&*base, &*last, &self.transcript.layout()?);
+        base.inputs_were_read()?;
+        Ok(match layout {
+            Ok(layout) if layout.misfit().is_none() => Ok(layout),
+            Ok(_) => {
+                Err("the disk is a modified xv6 that no layout fits; --layout may describe it")
+            }
+            Err(_) => Err("the disk is not in a format that faultblk knows"),
+        })
+    }
+
+    /// Reads the files at each prompt of the recording.
+    fn recorded_files(
+        &self,
+        layout: Layout,
+        timeline: &Arc<Timeline>,
+        steps: &[Range<u32>],
+        image: &mut PrivateImage,
+    ) -> Result<Files> {
+        let base = volume::inspect(timeline.base().clone(), &layout)?;
+        if let (true, Err(failure)) = (base.log_is_empty, &base.snapshot) {
+            bail!(
+                "the base image is damaged before any crash, or is not {} as it seems; make it \
+                 again, or give --layout or --no-fsck:\n{}",
+                layout.name(),
+                failure.detail
+            );
+        }
+        let mut at_prompts = Vec::new();
+        for entries in steps {
+            let disk = CrashImage::prefix(timeline, entries.end);
+            let recorded = volume::inspect(Arc::new(disk.clone()), &layout)?;
+            let snapshot = if recorded.log_is_empty {
+                recorded.snapshot
+            } else {
+                // The kernel installs its log later, so only the kernel can say what the files are.
+                let path = image.show(&disk)?;
+                self.recovery.boot(path)?;
+                inspect_file(path, &layout)?
+            };
+            at_prompts.push((entries.clone(), snapshot.ok()));
+        }
+        let base = base.snapshot.ok().filter(|_| base.log_is_empty);
+        Ok(Files::new(layout, timeline, base, at_prompts))
+    }
+}
+
+/// The entries of each step. The marks are the first prompt, and then each line and its prompt.
+fn step_entries(timeline: &Timeline, transcript: &Transcript) -> Result<Vec<Range<u32>>> {
+    ensure!(
+        timeline.marks().len() + 1 == 2 * transcript.steps.len(),
+        "the recording's write log and its console.json are not from the same run"
+    );
+    let marks = timeline.marks().iter().map(|mark| mark.entry);
+    let bounds = Vec::from_iter([0].into_iter().chain(marks));
+    Ok(bounds.chunks(2).map(|pair| pair[0]..pair[1]).collect())
+}
+
+fn inspect_file(disk: &Path, layout: &Layout) -> Result<Result<Snapshot, Failure>> {
+    Ok(volume::inspect(Arc::new(FileSource::open(disk)?), layout)?.snapshot)
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("no holder panics")
+}

@@ -1,0 +1,143 @@
+//! Says what a pass of the user's kernel means, and finds the reasons why it may mean nothing.
+
+use anyhow::{Result, bail};
+use faultblk_crash::Scope;
+
+use super::observe::shown;
+use super::{KernelChecker, Prepared};
+use crate::workloads::kernel::Transcript;
+
+/// The most lines of the script that a message lists.
+const LISTED_LINES: usize = 8;
+
+/// Refuses a script that did nothing, as when each of its lines fails. One that wrote nothing but
+/// changed what `--observe` prints is explored: that kernel has lost data.
+pub(super) fn require_activity(transcript: &Transcript, writes: &[usize]) -> Result<()> {
+    let changes = (0..transcript.observe.len()).any(|index| ever_changes(transcript, index));
+    if changes || writes[1..].iter().any(|&count| count > 0) {
+        return Ok(());
+    }
+    let lines = transcript.steps[1..].iter().take(LISTED_LINES);
+    let lines = lines.map(|step| format!("\n  {} printed {}", step.name(), shown(&step.output)));
+    bail!(
+        "nothing was tested: no line of the script wrote to the disk{}",
+        lines.collect::<String>()
+    )
+}
+
+fn ever_changes(transcript: &Transcript, index: usize) -> bool {
+    let mut pairs = transcript.steps.windows(2);
+    pairs.any(|pair| pair[0].observed[index] != pair[1].observed[index])
+}
+
+pub(super) fn of(checker: &KernelChecker, prepared: &Prepared) -> Scope {
+    let transcript = checker.transcript;
+    let mut recovery = "your kernel, booted on each distinct disk".to_owned();
+    if checker.recovery.on_one_cpu {
+        recovery += " with one CPU";
+    }
+    if let Ok(files) = &prepared.files {
+        recovery += &format!(
+            "; then fsck as {}, with no replay of ours",
+            files.layout.name()
+        );
+    }
+    if checker.check.is_some() {
+        recovery += "; then your --check";
+    }
+    let compared = [
+        (!transcript.observe.is_empty()).then_some("what --observe printed at each prompt"),
+        prepared
+            .files
+            .is_ok()
+            .then_some("every file that the line in progress does not change"),
+    ];
+    let compared = Vec::from_iter(compared.into_iter().flatten()).join(", and ");
+    let scope = Scope::new(
+        recovery,
+        Some(compared.as_str()).filter(|it| !it.is_empty()),
+    );
+    let scope = gaps(transcript, prepared)
+        .into_iter()
+        .fold(scope, Scope::without);
+    doubts(checker, prepared)
+        .into_iter()
+        .fold(scope, Scope::doubt)
+}
+
+fn gaps(transcript: &Transcript, prepared: &Prepared) -> Vec<String> {
+    let mut gaps =
+        vec!["what a line leaves of the files that it changes, when it is cut short".to_owned()];
+    match &prepared.files {
+        Err(why) => gaps.push(format!(
+            "fsck, and files that --observe does not show: {why}"
+        )),
+        Ok(files) => {
+            gaps.push("the leak of a file that is unlinked but still open at the cut".into());
+            let written = files.written_by_boot().take(LISTED_LINES);
+            gaps.extend(
+                written.map(|path| format!("{}, which a boot writes", path.escape_ascii())),
+            );
+        }
+    }
+    // A line that only reads is fine, but so may look one that failed.
+    let steps = transcript.steps.iter().zip(&prepared.writes).skip(1);
+    let idle = steps.filter(|&(step, &writes)| writes == 0 && !step.output.is_empty());
+    gaps.extend(idle.take(LISTED_LINES).map(|(step, _)| {
+        format!(
+            "{}, which wrote nothing and printed {}",
+            step.name(),
+            shown(&step.output)
+        )
+    }));
+    gaps
+}
+
+fn doubts(checker: &KernelChecker, prepared: &Prepared) -> Vec<String> {
+    let (transcript, mut doubts) = (checker.transcript, Vec::new());
+    let changes = (0..transcript.observe.len()).any(|index| ever_changes(transcript, index));
+    match (transcript.observe.first(), &checker.check) {
+        (None, None) => {
+            doubts.push("without --observe, data that never reaches the disk goes unnoticed".into())
+        }
+        (Some(line), _) if !changes => doubts.push(format!(
+            "the script never changed what --observe prints (`{line}` printed {} at every prompt)",
+            shown(&transcript.steps[0].observed[0])
+        )),
+        _ => {}
+    }
+    match &prepared.files {
+        Err(why) if checker.check.is_none() && !checker.args.no_fsck => {
+            doubts.push(format!("no fsck was run: {why}"));
+        }
+        _ => {}
+    }
+    doubts.extend(unwritten_data(transcript, prepared));
+    doubts
+}
+
+/// If a kernel drops unwritten data from its cache before `--observe` reads it, the output is just
+/// as wrong before the cut as after it. The disk still shows zeros where the data should be.
+fn unwritten_data(transcript: &Transcript, prepared: &Prepared) -> Option<String> {
+    let mut steps = transcript
+        .steps
+        .iter()
+        .zip(&prepared.files.as_ref().ok()?.steps);
+    steps.find_map(|(step, files)| {
+        let after = files.after.as_ref()?;
+        let path = files.changed()?.into_iter().find(|path| {
+            let zeros = after
+                .tree
+                .0
+                .get(path)
+                .and_then(|node| after.zeros.get(&node.inode));
+            zeros.is_some_and(|zeros| {
+                zeros.everywhere || zeros.at_end && step.line.starts_with("echo ")
+            })
+        })?;
+        let (step, path) = (step.name(), path.escape_ascii());
+        Some(format!(
+            "{step} left zeros in {path}, as if its data was never written"
+        ))
+    })
+}

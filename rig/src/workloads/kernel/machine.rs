@@ -1,0 +1,104 @@
+//! The user's own kernel, booted on our device and typed at. The image that its QEMU command names
+//! is never opened: another file is served in its place.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use faultblk_vm::{Backend, Prompt, PromptGuest, QemuCommand, Supervision, UserCommand};
+use faultblkd::{Config, Control, Handle};
+
+use crate::interrupt;
+use crate::workloads::script::LINGER;
+
+/// How to boot the kernel.
+#[derive(Clone)]
+pub(crate) struct Kernel {
+    command: QemuCommand,
+    /// The image as the command knows it.
+    pub(crate) image: PathBuf,
+    pub(crate) prompt: Option<String>,
+    /// How long each prompt may take to come.
+    pub(crate) timeout: Duration,
+}
+
+impl Kernel {
+    /// Runs `words` up to their call of QEMU. With `make qemu`, that builds the kernel and `image`.
+    pub(crate) fn resolve(
+        words: &[OsString],
+        image: &Path,
+        prompt: Option<String>,
+        timeout: Duration,
+    ) -> Result<Self> {
+        let command = UserCommand::new(words)?.resolve(&interrupt::token())?;
+        Ok(Self {
+            command,
+            image: image.into(),
+            prompt,
+            timeout,
+        })
+    }
+
+    /// The same machine with one CPU, if it has more.
+    pub(crate) fn with_one_cpu(&self) -> Result<Option<Self>> {
+        let command = self.command.with_one_cpu()?;
+        let differs = command.to_string() != self.command.to_string();
+        Ok(differs.then(|| Self {
+            command,
+            ..self.clone()
+        }))
+    }
+
+    /// Starts the machine on the file `disk`. With `log`, its writes are recorded there.
+    pub(crate) fn start(&self, disk: &Path, log: Option<PathBuf>) -> Result<Machine> {
+        let mut config = Config::new(disk);
+        (config.raw, config.threads) = (true, Some(1));
+        config.faults.linger = log.is_some().then_some(LINGER);
+        config.faults.record = log;
+        crate::run::follow_command(
+            &mut config,
+            &self.command.attachment(&self.image)?,
+            &Default::default(),
+        );
+        let backend = Backend::serve(&config)?;
+        let prompt = Prompt::new(self.prompt.as_deref());
+        let supervision = Supervision::new(interrupt::token());
+        let guest = (self.command).boot(&self.image, &backend, &prompt, &supervision)?;
+        Ok(Machine { guest, backend })
+    }
+
+    /// Fails unless the kernel has read our disk. If it used another, every state would pass.
+    pub(crate) fn require_disk_use(&self, machine: &Machine) -> Result<()> {
+        let (stats, image) = (machine.device()?.stats()?, self.image.display());
+        let question = match self.command.attachment(&self.image)?.named {
+            true => "Does it have a virtio-blk driver?".into(),
+            false => {
+                format!("The command does not attach {image}; is that the image it boots from?")
+            }
+        };
+        ensure!(
+            stats.read.requests > 0,
+            "the kernel never read the disk that stands for {image}. {question}"
+        );
+        Ok(())
+    }
+}
+
+/// One boot of the kernel.
+pub(crate) struct Machine {
+    pub(crate) guest: PromptGuest,
+    backend: Backend,
+}
+
+impl Machine {
+    pub(crate) fn device(&self) -> Result<&Handle> {
+        self.backend.control().context("the device is not ours")
+    }
+
+    /// Kills the machine, and leaves all that it wrote in the file.
+    pub(crate) fn stop(self) -> Result<()> {
+        drop(self.guest);
+        Ok(self.backend.stop().map(drop)?)
+    }
+}
