@@ -33,6 +33,7 @@ mod backend;
 mod cancel;
 mod command;
 mod error;
+mod launch;
 pub mod linux;
 mod machine;
 mod own;
@@ -45,6 +46,7 @@ mod snapshot;
 mod supervisor;
 mod terminal;
 mod transcript;
+mod vm;
 mod wrapper;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -59,8 +61,8 @@ pub use port::Port;
 pub use prompt::{Prompt, PromptGuest, script_lines};
 pub use qemu::{Accel, Qemu};
 pub use snapshot::Snapshot;
-pub use supervisor::{OnCut, Stop, Supervision, Vm};
 pub use terminal::Terminal;
+pub use vm::{OnCut, Stop, Supervision, Vm};
 pub use wrapper::{UserCommand, run_if_helper};
 
 /// Locks a mutex even if its last holder panicked, so that a machine can still be ended.

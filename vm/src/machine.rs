@@ -22,6 +22,16 @@ pub(crate) enum Slots {
     Variable,
 }
 
+/// What boots a machine that has no `-kernel`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Firmware {
+    /// A PC BIOS, which prefers some kinds of disk to others.
+    Bios,
+    /// A BIOS that keeps its buffers in its own image, which a back end cannot map.
+    RomOnly,
+    Other,
+}
+
 #[derive(Debug)]
 pub(crate) struct Machine {
     /// What follows `qemu-system-` in the program's name.
@@ -35,8 +45,7 @@ pub(crate) struct Machine {
     /// Where a disk goes if the command shows no preference. `None` means that it has no bus.
     pub(crate) transport: Option<Transport>,
     pub(crate) slots: Slots,
-    /// It boots through a PC BIOS, which prefers some kinds of disk to others.
-    pub(crate) bios: bool,
+    pub(crate) firmware: Firmware,
 }
 
 const X86: &[&str] = &["x86_64", "i386", "amd64"];
@@ -51,17 +60,17 @@ const OTHER: Machine = Machine {
     interface: "ide",
     transport: Some(Transport::Pci),
     slots: Slots::None,
-    bios: false,
+    firmware: Firmware::Other,
 };
 const MMIO: Option<Transport> = Some(Transport::Mmio);
 
 /// The first row that matches wins. A row with no names matches any machine of its targets.
 #[rustfmt::skip]
 const MACHINES: &[Machine] = &[
-    Machine { targets: X86, names: &["", "pc", "q35"], bios: true, ..OTHER },
-    Machine { targets: X86, names: &["microvm"], transport: MMIO, slots: Slots::Variable, ..OTHER },
+    Machine { targets: X86, names: &["", "pc", "q35"], firmware: Firmware::Bios, ..OTHER },
+    Machine { targets: X86, names: &["microvm"], transport: MMIO, slots: Slots::Variable, firmware: Firmware::RomOnly, ..OTHER },
     Machine { targets: X86, names: &["isapc"], transport: None, ..OTHER },
-    Machine { targets: &["x86_64-microvm"], transport: MMIO, slots: Slots::Variable, ..OTHER },
+    Machine { targets: &["x86_64-microvm"], transport: MMIO, slots: Slots::Variable, firmware: Firmware::RomOnly, ..OTHER },
     Machine { targets: RISCV, names: &["virt"], interface: "virtio", transport: MMIO, slots: Slots::Descending(8), ..OTHER },
     Machine { targets: RISCV, transport: None, ..OTHER },
     Machine { targets: ARM, names: &["virt"], interface: "virtio", slots: Slots::Ascending(32), ..OTHER },

@@ -17,7 +17,8 @@ use rustix::net::{SendFlags, send};
 
 use crate::error::{Context, Error, Result};
 use crate::lock;
-use crate::supervisor::StopCell;
+use crate::transcript::Escape;
+use crate::vm::StopCell;
 
 /// The most unread bytes that are kept.
 const CAPACITY: usize = 16 << 20;
@@ -29,6 +30,15 @@ const TAIL: usize = 16 << 10;
 pub(crate) enum Overflow {
     Block,
     DropOldest,
+}
+
+/// What of the guest's output is copied to our standard output.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Echo {
+    Nothing,
+    All,
+    /// No escape sequences, since a terminal answers some and nobody would read the answer.
+    PlainText,
 }
 
 /// One end of a character device of a guest. Clones share one buffer.
@@ -79,12 +89,11 @@ impl Buffer {
 }
 
 impl Port {
-    /// With `echo`, what arrives is also copied to our standard output.
     pub(crate) fn new(
         socket: UnixStream,
         stop: Arc<StopCell>,
         overflow: Overflow,
-        echo: bool,
+        echo: Echo,
     ) -> Result<Self> {
         let shared = Arc::new(Shared {
             socket,
@@ -210,17 +219,19 @@ impl Shared {
     }
 
     /// The port's thread.
-    fn receive(&self, overflow: Overflow, echo: bool) {
-        let mut chunk = vec![0; 64 << 10];
+    fn receive(&self, overflow: Overflow, echo: Echo) {
+        let (mut chunk, mut escape) = (vec![0; 64 << 10], Escape::None);
         loop {
             let bytes = match (&self.socket).read(&mut chunk) {
                 Err(error) if error.kind() == std::io::ErrorKind::Interrupted => continue,
                 Ok(0) | Err(_) => break,
                 Ok(len) => &chunk[..len],
             };
-            if echo {
+            if echo != Echo::Nothing {
+                let mut shown = bytes.to_vec();
+                shown.retain(|&byte| echo == Echo::All || escape.admits(byte));
                 let mut stdout = std::io::stdout();
-                let _ = stdout.write_all(bytes).and_then(|()| stdout.flush());
+                let _ = stdout.write_all(&shown).and_then(|()| stdout.flush());
             }
             self.change(|buffer| buffer.push(bytes, overflow));
             let is_full = |buffer: &mut Buffer| {
@@ -238,7 +249,7 @@ mod tests {
     use std::process::Command;
 
     use super::*;
-    use crate::supervisor::Launch;
+    use crate::launch::Launch;
     use crate::{Cancel, Stop, Supervision, Vm};
 
     const LONG: Duration = Duration::from_secs(120);
@@ -246,7 +257,7 @@ mod tests {
     /// A shell in the role of a guest.
     fn shell(script: &str, overflow: Overflow, cancel: &Cancel) -> (Vm, Port) {
         let mut launch = Launch::new(Command::new("sh"));
-        let (port, theirs) = launch.port(overflow, false).unwrap();
+        let (port, theirs) = launch.port(overflow, Echo::Nothing).unwrap();
         let theirs = OwnedFd::from(theirs);
         launch.command.args(["-c", script]);
         launch.command.stdin(theirs.try_clone().unwrap());

@@ -9,7 +9,7 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use crate::error::{Error, Result};
-use crate::port::Overflow;
+use crate::port::{Echo, Overflow};
 use crate::transcript::Transcript;
 use crate::wrapper::keeper;
 use crate::{Port, QemuCommand, Stop, Supervision, Vm, lock, process};
@@ -22,8 +22,8 @@ const SHORT_PAUSE: Duration = Duration::from_millis(50);
 const LONG_PAUSE: Duration = Duration::from_millis(500);
 /// The pause after which a prompt that other output has followed is asked for again.
 const BURIED_PAUSE: Duration = Duration::from_secs(2);
-/// How long after a panic message a prompt may still show that it was only a program's output.
-const PANIC_WAIT: Duration = Duration::from_secs(3);
+/// The pause which shows that a panic message was the kernel's, and not just a program's output.
+const PANIC_PAUSE: Duration = Duration::from_secs(3);
 const TAIL_LINES: usize = 20;
 
 /// How to recognise a guest's prompt.
@@ -32,7 +32,7 @@ const TAIL_LINES: usize = 20;
 pub struct Prompt {
     /// How it ends. With none, it is the first thing that ends in `$ `, `# `, `> ` or `% `.
     pub text: Option<String>,
-    /// Copy the console to our standard output, and leave QEMU our standard error.
+    /// Copy the console to our standard output.
     pub echo: bool,
 }
 
@@ -62,45 +62,62 @@ pub struct PromptGuest {
     console: Port,
     /// Locked for the whole of a wait, so that threads take turns.
     expected: Mutex<Expected>,
+    /// Keeps the script that made the command waiting.
     _command: QemuCommand,
 }
 
 /// What is known of the prompt.
 #[derive(Debug)]
 struct Expected {
+    /// How it may end.
     endings: Vec<String>,
-    /// The whole line, as it was last seen or as it is most likely to be.
-    line: String,
+    /// All of it, as it was last seen.
+    line: Option<String>,
 }
 
 impl Expected {
     fn new(text: Option<&str>) -> Self {
-        let endings = match text {
-            // Whoever types `--prompt '$'` means the space after it too.
-            Some(text) => vec![text.to_owned(), format!("{text} ")],
-            None => USUAL_ENDINGS.map(str::to_owned).into(),
-        };
+        let endings = text.map_or(USUAL_ENDINGS.map(Into::into).into(), |text| {
+            vec![text.into()]
+        });
         Self {
-            line: endings[0].clone(),
             endings,
+            line: None,
         }
+    }
+
+    /// Whoever types `--prompt '$'` means the space after it too.
+    fn ending(&self, line: &str) -> Option<&str> {
+        let mut endings = self.endings.iter().map(String::as_str);
+        endings.find(|ending| line.ends_with(ending) || line.trim_end().ends_with(ending))
     }
 
     /// How long a pause would confirm that `line` ends with the prompt.
     fn pause_after(&self, line: &str) -> Option<Duration> {
-        let is_usual = line.trim_end() == self.line.trim_end();
-        let ends = self.endings.iter().any(|ending| line.ends_with(ending));
-        ends.then_some(if is_usual { SHORT_PAUSE } else { LONG_PAUSE })
+        let expected = self.line.as_ref().unwrap_or(&self.endings[0]);
+        let is_expected = line.trim_end() == expected.trim_end();
+        let pause = if is_expected { SHORT_PAUSE } else { LONG_PAUSE };
+        self.ending(line).map(|_| pause)
     }
 
-    /// Notes that `line` ended with the prompt, and returns how much of it the prompt is.
-    fn learn(&mut self, line: &str, is_first: bool) -> usize {
-        self.endings.retain(|ending| line.ends_with(ending));
-        // Output that lacks its last line feed precedes the same prompt; a new directory changes it.
-        if is_first || !line.ends_with(&self.line) && self.line.len() > self.endings[0].len() {
-            line.clone_into(&mut self.line);
+    /// Whether `line` is the prompt with other output after it, such as a message of the kernel's.
+    fn is_buried_in(&self, line: &str) -> bool {
+        match &self.line {
+            Some(prompt) => line.starts_with(prompt),
+            // Boot messages are full of the other usual endings.
+            None => self.endings.iter().take(2).any(|end| line.contains(end)),
         }
-        self.line.len().min(line.len())
+    }
+
+    /// Notes that `line` ended with the prompt, and returns the part of it that the prompt is.
+    fn learn<'a>(&mut self, line: &'a str) -> &'a str {
+        let ending = self.ending(line).unwrap_or_default().to_owned();
+        // The prompt may follow output that lacks its last line feed, or show a new directory.
+        let known = self.line.as_deref().map(str::trim_end);
+        let start = known.and_then(|known| line.trim_end().strip_suffix(known));
+        let prompt = &line[start.map_or(0, str::len)..];
+        (self.endings, self.line) = (vec![ending], Some(prompt.to_owned()));
+        prompt
     }
 }
 
@@ -112,7 +129,12 @@ impl PromptGuest {
         supervision: &Supervision,
     ) -> Result<Self> {
         let mut launch = keeper::launch(&[])?;
-        let (console, theirs) = launch.port(Overflow::DropOldest, prompt.echo)?;
+        let echo = if prompt.echo {
+            Echo::PlainText
+        } else {
+            Echo::Nothing
+        };
+        let (console, theirs) = launch.port(Overflow::DropOldest, echo)?;
         let words = command.with_console(theirs.as_raw_fd())?.words;
         process::inherit(&mut launch.command, theirs.into());
         launch.command.args(words).current_dir(&command.dir);
@@ -120,14 +142,11 @@ impl PromptGuest {
         if let Some(environment) = &command.environment {
             launch.command.env_clear().envs(environment.iter().cloned());
         }
-        if !prompt.echo {
-            launch.command.stdout(Stdio::null());
-            launch.capture_stderr()?;
+        launch.command.stdout(Stdio::null());
+        launch.capture_stderr()?;
+        for device in &command.devices {
+            launch.watch(device);
         }
-        command
-            .devices
-            .iter()
-            .for_each(|device| launch.watch(device));
         Ok(Self {
             vm: launch.start(supervision)?,
             console,
@@ -172,31 +191,28 @@ impl PromptGuest {
     ) -> Result<String> {
         let start = Instant::now();
         let mut transcript = Transcript::after(typed.unwrap_or_default());
-        let (mut panicked_at, mut has_asked_again) = (None, false);
+        let mut has_asked_again = false;
         loop {
-            let pause = transcript
-                .last_line()
-                .and_then(|line| expected.pause_after(&line));
-            let is_buried = !has_asked_again && transcript.has_line_starting(&expected.line);
-            if transcript.has_panic() {
-                panicked_at.get_or_insert_with(Instant::now);
-            }
+            let line = transcript.last_line();
+            let pause = line.as_ref().and_then(|line| expected.pause_after(line));
+            let is_buried =
+                !has_asked_again && transcript.has_recent(|line| expected.is_buried_in(line));
             let left = limit.saturating_sub(start.elapsed());
-            let left =
-                panicked_at.map_or(left, |at| left.min(PANIC_WAIT.saturating_sub(at.elapsed())));
             let patience = match pause {
                 Some(pause) => pause,
                 None if is_buried => left.min(BURIED_PAUSE),
+                None if transcript.has_panic() => left.min(PANIC_PAUSE),
                 None => left,
             };
             match self.console.read_some(patience) {
                 Err(Error::Timeout) if pause.is_some() => {
-                    let line = transcript.last_line().unwrap_or_default();
-                    let prompt = expected.learn(&line, typed.is_none());
-                    let text = transcript.text();
-                    return Ok(text[..text.len() - prompt].to_owned());
+                    let (text, line) = (transcript.text(), line.unwrap_or_default());
+                    return Ok(text
+                        .strip_suffix(expected.learn(&line))
+                        .unwrap_or(&text)
+                        .into());
                 }
-                Err(Error::Timeout) if patience < left => {
+                Err(Error::Timeout) if is_buried && patience < left => {
                     has_asked_again = true;
                     let _ = self.console.send(b"\r", left);
                 }
@@ -220,5 +236,33 @@ impl PromptGuest {
             Some(stop) => Error::GuestEnded { stop, console },
             None => Error::NoPrompt { console },
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_prompt_is_told_from_the_output_before_it() {
+        let mut expected = Expected::new(None);
+        assert_eq!(expected.pause_after("$ "), Some(SHORT_PAUSE));
+        assert_eq!(expected.pause_after("/ # "), Some(LONG_PAUSE));
+        assert_eq!(expected.pause_after("#"), None);
+        assert!(expected.is_buried_in("/ # [ 2.1] random: crng init done"));
+        assert_eq!(expected.learn("/ # "), "/ # ");
+        assert_eq!(expected.pause_after("/ # "), Some(SHORT_PAUSE));
+        assert_eq!(expected.pause_after("it costs 5$ "), None);
+        assert_eq!(expected.learn("no line feed/ # "), "/ # ");
+        assert_eq!(expected.learn("/tmp # "), "/tmp # ");
+    }
+
+    #[test]
+    fn a_given_prompt_is_seen_with_or_without_its_space() {
+        let mut expected = Expected::new(Some("os:"));
+        assert_eq!(expected.learn("os:"), "os:");
+        assert_eq!(expected.pause_after("os: "), Some(SHORT_PAUSE));
+        assert_eq!(expected.learn("textos: "), "os: ");
+        assert_eq!(expected.pause_after("$ "), None);
     }
 }

@@ -1,27 +1,33 @@
 //! A throwaway copy of an image.
 //!
-//! The copy has no name, so it is gone when we are, however we end. It is a reflink where the file
+//! The copy is in no folder, so its space is freed when we are, however we end. It is a reflink where the file
 //! system can make one, and otherwise leaves holes for holes and zeros.
 
 use std::fs::File;
 use std::io::{Seek, SeekFrom};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use rustix::fs::{SeekFrom as Find, ioctl_ficlone, seek};
 use rustix::io::Errno;
+use tempfile::TempDir;
 
 use crate::error::{Context, Error, Result};
-use crate::supervisor::Launch;
-use crate::{Cancel, Stop, Supervision};
+use crate::launch::Launch;
+use crate::{Cancel, Stop, Supervision, scratch};
 
 const CHUNK: usize = 64 << 10;
 
 /// A raw copy of an image, which lasts as long as this value.
 #[derive(Debug)]
-pub struct Snapshot(File);
+pub struct Snapshot {
+    file: File,
+    /// Leads to the file, under a name that means something in a message.
+    link: PathBuf,
+    _folder: TempDir,
+}
 
 impl Snapshot {
     /// Copies the bytes of `image`, which may be a block device.
@@ -31,16 +37,16 @@ impl Snapshot {
         let beside = image.canonicalize().ok();
         let beside = beside.and_then(|image| tempfile::tempfile_in(image.parent()?).ok());
         if let Some(copy) = beside.filter(|copy| ioctl_ficlone(copy, &source).is_ok()) {
-            return Ok(Self(copy));
+            return Self::new(copy, image);
         }
-        let copy = Self::empty()?;
-        let copied = copy_data(&source, &copy.0, cancel).context("cannot copy", image);
+        let copy = Self::empty(image)?;
+        let copied = copy_data(&source, &copy.file, cancel).context("cannot copy", image);
         cancel.check().and(copied).map(|()| copy)
     }
 
     /// Converts `image`, which is in a `format` of qemu-img's such as `qcow2`.
     pub fn convert(image: &Path, format: &str, cancel: &Cancel) -> Result<Self> {
-        let copy = Self::empty()?;
+        let copy = Self::empty(image)?;
         let mut command = Command::new("qemu-img");
         command.args(["convert", "-f", format, "-O", "raw"]);
         // It would take what precedes a colon in a relative path for a protocol.
@@ -66,18 +72,32 @@ impl Snapshot {
 
     /// A path by which this process and its children can open the copy.
     pub fn path(&self) -> PathBuf {
-        format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd()).into()
+        self.link.clone()
+    }
+
+    fn new(file: File, image: &Path) -> Result<Self> {
+        let folder = scratch::sockets()?;
+        let link = folder
+            .path()
+            .join(image.file_name().unwrap_or("image".as_ref()));
+        let target = format!("/proc/{}/fd/{}", std::process::id(), file.as_raw_fd());
+        symlink(target, &link).context("cannot make", &link)?;
+        Ok(Self {
+            file,
+            link,
+            _folder: folder,
+        })
     }
 
     /// Like QEMU, this prefers `/var/tmp` to `/tmp`, which is often held in memory.
-    fn empty() -> Result<Self> {
+    fn empty(image: &Path) -> Result<Self> {
         let folder = std::env::temp_dir();
         let usual = std::env::var_os("TMPDIR").is_none();
         let file = usual
             .then(|| tempfile::tempfile_in("/var/tmp").ok())
             .flatten();
         let file = file.map_or_else(|| tempfile::tempfile_in(&folder), Ok);
-        Ok(Self(file.context("cannot make a copy in", &folder)?))
+        Self::new(file.context("cannot make a copy in", &folder)?, image)
     }
 }
 

@@ -22,8 +22,9 @@ pub(crate) struct Transcript {
     has_panic: bool,
 }
 
-#[derive(Clone, Copy, Default)]
-enum Escape {
+/// How far into an escape sequence a stream is.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) enum Escape {
     #[default]
     None,
     Started,
@@ -31,6 +32,22 @@ enum Escape {
     Control,
     /// After `ESC ]`, up to BEL or the next escape.
     Title,
+}
+
+impl Escape {
+    /// Moves on by one byte, and says whether that is plain text.
+    pub(crate) fn admits(&mut self, byte: u8) -> bool {
+        let is_text = *self == Self::None && matches!(byte, b'\n' | b'\t' | b' '..);
+        *self = match (*self, byte) {
+            (_, 0x1b) => Self::Started,
+            (Self::Started, b'[') => Self::Control,
+            (Self::Started, b']') => Self::Title,
+            (Self::Started | Self::Control, 0x20..=0x2f) | (Self::Control, 0x30..=0x3f) => *self,
+            (Self::Title, _) if byte != 0x07 => Self::Title,
+            _ => Self::None,
+        };
+        is_text
+    }
 }
 
 impl Transcript {
@@ -45,19 +62,9 @@ impl Transcript {
 
     pub(crate) fn push(&mut self, bytes: &[u8]) {
         for &byte in bytes {
-            self.escape = match (self.escape, byte) {
-                (_, 0x1b) => Escape::Started,
-                (Escape::Started, b'[') => Escape::Control,
-                (Escape::Started, b']') => Escape::Title,
-                (Escape::Started | Escape::Control, 0x20..=0x2f)
-                | (Escape::Control, 0x30..=0x3f) => self.escape,
-                (Escape::Title, _) if byte != 0x07 => Escape::Title,
-                (Escape::None, b'\n' | b'\t' | b' '..) => {
-                    self.print(byte);
-                    Escape::None
-                }
-                _ => Escape::None,
-            };
+            if self.escape.admits(byte) {
+                self.print(byte);
+            }
         }
         if self.bytes.len() > CAPACITY {
             self.bytes.drain(..CAPACITY / 2);
@@ -92,10 +99,10 @@ impl Transcript {
         (!is_echo).then(|| String::from_utf8_lossy(line))
     }
 
-    /// Whether one of the last lines starts with `text`.
-    pub(crate) fn has_line_starting(&self, text: &str) -> bool {
-        let mut lines = self.window().split(|&byte| byte == b'\n');
-        lines.any(|line| line.starts_with(text.as_bytes()))
+    /// Whether one of the last few lines is `wanted`.
+    pub(crate) fn has_recent(&self, wanted: impl Fn(&str) -> bool) -> bool {
+        let text = String::from_utf8_lossy(self.window());
+        text.lines().rev().take(5).any(wanted)
     }
 
     pub(crate) fn has_panic(&self) -> bool {

@@ -37,7 +37,7 @@ pub(super) enum Cache {
 
 /// Something to measure.
 #[derive(Clone)]
-pub(super) enum Contender {
+pub(super) enum Candidate {
     /// Our device, with these flags.
     Ours {
         name: String,
@@ -48,7 +48,7 @@ pub(super) enum Contender {
     Bare,
 }
 
-impl Contender {
+impl Candidate {
     pub(super) fn ours() -> Self {
         Self::Ours {
             name: OURS.into(),
@@ -119,7 +119,7 @@ impl Method<'_> {
     }
 
     /// qemu-storage-daemon in each of its aio modes that works here.
-    pub(super) fn peers(&self, cache: Cache) -> Result<Vec<Contender>> {
+    pub(super) fn peers(&self, cache: Cache) -> Result<Vec<Candidate>> {
         let scratch = ScratchImage::new(self.scratch_parent, 4096)?;
         start_peer(&scratch, "threads", cache, 1).with_context(|| {
             format!("cannot compare with {STORAGE_DAEMON}, which comes with QEMU")
@@ -136,12 +136,12 @@ impl Method<'_> {
         Ok(["threads"]
             .into_iter()
             .chain(working)
-            .map(Contender::Peer)
+            .map(Candidate::Peer)
             .collect())
     }
 
     /// Runs `work` on each of `subjects` in turn, and again for each repeat.
-    pub(super) fn case(&self, work: Work, cache: Cache, subjects: &[Contender]) -> Result<Case> {
+    pub(super) fn case(&self, work: Work, cache: Cache, subjects: &[Candidate]) -> Result<Case> {
         let name = match cache {
             Cache::Warm => work.to_string(),
             Cache::Cold => format!("{work}, cold cache"),
@@ -170,7 +170,7 @@ impl Method<'_> {
         scratch: &ScratchImage,
         work: Work,
         cache: Cache,
-        subject: &Contender,
+        subject: &Candidate,
     ) -> Result<Sample> {
         if cache != Cache::Warm {
             scratch.leave_page_cache()?;
@@ -184,13 +184,13 @@ impl Method<'_> {
             image: Some(&scratch.file),
         };
         let backend = match subject {
-            Contender::Ours { flags, .. } => {
+            Candidate::Ours { flags, .. } => {
                 let direct = (cache == Cache::Direct).then(|| "--direct".to_owned());
                 let flags: Vec<_> = flags.iter().cloned().chain(direct).collect();
                 BackendProcess::ours(&scratch.image(), &flags)?
             }
-            Contender::Peer(aio) => start_peer(scratch, aio, cache, work.queues)?,
-            Contender::Bare => {
+            Candidate::Peer(aio) => start_peer(scratch, aio, cache, work.queues)?,
+            Candidate::Bare => {
                 let bare = |_| Bare::new(&scratch.file, work.size as usize);
                 let mut queues: Vec<_> = (0..work.queues).map(bare).collect();
                 return measure(

@@ -19,7 +19,7 @@ use faultblk_units::{parse_duration, parse_size};
 use faultblk_vm::{Accel, OwnGuest, qemu};
 
 use self::client::{Client, Wait};
-use self::compare::{Cache, Contender, Method};
+use self::compare::{Cache, Candidate, Method};
 use self::load::Conditions;
 use self::report::{Case, Report, Row};
 use self::targets::{Group, Suite};
@@ -152,7 +152,7 @@ pub(crate) fn quick_run() -> Result<Vec<(String, f64, f64)>> {
     };
     let scratch = method.scratch()?;
     let one = |work: Work| {
-        let sample = method.sample(&scratch, work, Cache::Warm, &Contender::ours())?;
+        let sample = method.sample(&scratch, work, Cache::Warm, &Candidate::ours())?;
         Ok((work.to_string(), sample.requests_per_second, sample.p50_us))
     };
     [READ_ALONE, READ, WRITE].into_iter().map(one).collect()
@@ -223,11 +223,11 @@ fn measure(args: &Args) -> Result<Report> {
         report.targets = suite.targets;
         Ok(report)
     } else {
-        let mut subjects = vec![Contender::ours()];
+        let mut subjects = vec![Candidate::ours()];
         let mut words = format!("{client}; {file}");
         if args.compare {
             subjects.extend(method.peers(args.cache)?);
-            subjects.extend((args.cache != Cache::Direct).then_some(Contender::Bare));
+            subjects.extend((args.cache != Cache::Direct).then_some(Candidate::Bare));
             words = format!("{words}; {}", peer()?);
         }
         let cases = works

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use faultblk_vm::{Backend, End, scratch};
 
 use super::client::Wait;
-use super::compare::{BARE, Cache, Contender, Method, OURS};
+use super::compare::{BARE, Cache, Candidate, Method, OURS};
 use super::report::{Case, Target};
 use super::work::{Sample, Work};
 use super::{KIB, LARGE_READ, READ, READ_ALONE, WRITE};
@@ -58,7 +58,7 @@ impl<'a> Suite<'a> {
     }
 
     pub(super) fn measure(&mut self, group: Group) -> Result<()> {
-        let ours = Contender::ours;
+        let ours = Candidate::ours;
         match group {
             Group::Latency => self.against_peer(READ_ALONE, Cache::Warm, ours(), 2.0),
             Group::Read => {
@@ -95,11 +95,11 @@ impl<'a> Suite<'a> {
         &mut self,
         work: Work,
         cache: Cache,
-        ours: Contender,
+        ours: Candidate,
         factor: f64,
     ) -> Result<()> {
         let mut subjects = [vec![ours], self.method.peers(cache)?].concat();
-        subjects.extend((cache == Cache::Warm && !work.flush).then_some(Contender::Bare));
+        subjects.extend((cache == Cache::Warm && !work.flush).then_some(Candidate::Bare));
         let case = self.method.case(work, cache, &subjects)?;
         let row = &case.rows[0];
         let name = case.name.clone() + row.subject.trim_start_matches(OURS);
@@ -140,11 +140,11 @@ impl<'a> Suite<'a> {
         ];
         let (none, ten) = (format!("{OURS}, no rules"), format!("{OURS}, ten rules"));
         let subjects = [
-            Contender::Ours {
+            Candidate::Ours {
                 name: none.clone(),
                 flags: Vec::new(),
             },
-            Contender::Ours {
+            Candidate::Ours {
                 name: ten.clone(),
                 flags: rules.map(|rule| format!("--fault={rule}")).into(),
             },
@@ -170,7 +170,7 @@ impl<'a> Suite<'a> {
             .to_owned();
         let flags = vec!["--volatile-cache".into(), "--record".into(), log];
         let name = format!("{OURS} --record --volatile-cache");
-        self.against_peer(WRITE, Cache::Warm, Contender::Ours { name, flags }, 1.0)
+        self.against_peer(WRITE, Cache::Warm, Candidate::Ours { name, flags }, 1.0)
     }
 
     /// The guest works first, so that the device has allocated its buffers and begun to poll.
@@ -212,7 +212,7 @@ impl<'a> Suite<'a> {
                 ..self.method
             };
             let flags = vec![format!("--fault=delay,time={micros}us")];
-            let subject = Contender::Ours {
+            let subject = Candidate::Ours {
                 name: OURS.into(),
                 flags,
             };

@@ -51,10 +51,14 @@ fn type_lines(
         result = guest.type_line(lines[typed], limit);
         typed += 1;
     }
+    let warnings = guest.vm().stderr();
     guest.vm().terminate();
     guest.vm().wait()?;
     // The console has stopped within a line.
     say!();
+    if !matches!(result, Err(Error::NotStarted(_))) {
+        warnings.lines().for_each(|line| note!("{line}"));
+    }
 
     let place = match lines[..typed].last() {
         Some(line) => format!("after `{line}`"),

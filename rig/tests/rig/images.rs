@@ -35,6 +35,11 @@ fn a_snapshot_takes_the_guests_writes() {
         let line = format!("--image {image} -- {QEMU} -drive file={image},if=virtio,readonly=on");
         assert_eq!(run(&dir, &line).expect(0).stdout, "booted");
     }
+    run(
+        &dir,
+        &format!("--image raw --snapshot --record raw -- {QEMU}"),
+    )
+    .expect(2);
     assert!(std::fs::read(dir.path("raw")).unwrap() == raw);
     assert!(std::fs::read(dir.path("qcow2")).unwrap() == qcow2);
     dir.assert_nothing_left();

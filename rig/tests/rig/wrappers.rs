@@ -148,7 +148,7 @@ fn the_guest_has_the_terminal_and_the_terminal_is_restored() {
     let dir = Sandbox::new();
     let sector = Sector::new().print("ready").read_line().print("thanks");
     sector.hang().save(&dir, "d.img");
-    dir.executable("go", "qemu-system-x86_64 -nic none -nographic");
+    dir.executable("go", "timeout 200 qemu-system-x86_64 -nic none -nographic");
     let rig = env!("CARGO_BIN_EXE_faultblk");
     let session = format!("stty -g >before; '{rig}' run --image d.img -- ./go; stty -g >after");
     let mut terminal =

@@ -9,6 +9,8 @@ use std::ffi::OsStr;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use faultblk_units::parse_size;
+
 use super::args::{Arg, Args};
 use super::props::{Props, strip_prefix};
 use crate::error::{Error, Result};
@@ -177,7 +179,7 @@ pub(super) fn find(args: &Args, machine: &Machine, dir: &Path, image: &Path) -> 
     let mut names = Vec::new();
     while let Some(index) = next.take() {
         let props = &nodes[&index];
-        describe(props, &mut found.attachment).map_err(|problem| refuse(index, &problem))?;
+        describe(props, image, &mut found.attachment).map_err(|problem| refuse(index, &problem))?;
         let drive = drives.iter().find(|drive| drive.index == index);
         if drive.is_some_and(|drive| matches!(&*drive.interface, "pflash" | "mtd")) {
             return Err(refuse(index, "flash memory is not a disk"));
@@ -205,7 +207,7 @@ pub(super) fn find(args: &Args, machine: &Machine, dir: &Path, image: &Path) -> 
     found.device = devices.find(|(_, props)| reference(props, &names) == Some("drive"));
     found.attachment.named = true;
     if let Some((_, device)) = &found.device {
-        let size = |key| u32::try_from(faultblk_units::parse_size(device.get(key)?).ok()?).ok();
+        let size = |key| u32::try_from(parse_size(device.get(key)?).ok()?).ok();
         let attachment = &mut found.attachment;
         attachment.serial = device.get("serial").map(str::to_owned);
         attachment.block_size = size("logical_block_size");
@@ -246,7 +248,7 @@ fn reference<'a>(props: &'a Props, names: &[String]) -> Option<&'a str> {
 }
 
 /// Adds what one node of the back end asks for to `attachment`, or says why we cannot do it.
-fn describe(node: &Props, attachment: &mut Attachment) -> Result<(), String> {
+fn describe(node: &Props, image: &Path, attachment: &mut Attachment) -> Result<(), String> {
     for (key, value) in node.iter() {
         let (last, value) = (key.trim_start_matches("file."), value.to_string_lossy());
         match last {
@@ -262,6 +264,10 @@ fn describe(node: &Props, attachment: &mut Attachment) -> Result<(), String> {
             "readonly" | "read-only" => attachment.read_only |= node.flag(key) == Some(true),
             "media" => attachment.read_only |= value == "cdrom",
             "snapshot" => attachment.snapshot = node.flag(key) == Some(true),
+            "size"
+                if image
+                    .metadata()
+                    .is_ok_and(|file| parse_size(&value) == Ok(file.len())) => {}
             _ if matches!(&*value, "" | "0" | "null") => {}
             _ if last.split('.').any(|part| RESHAPING.contains(&part)) => {
                 return Err(format!(

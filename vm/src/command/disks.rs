@@ -8,8 +8,8 @@ use std::path::Path;
 
 use super::args::{Arg, Args};
 use super::attachment::{Drive, Found};
-use super::mmio;
 use super::props::Props;
+use super::{boot_order, mmio};
 use crate::error::{Error, Result};
 use crate::machine::{Machine, Transport};
 use crate::qemu::with_path;
@@ -23,6 +23,8 @@ const SHARED_PROPERTIES: &str = "id bus addr multifunction bootindex acpi-index 
 const PCI_PROPERTIES: [&str; 5] = ["id", "bootindex", "bus", "addr", "multifunction"];
 /// What QEMU's own virtio-blk has.
 const QUEUE_SIZE: u32 = 256;
+/// Over mmio QEMU lets a driver pick any size up to this, but tells the back end only `queue-size`.
+const MMIO_QUEUE_SIZE: u32 = 1024;
 
 /// One of our disks.
 pub(super) struct Disk<'a> {
@@ -43,8 +45,10 @@ pub(super) struct Rewrite<'a> {
 impl Rewrite<'_> {
     pub(super) fn add(&mut self, disks: &[Disk], transport: Option<Transport>) -> Result<()> {
         let drives = Drive::all(self.args, self.machine);
-        let boot_disk = self.implicit_boot_disk(&drives);
+        let boot_disk = boot_order::implicit_first(self.args, self.machine, &drives);
         let preferred = self.preferred_transport(&drives);
+        let is_disk = |drive: &Drive| !drive.is_cdrom() && drive.interface != "pflash";
+        let has_disks = drives.iter().any(is_disk) || self.args.has("blockdev");
         let (mut implied, mut added) = (Vec::new(), Vec::new());
 
         for (number, disk) in disks.iter().enumerate() {
@@ -52,6 +56,13 @@ impl Rewrite<'_> {
             let socket = with_path(&format!("socket,id={chardev},path="), disk.socket);
             self.args.push("chardev", socket);
             self.note_what_is_ignored(disk)?;
+            if has_disks && !disk.found.attachment.named {
+                let image = disk.image.display();
+                let note = format!(
+                    "the command does not attach {image}, so it is added after its own disks"
+                );
+                self.notes.push(note);
+            }
             let Found {
                 backend, device, ..
             } = &disk.found;
@@ -87,7 +98,8 @@ impl Rewrite<'_> {
         if !implied.is_empty() {
             self.spell_out_virtio_drives(&drives, &implied);
         }
-        if let Some((_, index)) = boot_disk.filter(|&(rank, _)| rank > bios_rank("virtio"))
+        if let Some((_, index)) =
+            boot_disk.filter(|&(rank, _)| Some(rank) > boot_order::rank("virtio"))
             && !added.is_empty()
             && self.args.list[index].name() == "device"
         {
@@ -177,7 +189,9 @@ impl Rewrite<'_> {
         let wanted = device.number("num-queues");
         let wanted = wanted.unwrap_or(if is_pci { self.cpus() } else { 1 });
         device.set("num-queues", wanted.min(offered));
-        if !device.has("queue-size") {
+        if !is_pci {
+            device.set("queue-size", MMIO_QUEUE_SIZE);
+        } else if !device.has("queue-size") {
             device.set("queue-size", QUEUE_SIZE);
         }
     }
@@ -285,54 +299,6 @@ impl Rewrite<'_> {
             self.machine.transport
         }
     }
-
-    /// The rank and the index of the disk that a PC's BIOS would boot from, if the command has
-    /// several disks or none of ours, and leaves the choice to the BIOS.
-    fn implicit_boot_disk(&self, drives: &[Drive]) -> Option<(usize, usize)> {
-        let devices = self.args.all("device");
-        let boot = self.args.merged("boot");
-        let order = boot.get("once").or(boot.get("order")).unwrap_or("c");
-        if !self.machine.bios
-            || self.args.has("kernel")
-            || !order.starts_with('c')
-            || devices.iter().any(|(_, props)| props.has("bootindex"))
-        {
-            return None;
-        }
-        let disks = drives.iter().filter(|drive| !drive.is_cdrom());
-        let disks = disks.map(|drive| (bios_rank(&drive.interface), drive.unit, drive.index));
-        let devices = devices.iter().filter(|(_, props)| props.has("drive"));
-        let devices = devices.map(|(index, props)| {
-            (
-                bios_rank(props.get("driver").unwrap_or_default()),
-                0,
-                *index,
-            )
-        });
-        let (rank, _, index) = disks.chain(devices).min()?;
-        (rank != usize::MAX).then_some((rank, index))
-    }
-}
-
-/// Where SeaBIOS puts an interface or a device in its order of hard disks.
-fn bios_rank(name: &str) -> usize {
-    let order = [
-        "ide",
-        "ide-hd",
-        "scsi-hd",
-        "virtio-blk",
-        "virtio",
-        "usb-storage",
-        "nvme",
-        "scsi",
-    ];
-    let name = if name.starts_with("virtio-blk") {
-        "virtio-blk"
-    } else {
-        name
-    };
-    let rank = order.iter().position(|&known| known == name);
-    rank.unwrap_or(usize::MAX)
 }
 
 /// The device that QEMU makes for a drive that no `-device` uses.

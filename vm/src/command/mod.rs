@@ -5,6 +5,7 @@
 
 mod args;
 mod attachment;
+mod boot_order;
 mod config;
 mod disks;
 mod memory;
@@ -85,6 +86,7 @@ impl QemuCommand {
     ) -> Result<Self> {
         let (mut args, machine) = self.parse()?;
         refuse_migration(&args)?;
+        boot_order::choose_firmware(&mut args, machine)?;
         let sockets: Vec<_> = disks.iter().map(|(_, backend)| backend.socket()).collect();
         let mut ours: Vec<Disk> = Vec::new();
         for (&(image, backend), socket) in disks.iter().zip(&sockets) {

@@ -50,6 +50,7 @@ impl Folder {
         assert!(text.contains(SOCKET), "{text}");
         let text = text.replace(SOCKET, "").replace(MEMORY, "");
         let text = text.replace(",num-queues=1,queue-size=256", "");
+        let text = text.replace(",num-queues=1,queue-size=1024", "");
         let text = text.replace(r#","num-queues":1,"queue-size":256"#, "");
         text.split_whitespace().collect::<Vec<_>>().join(" ")
     }
@@ -74,7 +75,7 @@ fn every_spelling_of_the_image_is_replaced() {
     for backend in [
         "-drive file=d.img,if=none,id=x,format=raw,cache=none,aio=native",
         "--drive id=x,file=a,,b.img,if=none",
-        "-drive if=none,id=x,file=sub/link",
+        "-drive if=none,id=x,file=sub/link,size=4",
         "-drive if=none,id=x,file=file:sub/../d.img",
         "-drive if=none,id=x,driver=raw,file.driver=file,file.filename=./d.img",
         r#"-drive if=none,id=x,file=json:{"driver":"raw",,"file":{"filename":"d.img"}}"#,
@@ -183,8 +184,8 @@ fn an_added_disk_comes_last_on_the_bus_that_the_guest_uses() {
             mmio(1),
         ),
         (
-            "x86_64 -M microvm",
-            format!("{modern} -device vhost-user-blk,chardev=faultblk0"),
+            "x86_64 -M microvm -kernel k",
+            format!("-bios qboot.rom {modern} -device vhost-user-blk,chardev=faultblk0"),
         ),
     ] {
         let typed = line.split_once(' ').unwrap().1;
@@ -335,6 +336,8 @@ fn what_cannot_work_is_refused_by_name() {
             &format!("x86_64 {file} -device virtio-blk,drive=f,iommu_platform=on"),
             "iommu",
         ),
+        ("x86_64 -M microvm", "-kernel"),
+        ("x86_64 -drive file=d.img,size=2", "size="),
         ("riscv64 -M spike", "spike"),
         ("aarch64 -M raspi3b", "raspi3b"),
     ] {

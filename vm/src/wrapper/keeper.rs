@@ -18,8 +18,8 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::tree;
 use crate::error::{Context, Result};
+use crate::launch::Launch;
 use crate::process;
-use crate::supervisor::Launch;
 
 /// The `argv[0]` by which this program knows that it is to be a keeper.
 pub(super) const NAME: &str = "faultblk-keeper";

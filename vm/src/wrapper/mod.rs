@@ -124,8 +124,8 @@ impl UserCommand {
         session.monitor = monitor;
 
         let stop = loop {
-            let call = match session.next()? {
-                Next::Call(call) => call,
+            let command = match session.next()? {
+                Next::Call(command) => command,
                 Next::Stop(stop) => break stop,
             };
             if session.monitor.as_ref().is_some_and(Monitor::is_running) {
@@ -133,9 +133,9 @@ impl UserCommand {
                 return Err(Error::Refused(problem.into()).into());
             }
             session.vm.pause_clock(true);
-            let rewritten = rewrite(&call.command)?;
+            let rewritten = rewrite(&command)?;
             session.vm.pause_clock(false);
-            session.launch(call, rewritten)?;
+            session.launch(rewritten)?;
         };
         Ok(self.check_start(&session, stop)?)
     }
@@ -150,13 +150,14 @@ impl UserCommand {
 
     /// Like [`resolve`](Self::resolve), with a time limit.
     pub fn resolve_within(&self, supervision: &Supervision) -> Result<QemuCommand> {
+        if forwarded::guess(&self.program, &self.words).is_some() {
+            return Err(stray(&self.words[0]));
+        }
         let mut session = self.start(supervision, &[], true)?;
         match session.next()? {
             Next::Stop(stop) => Err(self.ran_no_qemu(stop)),
-            Next::Call(call) => {
-                let mut command = call.command.clone();
+            Next::Call(mut command) => {
                 session.vm.pause_clock(true);
-                session.waiting = Some(call);
                 command.caller = Some(Arc::new(session));
                 Ok(command)
             }
@@ -248,13 +249,13 @@ pub(crate) struct Session {
     stand_ins: StandIns,
     /// That of the latest QEMU.
     monitor: Option<Monitor>,
-    /// A stand-in that gets no reply.
+    /// The stand-in that has yet to get its reply.
     waiting: Option<Call>,
     has_called: bool,
 }
 
 enum Next {
-    Call(Call),
+    Call(QemuCommand),
     Stop(Stop),
 }
 
@@ -278,7 +279,7 @@ impl Session {
             match (stop, call) {
                 (Err(Error::Timeout), Some(call)) => {
                     self.has_called = true;
-                    return Ok(Next::Call(call));
+                    return Ok(Next::Call(self.waiting.insert(call).command.clone()));
                 }
                 (Err(Error::Timeout), None) => {}
                 (stop, _) => return stop.map(Next::Stop),
@@ -305,9 +306,10 @@ impl Session {
         Ok(found)
     }
 
-    /// Lets the stand-in that made `call` become `command`.
-    fn launch(&mut self, call: Call, command: Option<QemuCommand>) -> Result<()> {
+    /// Lets the waiting stand-in become `command`.
+    fn launch(&mut self, command: Option<QemuCommand>) -> Result<()> {
         self.monitor = command.as_ref().map(Monitor::new).transpose()?;
+        let call = self.waiting.take().expect("a stand-in has called");
         let words = command
             .zip(self.monitor.as_mut())
             .map(|(command, monitor)| {

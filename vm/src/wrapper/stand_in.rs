@@ -26,7 +26,9 @@ use std::process::Command;
 use std::time::Duration;
 
 use rustix::fs::{MemfdFlags, memfd_create};
-use rustix::process::Pid;
+use rustix::net::sockopt::socket_peercred;
+use rustix::process::{Pid, getpgid, getpgrp, getppid, setpgid};
+use rustix::termios::tcgetpgrp;
 use tempfile::TempDir;
 
 use crate::command::{QemuCommand, is_query};
@@ -136,7 +138,7 @@ impl StandIns {
             part().zip(part())
         };
         command.environment = Some(fields.filter_map(variable).collect());
-        let pid = rustix::net::sockopt::socket_peercred(&stream).ok()?.pid;
+        let pid = socket_peercred(&stream).ok()?.pid;
         Some(Call {
             command,
             pid,
@@ -206,12 +208,23 @@ pub(super) fn main(link: &Path) -> io::Result<()> {
             (environment.iter()).map(|(name, value)| [&**name, value].join("=".as_ref()));
         send(&stream, head.into_iter().chain(words).chain(variables))?;
         words = receive(&stream)?;
+        let _ = join_foreground(&stream);
     }
     if words[0].is_empty() {
         return Ok(());
     }
     let mut qemu = Command::new(&words[0]);
     Err(qemu.args(&words[1..]).env_clear().envs(environment).exec())
+}
+
+/// Keeps QEMU on the terminal under `timeout`, which starts a process group of its own. From a
+/// shell that group is in the foreground, but under us it is not, and QEMU would be stopped.
+fn join_foreground(faultblk: &UnixStream) -> io::Result<()> {
+    let group = getpgid(Some(socket_peercred(faultblk)?.pid))?;
+    if tcgetpgrp(io::stdin())? == group && getppid() == Some(getpgrp()) {
+        setpgid(None, Some(group))?;
+    }
+    Ok(())
 }
 
 /// Our environment without what [`StandIns::intercept`] added, so that QEMU is not caught again.

@@ -10,8 +10,8 @@ use std::sync::OnceLock;
 
 use crate::backend::{Backend, Source};
 use crate::error::{Context, Error, Result};
-use crate::port::{Overflow, Port};
-use crate::supervisor::Launch;
+use crate::launch::Launch;
+use crate::port::{Echo, Overflow, Port};
 use crate::{Supervision, Vm, process};
 
 const OLDEST: (u32, u32) = (6, 2);
@@ -138,6 +138,7 @@ impl Qemu {
     /// Adds the character device `id` for text. The guest never waits for a reader: once 16 MiB
     /// are unread, the oldest are lost. With `echo`, the text is also copied to standard output.
     pub fn console(&mut self, id: &str, echo: bool) -> Result<Port> {
+        let echo = if echo { Echo::All } else { Echo::Nothing };
         let (port, theirs) = self.launch.port(Overflow::DropOldest, echo)?;
         self.chardev(id, theirs);
         Ok(port)
@@ -146,7 +147,7 @@ impl Qemu {
     /// Adds the character device `id` for messages. Nothing is lost: once 16 MiB are unread, the
     /// guest waits.
     pub fn port(&mut self, id: &str) -> Result<Port> {
-        let (port, theirs) = self.launch.port(Overflow::Block, false)?;
+        let (port, theirs) = self.launch.port(Overflow::Block, Echo::Nothing)?;
         self.chardev(id, theirs);
         Ok(port)
     }

@@ -4,7 +4,7 @@ use crate::common::{Sandbox, finish, in_repository};
 use crate::words;
 
 /// Assembles vda and vdb as a mirror without mdadm, and writes and reads it while one of them fails.
-const SCRIPT: &str = r#"
+const MIRROR: &str = r#"
 set -e
 echo serials $(cat /sys/block/vda/serial) $(cat /sys/block/vdb/serial)
 insmod /modules/md-mod.ko; insmod /modules/raid1.ko
@@ -23,22 +23,52 @@ dd if=/dev/md0 bs=32k count=32 iflag=direct | cmp - /data
 cat /proc/mdstat
 "#;
 
-#[test]
-fn a_mirror_rides_out_a_failing_member() {
+/// A sandbox with a guest that runs `script`, and two empty images.
+fn guest(script: &str) -> Sandbox {
     let dir = Sandbox::new();
-    dir.write("script", SCRIPT);
+    dir.write("script", script);
     let mut build = dir.program(in_repository("examples/linux-guest"));
     finish(build.args([".", "script"]), b"").expect(0);
     for image in ["a.img", "b.img"] {
         dir.write(image, vec![0; 8 << 20]);
     }
+    dir
+}
+
+#[test]
+fn a_shell_on_microvm_finds_our_disk_after_its_own_over_legacy_mmio() {
+    let dir = guest("insmod /modules/virtio_mmio.ko; setsid cttyhack sh");
+    let work = "cd /sys/block\necho serials $(cat vda/serial) $(cat vdb/serial)\n\
+                echo written | dd of=/dev/vdb conv=fsync\n";
+    dir.write("work", work);
+    let line = "run --image b.img --script work --prompt-timeout 200s --
+        qemu-system-x86_64 -M microvm,rtc=on -m 256 -nographic -kernel vmlinuz -initrd initramfs
+        -global virtio-mmio.force-legacy=true
+        -drive file=a.img,format=raw,if=none,id=a -device virtio-blk-device,drive=a,serial=mine";
+    let mut command = dir.command();
+    // Without a PC's timers, an emulated kernel may fail to measure its clock.
+    let kernel = "console=ttyS0 quiet no_timer_check tsc_early_khz=2000000";
+    command.args(words(line)).args(["-append", kernel]);
+    finish(&mut command, b"")
+        .expect(0)
+        .says("serials mine faultblk");
+    assert!(
+        std::fs::read(dir.path("b.img"))
+            .unwrap()
+            .starts_with(b"written")
+    );
+}
+
+#[test]
+fn a_mirror_rides_out_a_failing_member() {
+    let dir = guest(MIRROR);
     let line = "run --image a.img --image b.img --fault error,disk=1,op=write,after=10 --
         qemu-system-x86_64 -m 256 -nodefaults -display none -serial stdio -kernel vmlinuz
         -initrd initramfs -drive file=a.img,if=none,id=a -device virtio-blk,drive=a,serial=mine";
     let mut command = dir.command();
     command
         .args(words(line))
-        .args(["-append", "console=ttyS0 quiet"]);
+        .args(["-append", "console=ttyS0 quiet no_timer_check"]);
     let output = finish(&mut command, b"").expect(0).says("guest exit 0");
     output
         .says("serials mine faultblk-1")
