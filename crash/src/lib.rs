@@ -83,7 +83,7 @@ pub use model::{Cache, Discard, Tearing};
 pub use recorder::Recorder;
 pub use recording::{Mark, Recording, Workload};
 pub use regions::RegionMap;
-pub use report::{Checked, Example, Group, Invocation, OutputFolder, Report, path_word};
+pub use report::{Checked, Example, Group, Invocation, OutputFolder, Report, RunResult, path_word};
 pub use settings::{Settings, Shard};
 pub use source::{FileSource, Source};
 pub use state::StateName;

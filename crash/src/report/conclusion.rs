@@ -9,6 +9,7 @@ use crate::report::data::{PAGE_UNIT, Report};
 use crate::words::{counted, grouped};
 
 const NO_WRITES: &str = "the workload wrote nothing to the disk";
+const NO_RUNS: &str = "the fault happened in no run";
 const NO_STATES: &str = "none of the states is this shard's";
 
 impl Report {
@@ -22,13 +23,15 @@ impl Report {
 
     /// Adds what follows from the figures.
     pub(super) fn add_derived(&mut self) {
-        self.checked.disk_model = self.disk_model();
+        if self.runs.is_none() {
+            self.checked.disk_model = self.disk_model();
+        }
         let from_others = std::mem::take(&mut self.checked.not_covered);
         self.checked.not_covered = [self.states_left_out(), from_others].concat();
         self.notes.extend(self.advice());
         if self.states == 0 {
-            self.doubts = vec![NO_STATES.into()];
-        } else if self.writes == 0 && self.recovery_crashes == 0 {
+            self.doubts = vec![self.runs.as_ref().map_or(NO_STATES, |_| NO_RUNS).into()];
+        } else if self.writes == 0 && self.recovery_crashes == 0 && self.runs.is_none() {
             self.doubts.push(NO_WRITES.into());
         }
     }
@@ -38,7 +41,8 @@ impl Report {
         let (derived, advice) = (self.states_left_out(), self.advice());
         self.checked.not_covered.retain(|it| !derived.contains(it));
         self.notes.retain(|it| !advice.contains(it));
-        self.doubts.retain(|it| it != NO_WRITES && it != NO_STATES);
+        self.doubts
+            .retain(|it| ![NO_WRITES, NO_STATES, NO_RUNS].contains(&it.as_str()));
     }
 
     fn disk_model(&self) -> String {
@@ -62,6 +66,9 @@ impl Report {
     }
 
     fn states_left_out(&self) -> Vec<String> {
+        if let Some(runs) = &self.runs {
+            return runs.left_out();
+        }
         if self.only_state.is_some() {
             return vec!["every other state".into()];
         }

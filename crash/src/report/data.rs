@@ -11,6 +11,7 @@ use serde_json::{Map, Value};
 use crate::checker::Failure;
 use crate::hash;
 use crate::report::chart::Chart;
+use crate::report::runs::Runs;
 use crate::search::Coverage;
 use crate::settings::{Settings, Shard};
 use crate::shrink::tears_inside;
@@ -76,6 +77,9 @@ pub struct Report {
     /// The state, if only one was asked about.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub only_state: Option<Example>,
+    /// Each run, if the report is on runs and not on crash states.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) runs: Option<Runs>,
     /// Advice on the result, and remarks on the log.
     #[serde(default)]
     pub notes: Vec<String>,
@@ -172,7 +176,7 @@ impl Group {
 }
 
 /// Orders failing states, simplest first, alike in every shard.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Rank {
     second_crash: bool,
     /// So a group's example tears inside a page only if all its states do.
@@ -187,6 +191,13 @@ pub(crate) struct Rank {
 }
 
 impl Rank {
+    pub(super) fn of_run(workload: u64) -> Self {
+        Self {
+            workload,
+            ..Self::default()
+        }
+    }
+
     pub(crate) fn of(timeline: &Timeline, state: &State, second_crash: bool, order: u64) -> Self {
         let (lost, torn) = timeline.count_damage(state);
         Self {
@@ -279,6 +290,7 @@ impl Report {
             sampled_points: Vec::new(),
             groups: Vec::new(),
             only_state: None,
+            runs: None,
             notes: Vec::new(),
             doubts: Vec::new(),
             checked: Checked::default(),

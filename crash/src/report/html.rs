@@ -37,7 +37,7 @@ impl Report {
                     h1 class=(class) { (verdict) }
                     @for line in self.summary() { p { (line) } }
                     @for note in &self.notes { p.note { (printable(note)) } }
-                    (self.timeline_section())
+                    @if self.runs.is_none() { (self.timeline_section()) }
                     (self.states_section())
                     (self.failures_section())
                     h2 { "What was checked" }
@@ -95,18 +95,18 @@ impl Report {
                 } @else if place == 0 {
                     h2 { "Failures, simplest first" }
                 }
-                (failure(place + 1, group))
+                (failure(place + 1, group, self.unit()[0]))
             }
         }
     }
 }
 
-fn failure(number: usize, group: &Group) -> Markup {
+fn failure(number: usize, group: &Group, unit: &str) -> Markup {
     html! {
         section id={ "failure-" (number) } {
             h3 {
                 (number) ". " (printable(group.heading())) " "
-                small { "(" (counted(group.states, "state")) ")" }
+                small { "(" (counted(group.states, unit)) ")" }
             }
             @if let Some(example) = &group.example { (facts(example)) }
         }

@@ -79,7 +79,10 @@ impl Report {
             add(name, value.clone());
         }
         add("workload", example.workload.into());
-        add("state", example.state.as_str().into());
+        add(
+            "state",
+            self.runs.is_none().then_some(&*example.state).into(),
+        );
         if !self.trailing.is_empty() {
             words.push("--".into());
             words.extend_from_slice(&self.trailing);

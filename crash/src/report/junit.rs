@@ -57,15 +57,15 @@ impl Report {
             })?;
         let class = printable(&self.program().join("."));
         for group in &self.groups {
-            write_failure(xml, &class, group)?;
+            write_failure(xml, &class, group, self.unit()[1])?;
         }
         if self.groups.is_empty() {
             let name = match self.only_state {
-                Some(_) => "the crash state is sound",
-                None => "every crash state is sound",
+                Some(_) => "the crash state is sound".into(),
+                None => format!("every {} is sound", self.unit()[1]),
             };
             let case = xml.create_element("testcase");
-            let case = case.with_attributes([("classname", &*class), ("name", name)]);
+            let case = case.with_attributes([("classname", &*class), ("name", &*name)]);
             if self.doubts.is_empty() {
                 case.write_empty()?;
             } else {
@@ -86,12 +86,12 @@ impl Report {
     }
 }
 
-fn write_failure(xml: &mut Xml, program: &str, group: &Group) -> io::Result<()> {
+fn write_failure(xml: &mut Xml, program: &str, group: &Group, unit: &str) -> io::Result<()> {
     let class = match &group.class {
         Some(class) => format!("{program}.{}", printable(class)),
         None => program.into(),
     };
-    let message = format!("in {}", counted(group.states, "crash state"));
+    let message = format!("in {}", counted(group.states, unit));
     let text = group
         .example
         .as_ref()

@@ -120,6 +120,9 @@ impl Report {
         }
         self.seconds = self.seconds.max(other.seconds);
         self.checked.add_not_covered(other.checked.not_covered);
+        if let Some((runs, more)) = self.runs.as_mut().zip(other.runs) {
+            runs.absorb(more);
+        }
         self.timeline.absorb(other.timeline);
     }
 }

@@ -8,6 +8,7 @@ mod html;
 mod invocation;
 mod junit;
 mod merge;
+mod runs;
 mod svg;
 mod text;
 
@@ -16,3 +17,4 @@ pub use data::{Checked, Example, Group, Report};
 pub(crate) use data::{MAX_EXAMPLES, PAGE_UNIT, Rank, Write};
 pub use folder::OutputFolder;
 pub use invocation::{Invocation, path_word};
+pub use runs::RunResult;

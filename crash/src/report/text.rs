@@ -22,7 +22,7 @@ impl Report {
         let shard = self
             .shard
             .map_or(String::new(), |shard| format!(" of shard {shard}"));
-        let states = counted(self.states, "crash state") + &shard;
+        let states = counted(self.states, self.unit()[1]) + &shard;
         let doubts = match self.doubts.is_empty() {
             true => String::new(),
             false => format!(", but {}", self.doubts.join(", and ")),
@@ -75,6 +75,9 @@ impl Report {
 
     /// What was explored, and how.
     pub(super) fn summary(&self) -> Vec<String> {
+        if let Some(runs) = &self.runs {
+            return vec![runs.summary(self.seconds)];
+        }
         let (settings, speed) = (
             &self.settings.explorer,
             self.disks as f64 / self.seconds.max(1e-6),
@@ -111,6 +114,9 @@ impl Report {
     }
 
     pub(super) fn coverage_heading(&self) -> String {
+        if self.runs.is_some() {
+            return "Runs".into();
+        }
         let extent = if self.exhaustive {
             "exhaustive"
         } else {
@@ -128,6 +134,9 @@ impl Report {
 
     /// For each kind of state: its name, how many new ones it gave, and how much of it was covered.
     pub(super) fn coverage_rows(&self) -> Vec<(&'static str, u64, String)> {
+        if let Some(runs) = &self.runs {
+            return runs.rows();
+        }
         let (coverage, tear) = (&self.coverage, self.settings.explorer.tear);
         let row = |name, tally: Tally| {
             (
@@ -205,8 +214,10 @@ impl Report {
             shown += 1;
             if shown <= NAMED_GROUPS {
                 let gap = if shown <= FULL_GROUPS + 1 { "\n" } else { "" };
-                let (heading, states) =
-                    (printable(group.heading()), counted(group.states, "state"));
+                let (heading, states) = (
+                    printable(group.heading()),
+                    counted(group.states, self.unit()[0]),
+                );
                 writeln!(f, "{gap}{}. {heading} ({states})", place + 1)?;
             }
             if let Some(example) = group.example.as_ref().filter(|_| shown <= FULL_GROUPS) {

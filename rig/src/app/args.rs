@@ -41,7 +41,7 @@ const EXAMPLE: &str = "Example:
 #[command(mut_arg("max_states", |it| it.help("The most states for each schedule, over all shards [default: 500]")))]
 #[command(mut_arg("tear_unit", |it| it.help("With --tear sector, the aligned bytes that the disk stores whole [default: 4096]")))]
 #[command(mut_arg("seed", |it| it.help("Seeds the sample of states, and the faults")))]
-#[command(mut_arg("workload", |it| it.help("Take only this schedule of the recording, from 0")))]
+#[command(mut_arg("workload", |it| it.help("Take only this schedule of the recording, from 0; with --fail-writes, this sync, from 1")))]
 pub(crate) struct Args {
     #[command(flatten)]
     pub(super) workload: Workload,
@@ -108,7 +108,7 @@ pub(super) struct Checks {
     #[arg(long, value_name = "TIME", default_value = "60s", value_parser = parse_duration, requires = "check")]
     pub(super) timeout: Duration,
     /// In place of power cuts, fail the data write of each sync in turn
-    #[arg(long, requires_all = ["run", "check"], conflicts_with_all = ["state", "shell", "workload"])]
+    #[arg(long, requires_all = ["run", "check"], conflicts_with_all = ["state", "shell"])]
     pub(super) fail_writes: bool,
     /// Explore the recording that an earlier run left, in place of making one
     #[arg(long, value_name = "DIR", conflicts_with_all = ["new_workload", "device"])]
@@ -190,7 +190,7 @@ impl Args {
         ];
         for (option, is_given) in needs_recording {
             ensure!(
-                !is_given || recording.is_some(),
+                !is_given || recording.is_some() || self.checks.fail_writes,
                 "{option} needs --recording, because no two recordings of Linux are alike. A run \
                  leaves one in its --out folder, and --save-recording DIR only makes one"
             );
@@ -301,11 +301,45 @@ impl Args {
             ),
             ("memory".into(), json!(self.machine.memory)),
         ]);
+        if self.checks.fail_writes {
+            self.name_workload(&mut invocation);
+        }
         Exploration {
             options: &self.options,
             defaults,
             invocation,
             inputs,
+        }
+    }
+
+    /// Adds the options that run the workload again, for a report that has no recording.
+    fn name_workload(&self, invocation: &mut Invocation) {
+        let (workload, faults) = (&self.workload, &self.faults);
+        let text =
+            |script: &Option<OsString>| json!(script.as_ref().map(|it| it.to_string_lossy()));
+        let rules: Vec<_> = faults.fault.iter().map(Rule::to_string).collect();
+        let has_rules = !rules.is_empty() || faults.fault_file.is_some();
+        let options = [
+            ("fail_writes", json!(true)),
+            ("setup", text(&workload.setup)),
+            ("run", text(&workload.run)),
+            ("fs", json!(workload.fs.name())),
+            ("mkfs_options", json!(workload.mkfs_options)),
+            ("mount", json!(workload.mount)),
+            ("size", json!(workload.size)),
+            ("block_size", json!(faults.block_size)),
+            ("physical_block_size", json!(faults.physical_block_size)),
+            ("fault", json!(rules)),
+            (
+                "fault_file",
+                json!(faults.fault_file.as_deref().map(path_word)),
+            ),
+        ];
+        invocation
+            .options
+            .extend(options.map(|(name, value)| (name.into(), value)));
+        if has_rules {
+            invocation.input = vec!["--seed".into(), self.options.states.seed.to_string()];
         }
     }
 }

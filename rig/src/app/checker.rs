@@ -107,6 +107,13 @@ impl<'a> AppChecker<'a> {
     }
 }
 
+/// Whose code recovers the disks of these guests, and what compares their contents.
+pub(super) fn scope(template: &Template) -> Scope {
+    let (release, file_system) = (template.kernel.release(), template.volume.file_system);
+    let contents = "by your check, which is told what had been promised";
+    Scope::new(format!("{file_system} of Linux {release}"), Some(contents))
+}
+
 /// Says that `failure` is that of a workload that ran to its end and was unmounted cleanly.
 pub(super) fn without_a_crash(failure: Failure) -> String {
     let what = failure.heading.unwrap_or(failure.cause);
@@ -124,14 +131,8 @@ impl Checker for AppChecker<'_> {
     type Session = ();
 
     fn scope(&self) -> Scope {
-        let template = self.pool.template;
-        let (release, file_system) = (template.kernel.release(), template.volume.file_system);
-        let recovery = format!("{file_system} of Linux {release}");
-        let scope = Scope::new(
-            recovery,
-            Some("by your check, which is told what had been promised"),
-        )
-        .without("orders of writeback other than those of the schedules");
+        let scope = scope(self.pool.template)
+            .without("orders of writeback other than those of the schedules");
         self.blind_spots.iter().fold(scope, Scope::without)
     }
 

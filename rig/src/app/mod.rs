@@ -76,7 +76,12 @@ pub(crate) fn main(args: &Args) -> Result<Verdict> {
     } else if args.checks.fail_writes {
         let commands = args.commands(false);
         let mut session = Session::start(&template, &commands, false)?;
-        fail_writes::run(&mut session, &check, &args.exploration(None))
+        fail_writes::run(
+            &mut session,
+            &check,
+            checker::scope(&template),
+            &args.exploration(None),
+        )
     } else {
         args.exploration(None).folder().check(None)?;
         let folder = scratch::files()?;

@@ -41,6 +41,8 @@ pub(super) struct File<'a> {
     pub(super) last_write: Option<&'a Step>,
     /// The call that emptied it, if that is not synced.
     pub(super) emptied: Option<&'a Step>,
+    /// Whether `sync_file_range` was called on it since its last sync.
+    pub(super) written_back: bool,
     pub(super) last_sync: Option<&'a Step>,
     pub(super) failed_sync: Option<&'a Step>,
 }
@@ -68,6 +70,7 @@ impl<'a> File<'a> {
             changes: 0,
             last_write: None,
             emptied: None,
+            written_back: false,
             last_sync: None,
             failed_sync: None,
         }
@@ -134,7 +137,7 @@ impl<'a> File<'a> {
         // A synchronous write covers what it writes itself.
         self.unsynced
             .retain(|&part, &mut at| !(covers(part) && (at < step.began || at == step.ended)));
-        self.last_sync = Some(step);
+        (self.last_sync, self.written_back) = (Some(step), false);
         if self.is_synced() {
             self.emptied = None;
             if let Some(last) = self.exposures.last_mut() {
@@ -274,6 +277,11 @@ impl<'a> Model<'a> {
             Effect::Sync { inode, bytes } => {
                 if let Some(file) = self.by_inode(*inode) {
                     file.sync(step, bytes);
+                }
+            }
+            Effect::WriteBack { inode } => {
+                if let Some(file) = self.by_inode(*inode) {
+                    file.written_back = true;
                 }
             }
             Effect::SyncAll => {

@@ -191,6 +191,9 @@ impl<'a> Scene<'a> {
             (Some(failed), ..) => format!(": {failed} failed"),
             (None, _, None) => ", although no traced call wrote to it".into(),
             (None, ..) if file.is_synced() => ", although it was fsynced".into(),
+            (None, ..) if file.written_back => {
+                ", and sync_file_range, unlike fsync, makes nothing durable".into()
+            }
             (None, earlier, Some(write)) => match self.lack_of_sync(file, write) {
                 NEVER if earlier.is_some() => ", and was not fsynced after its last write".into(),
                 lack => format!(", and {lack}"),

@@ -89,6 +89,10 @@ pub(crate) enum Effect {
         bytes: Range<u64>,
     },
     SyncAll,
+    /// A file's pages were sent to the disk, which makes nothing durable.
+    WriteBack {
+        inode: u64,
+    },
 }
 
 impl Effect {
@@ -97,7 +101,11 @@ impl Effect {
         match self {
             Self::Link { path, .. } | Self::Remove { path } => vec![path],
             Self::Rename { from, to } | Self::Exchange { from, to } => vec![from, to],
-            Self::Create { .. } | Self::Write { .. } | Self::Sync { .. } | Self::SyncAll => vec![],
+            Self::Create { .. }
+            | Self::Write { .. }
+            | Self::Sync { .. }
+            | Self::SyncAll
+            | Self::WriteBack { .. } => vec![],
         }
     }
 }

@@ -278,7 +278,10 @@ impl<'a> Observer<'a> {
                 .map(|(file, bytes)| sync(file, bytes.clone()))
                 .collect(),
             (Action::SyncAll, _) => vec![Effect::SyncAll],
-            (Action::WriteBack(_), _) | (_, None) => vec![],
+            (_, None) => vec![],
+            (Action::WriteBack(file), _) => vec![Effect::WriteBack {
+                inode: file.metadata.ino(),
+            }],
             (Action::Change(file), _) => {
                 Vec::from_iter(self.reread(file.metadata.ino(), WHOLE, change))
             }
