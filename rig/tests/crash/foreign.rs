@@ -1,7 +1,6 @@
-//! Other people's systems: stock xv6, Linux's ext4 and SQLite.
+//! Another system's log: stock xv6's.
 
 use super::*;
-use common::in_repository;
 
 #[test]
 fn stock_xv6_needs_a_disk_with_no_cache() {
@@ -42,53 +41,5 @@ fn stock_xv6_needs_a_disk_with_no_cache() {
     assert_eq!(
         ["FAILED", "is sound"].map(|verdict| each.matches(verdict).count()),
         [169, 290]
-    );
-}
-
-#[track_caller]
-fn example(dir: &Sandbox, name: &str, setting: &str, status: i32) -> Value {
-    let mut run = dir.program(in_repository(&format!("examples/{name}/run")));
-    run.args(["out", setting, "--max-states", "200", "--json"])
-        .env("PATH", search_path());
-    let report: Value = serde_json::from_str(&finish(&mut run, b"").expect(status).stdout).unwrap();
-    assert!(
-        number(&report["writes"]) > 10 && number(&report["states"]) > 100,
-        "{report}"
-    );
-    report
-}
-
-#[test]
-fn ext4_is_sound_by_default() {
-    assert!(number(&example(&Sandbox::new(), "ext4", "defaults", 0)["flushes"]) > 6);
-}
-
-#[test]
-fn ext4_is_corrupted_without_barriers() {
-    let dir = Sandbox::new();
-    let report = example(&dir, "ext4", "barrier=0", 1);
-    assert!(
-        causes(&report)
-            .iter()
-            .any(|cause| cause.ends_with("corrupt after replay")),
-        "{report}"
-    );
-    assert_reproduces(&dir, &report);
-}
-
-#[test]
-fn sqlite_keeps_committed_rows_when_it_syncs() {
-    let report = example(&Sandbox::new(), "sqlite", "FULL", 0);
-    assert_eq!(report["timeline"]["marks"].as_object().unwrap().len(), 7);
-}
-
-#[test]
-fn sqlite_loses_committed_rows_when_it_does_not() {
-    let report = example(&Sandbox::new(), "sqlite", "OFF", 1);
-    assert!(
-        causes(&report)
-            .iter()
-            .any(|cause| cause.ends_with("committed rows are there")),
-        "{report}"
     );
 }

@@ -74,7 +74,9 @@ impl<'a> Scene<'a> {
         let change = lost
             .map(|naming| naming.step)
             .or(file.and_then(|file| file.last_write));
+        // After a failed sync, the order of later calls is beside the point.
         let overtaker = file
+            .filter(|file| file.failed_sync.is_none())
             .zip(change)
             .and_then(|(file, change)| self.overtaker(file, change));
         let lack = match (lost, file) {
