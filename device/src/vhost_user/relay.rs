@@ -118,24 +118,25 @@ impl<'a> Relay<'a> {
                 supply_kick(&mut message)?;
             }
             Ok(FrontendReq::GET_VRING_BASE) if self.backend.settings.layout() == Layout::Packed => {
-                return self.exchange(&message, |reply| {
+                return self.exchange(message, |reply| {
                     add_used_position(reply).send(self.front_end)
                 });
             }
             _ => {}
         }
-        self.exchange(&message, |reply| reply.send(self.front_end))
+        self.exchange(message, |reply| reply.send(self.front_end))
     }
 
     /// Has the crate handle a message to its end. Many messages have no reply, so each is
     /// followed by one that always has.
     fn exchange(
         &self,
-        message: &Message,
+        mut message: Message,
         mut on_reply: impl FnMut(Message) -> io::Result<()>,
     ) -> io::Result<()> {
         let barrier = Message::new(FrontendReq::GET_FEATURES, &[]);
         message.send(&self.inner)?;
+        message.files.clear();
         if message.request == barrier.request {
             return on_reply(Message::receive(&self.inner)?);
         }
@@ -198,7 +199,7 @@ impl<'a> Relay<'a> {
     /// when another is plugged in. Nothing of the first may remain.
     fn forget_device(&self) -> io::Result<()> {
         let tell =
-            |request, payload: &[u8]| self.exchange(&Message::new(request, payload), |_| Ok(()));
+            |request, payload: &[u8]| self.exchange(Message::new(request, payload), |_| Ok(()));
         for queue in 0..self.backend.queue_count() {
             let ring = VhostUserVringState::new(queue.into(), 0);
             tell(FrontendReq::GET_VRING_BASE, ring.as_slice())?;
