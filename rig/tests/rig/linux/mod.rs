@@ -15,7 +15,8 @@ use crate::words;
 const MIB: u64 = 1 << 20;
 const QEMU: &str = "qemu-system-x86_64 -M q35 -nodefaults -display none -serial stdio \
                     -kernel vmlinuz -initrd initramfs";
-const KERNEL: &str = "console=ttyS0 quiet memhp_default_state=online_movable";
+/// On a busy host, the kernel's check of its emulated timer can fail and end the boot.
+const KERNEL: &str = "console=ttyS0 quiet no_timer_check memhp_default_state=online_movable";
 
 /// A sandbox with a guest that runs `script`, and an empty disk of 64 MiB.
 fn guest(script: &str) -> Sandbox {
