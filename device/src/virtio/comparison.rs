@@ -4,6 +4,7 @@
 
 use std::hint::black_box;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
 use virtio_bindings::virtio_ring::{VRING_DESC_F_INDIRECT, VRING_DESC_F_NEXT, VRING_DESC_F_WRITE};
@@ -136,6 +137,14 @@ enum Variant {
     OursWithInflight,
 }
 
+/// The requests in one table of the benchmark.
+struct Work {
+    bytes: u32,
+    is_indirect: bool,
+    /// Whether another thread polls the used index, as a polling driver does.
+    is_watched: bool,
+}
+
 /// Serves reads from memory on one thread, as a worker does from a cached image.
 struct Benchmark {
     variant: Variant,
@@ -147,17 +156,17 @@ struct Benchmark {
 }
 
 impl Benchmark {
-    fn new(variant: Variant, is_indirect: bool) -> Self {
+    fn new(variant: Variant, work: &Work) -> Self {
         let guest = Guest::new(0, true);
         for request in 0..DEPTH {
             let start = BUFFERS + 0x2000 * u64::from(request);
-            let parts = [(0, 16, false), (0x1000, 4096, true), (16, 1, true)];
+            let parts = [(0, 16, false), (0x1000, work.bytes, true), (16, 1, true)];
             let buffers = parts.map(|(offset, len, is_writable)| Buffer {
                 address: start + offset,
                 len,
                 is_writable,
             });
-            let direct = if is_indirect { 0 } else { buffers.len() };
+            let direct = if work.is_indirect { 0 } else { buffers.len() };
             guest.describe(&buffers, direct, &[0, 1, 2].map(|n| 3 * request + n));
         }
         (0..RING_SIZE).for_each(|index| guest.set_head(index, 3 * (index % DEPTH)));
@@ -219,19 +228,36 @@ impl Benchmark {
         });
     }
 
-    /// Nanoseconds for each request, which copies a random page of `image` if there is one.
-    fn round(&mut self, image: Option<&[u8]>) -> f64 {
+    /// Nanoseconds for each request.
+    fn round(&mut self, work: &Work, image: &[u8]) -> f64 {
+        let (regions, is_over) = (self.guest.regions.clone(), AtomicBool::new(false));
+        std::thread::scope(|scope| {
+            if work.is_watched {
+                scope.spawn(|| {
+                    while !is_over.load(Relaxed) {
+                        black_box(regions.load::<u16>(GuestAddress(USED + 2), Relaxed).ok());
+                    }
+                });
+            }
+            let time = self.serve(work.bytes as usize, image);
+            is_over.store(true, Relaxed);
+            time
+        })
+    }
+
+    /// Each request copies `bytes` from a random page of `image`.
+    fn serve(&mut self, bytes: usize, image: &[u8]) -> f64 {
         let start = Instant::now();
         for _ in 0..BATCHES_A_ROUND {
             self.guest.offer(BATCH);
             self.take_batch();
-            for (image, (_, buffers)) in image.iter().cycle().zip(&self.batch) {
+            for (_, buffers) in &self.batch {
                 self.random = self
                     .random
                     .wrapping_mul(6364136223846793005)
                     .wrapping_add(1);
                 let page = (self.random >> 32) as usize % (image.len() / 4096);
-                segment::scatter(buffers.data(), &image[page * 4096..][..4096]);
+                segment::scatter(buffers.data(), &image[page * 4096..][..bytes]);
             }
             self.complete_batch();
         }
@@ -248,24 +274,44 @@ pub fn benchmark() {
         (Variant::OursWithInflight, "ours, with inflight memory"),
     ];
     let image = vec![1; DISK.size as usize];
-    for (work, image) in [("no data", None), ("4 KiB read", Some(&image[..]))] {
-        for (layout, is_indirect) in [("direct", false), ("indirect", true)] {
-            println!("{work}, {layout} descriptors");
-            let mut subjects = variants.map(|(variant, _)| Benchmark::new(variant, is_indirect));
-            let round = |_| subjects.each_mut().map(|subject| subject.round(image));
-            let rounds: Vec<[f64; 4]> = (0..ROUNDS).map(round).collect();
-            let median = |value: &dyn Fn(&[f64; 4]) -> f64| {
-                let mut values: Vec<_> = rounds.iter().map(value).collect();
-                values.sort_by(f64::total_cmp);
-                values[ROUNDS / 2]
-            };
-            for (index, (_, name)) in variants.into_iter().enumerate() {
-                let time = median(&|round| round[index]);
-                let cost = median(&|round| 100.0 * (round[index] / round[0] - 1.0));
-                println!("  {name:28} {time:6.1} ns a request {cost:+6.1}%");
-            }
+    let loads = [
+        ("4 KiB reads", 4096, false, false),
+        ("4 KiB reads, indirect", 4096, true, false),
+        ("4 KiB reads, a polling driver", 4096, false, true),
+        ("512-byte reads", 512, false, false),
+        ("512-byte reads, a polling driver", 512, false, true),
+        ("no data", 0, false, false),
+    ];
+    for (title, bytes, is_indirect, is_watched) in loads {
+        println!("{title}");
+        let work = Work {
+            bytes,
+            is_indirect,
+            is_watched,
+        };
+        let mut subjects = variants.map(|(variant, _)| Benchmark::new(variant, &work));
+        let round = |_| {
+            subjects
+                .each_mut()
+                .map(|subject| subject.round(&work, &image))
+        };
+        let rounds: Vec<[f64; 4]> = (0..ROUNDS).map(round).collect();
+        for (index, (_, name)) in variants.into_iter().enumerate() {
+            let time = median(rounds.iter().map(|round| round[index]));
+            let cost = median(
+                rounds
+                    .iter()
+                    .map(|round| 100.0 * (round[index] / round[0] - 1.0)),
+            );
+            println!("  {name:28} {time:6.1} ns a request {cost:+6.1}%");
         }
     }
+}
+
+fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values: Vec<_> = values.collect();
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
 }
 
 #[cfg(test)]
