@@ -20,8 +20,12 @@ use crate::{Cancel, process, scratch};
 pub(super) const PACKAGES: &str = "linux-image-amd64 on Debian, linux-image-generic on Ubuntu";
 /// Debian's cloud kernel would be smaller, but has no 9p.
 const METAPACKAGES: [&str; 2] = ["linux-image-amd64", "linux-image-generic"];
-/// Of the drivers, which are most of a kernel's 400 MB, only these can be of use in our guests.
-const KEPT_DRIVERS: [&str; 5] = ["block", "char", "dax", "md", "virtio"];
+/// These folders are most of a kernel's 400 MB. Of each, only the parts named are of use to our guests.
+const KEPT: [(&str, &[&str]); 3] = [
+    ("drivers", &["block", "char", "dax", "md", "virtio"]),
+    ("net", &["9p", "unix"]),
+    ("sound", &[]),
+];
 const STEP_LIMIT: Duration = Duration::from_secs(1800);
 const TICK: Duration = Duration::from_millis(20);
 
@@ -137,16 +141,28 @@ impl Apt<'_> {
         }
         let releases = ["lib/modules", "usr/lib/modules"].map(|it| entries(&root.join(it)));
         for kernel in releases.concat().iter().map(|it| it.join("kernel")) {
-            let mut unused = entries(&kernel.join("drivers"));
-            unused.retain(|folder| !KEPT_DRIVERS.iter().any(|kept| folder.ends_with(kept)));
-            for folder in unused.into_iter().chain([kernel.join("sound")]) {
-                let _ = std::fs::remove_dir_all(folder);
+            for (folder, kept) in KEPT {
+                for part in entries(&kernel.join(folder)) {
+                    if !kept.iter().any(|name| part.ends_with(name)) {
+                        let _ = std::fs::remove_dir_all(part);
+                    }
+                }
             }
         }
-        // The rename that follows must not reach the disk before the files do.
-        let folder = File::open(&root).action("cannot open the unpacked kernel")?;
-        rustix::fs::syncfs(folder).action("cannot save the unpacked kernel")?;
+        self.sync_tree(&root)?;
         Ok(root)
+    }
+
+    /// The rename that follows must not reach the disk before the files do. `syncfs` would wait for
+    /// all other programs' writes too, which on a busy host takes minutes and cannot be interrupted.
+    fn sync_tree(&self, path: &Path) -> Result<()> {
+        self.cancel.check()?;
+        if path.is_symlink() {
+            return Ok(());
+        }
+        entries(path).iter().try_for_each(|it| self.sync_tree(it))?;
+        let synced = File::open(path).and_then(|file| file.sync_all());
+        synced.context("cannot save", path)
     }
 
     fn apt(&self, program: &str) -> Command {
