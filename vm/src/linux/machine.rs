@@ -18,21 +18,24 @@ const KVM_BOOT_LIMIT: Duration = Duration::from_secs(30);
 const TRANSFER_LIMIT: Duration = Duration::from_secs(300);
 /// A message is read in parts, because a port's buffer may be smaller.
 const PART: usize = 1 << 20;
-const CONSOLE_LINES: usize = 60;
+const CONSOLE_LINES: usize = 120;
 
 /// All that QEMU can emulate, so that any of the host's programs runs, less what only costs time:
 /// a fifth level of page tables, and string instructions that claim to be fast.
 const EMULATED_CPU: &str = "max,la57=off,erms=off,fsrm=off";
 
 /// A kernel passes a bare word that it does not know to the agent, so each has a value if it can.
-const KERNEL_OPTIONS: [&str; 4] = [
+const KERNEL_OPTIONS: [&str; 5] = [
     // A kernel that meets a bug says so on the console, and ends QEMU.
     "console=ttyS0 quiet oops=panic panic=-1 reboot=t",
     // A busy host must not be taken for a broken clock or a stuck CPU.
     "no_timer_check=1 tsc=reliable nowatchdog=1 rcupdate.rcu_cpu_stall_suppress=1",
     // Hardening and self-tests are slow to emulate, and protect nothing here.
     "mitigations=off norandmaps=1 init_on_alloc=0 rodata=off cryptomgr.notests \
-     random.trust_cpu=on audit=0",
+     random.trust_cpu=on audit=0 lsm=landlock cgroup_disable=memory psi=0 \
+     hardened_usercopy=off randomize_kstack_offset=off",
+    // Mounting and unmounting wait for RCU, which on one CPU need not wait for a timer.
+    "rcupdate.rcu_expedited=1 preempt=none",
     // These only prepare for tracing and BPF, and take a third of an emulated boot.
     "initcall_blacklist=trace_eval_init,tracer_init_tracefs,cubictcp_register,btf_module_init",
 ];
@@ -133,9 +136,46 @@ impl Linux {
         let _ = self.vm.wait();
     }
 
-    /// The last errors of the kernel, the agent and QEMU.
+    /// The last errors of the kernel, the agent and QEMU, without the kernel's dumps.
     pub fn console_tail(&self) -> String {
-        let parts = [self.console.tail(CONSOLE_LINES), self.vm.stderr()];
-        parts.join("\n").trim().into()
+        let (console, qemu) = (self.console.tail(CONSOLE_LINES), self.vm.stderr());
+        let lines = console.lines().filter(|line| !is_dump(line));
+        let lines: Vec<_> = lines.chain(qemu.lines()).collect();
+        lines.join("\n").trim().into()
+    }
+}
+
+/// Whether a line of the kernel's is part of a dump of the stack or the registers. A dump takes
+/// dozens of lines, and would crowd its cause out of a report.
+fn is_dump(line: &str) -> bool {
+    const STARTS: [&str; 13] = [
+        " ",
+        "Call Trace:",
+        "Code:",
+        "RSP:",
+        "RAX:",
+        "RDX:",
+        "RBP:",
+        "R10:",
+        "R13:",
+        "FS:",
+        "CS:",
+        "CR2:",
+        "Hardware name:",
+    ];
+    let text = line.strip_prefix('[').and_then(|it| it.split_once("] "));
+    text.is_some_and(|(_time, text)| STARTS.iter().any(|start| text.starts_with(start)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_panic_keeps_its_cause_and_loses_its_dump() {
+        assert!(!is_dump("[    7.4] Kernel panic - not syncing: sysrq"));
+        assert!(!is_dump("[    7.4] RIP: 0010:xfs_trans_cancel+0x12/0x40"));
+        assert!(is_dump("[    7.4]  do_syscall_64+0x5d/0xb0"));
+        assert!(is_dump("[    7.4] RAX: ffffffffffffffda RBX: 0"));
     }
 }
