@@ -36,7 +36,7 @@ pub(super) struct Check {
 pub(super) struct Checked {
     pub(super) failure: Option<Failure>,
     /// The digest of the recovered files, if they could all be read.
-    pub(super) files: Option<u128>,
+    files: Option<u128>,
     /// Whether the guest can take another disk.
     pub(super) is_guest_sound: bool,
     /// Whether the guest died, which the host may have caused as well as the state.
@@ -130,6 +130,12 @@ impl Check {
 }
 
 impl Checked {
+    /// What depends on the disk alone: the digest of its files, or the file system's failure.
+    pub(super) fn recovery(&self) -> Option<Result<u128, Failure>> {
+        let failure = self.failure.clone().filter(|it| it.class.is_some());
+        failure.map(Err).or(self.files.map(Ok))
+    }
+
     fn by_sound_guest(failure: Option<Failure>, files: Option<u128>) -> Self {
         Self {
             failure,

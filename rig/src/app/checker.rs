@@ -77,8 +77,8 @@ pub(super) struct AppChecker<'a> {
     unproven: HashSet<u64>,
     history: History,
     end: u32,
-    /// What the disks of the present recording recover to.
-    files_by_disk: Mutex<HashMap<u64, u128>>,
+    /// By the hash of each disk of the present recording, the digest of its files or why it has none.
+    recoveries: Mutex<HashMap<u64, Result<u128, Failure>>>,
     blind_spots: BTreeSet<String>,
 }
 
@@ -90,7 +90,7 @@ impl<'a> AppChecker<'a> {
             unproven,
             history: History::default(),
             end: 0,
-            files_by_disk: Mutex::default(),
+            recoveries: Mutex::default(),
             blind_spots: BTreeSet::new(),
         }
     }
@@ -138,7 +138,7 @@ impl Checker for AppChecker<'_> {
 
     fn prepare(&mut self, timeline: &Arc<Timeline>) -> Result<Expectations> {
         (self.history, self.end) = (History::of(timeline)?, timeline.end());
-        self.files_by_disk = Mutex::default();
+        self.recoveries = Mutex::default();
         self.blind_spots.extend(self.history.trace.blind_spots());
         if self.unproven.remove(&timeline.number()) {
             self.require_a_pass_with_no_crash(timeline)?;
@@ -156,12 +156,16 @@ impl Checker for AppChecker<'_> {
 
     fn check(&self, (): &mut (), crash: &Crash<'_>) -> Result<Outcome> {
         let (promises, disk) = (self.history.promised_at(crash.point()), crash.disk_hash()?);
-        let files = lock(&self.files_by_disk).get(&disk).copied();
-        let failure = match files.and_then(|files| self.check.recall(files, &promises)) {
+        let known = lock(&self.recoveries).get(&disk).cloned();
+        let recalled = known.and_then(|recovery| match recovery {
+            Ok(files) => self.check.recall(files, &promises),
+            Err(failure) => Some(Some(failure)),
+        });
+        let failure = match recalled {
             Some(failure) => failure,
             None => {
                 let checked = self.pool.examine(self.check, crash.image(), &promises)?;
-                lock(&self.files_by_disk).extend(checked.files.map(|files| (disk, files)));
+                lock(&self.recoveries).extend(checked.recovery().map(|it| (disk, it)));
                 checked.failure
             }
         };

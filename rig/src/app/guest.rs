@@ -152,7 +152,7 @@ impl Listener for () {
 
 /// A guest that stopped answering.
 #[derive(Debug, thiserror::Error)]
-#[error("{}\n{console}", self.summary())]
+#[error("{}", format!("{}\n{console}", self.summary()).trim_end())]
 pub(super) struct Lost {
     pub(super) how: How,
     /// The kernel's last words.

@@ -187,7 +187,7 @@ fn explore(args: &Args, recordings: &Recordings, pool: &Pool, check: &Check) -> 
     };
     if one.state.is_none() {
         note!(
-            "runs of the check, which states with the same files and promises share: {}",
+            "runs of the check: {} (states with the same files and promises share one)",
             check.runs()
         );
     }

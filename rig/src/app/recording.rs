@@ -21,6 +21,7 @@ use super::promises::{Promises, Step};
 use super::protocol::Bytes;
 use super::session::Session;
 use super::trace::{Plan, Schedule};
+use crate::output;
 
 const VERSION: u32 = 1;
 const MANIFEST: &str = "app.json";
@@ -59,6 +60,7 @@ impl Recordings {
             schedules.to_vec()
         };
         let mut recorded = Vec::new();
+        let progress = output::progress("recording", pending.len());
         while let Some(&schedule) = pending.first() {
             let take = Take::of(folder, schedule);
             std::fs::create_dir(&take.0)?;
@@ -73,6 +75,7 @@ impl Recordings {
             };
             pending.retain(|&other| other != schedule && is_wanted(other));
             recorded.push(schedule);
+            progress.inc(1);
         }
         let manifest = Manifest {
             version: VERSION,

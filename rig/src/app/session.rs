@@ -81,7 +81,9 @@ impl<'a> Session<'a> {
         guest
             .disk
             .load(&FileSource::open(&empty)?, &on_interrupt())?;
-        guest.mount().context("see --mount and --mkfs-options")?;
+        guest
+            .mount()
+            .context("--mount or --mkfs-options may be wrong")?;
         guest.claim()?;
         let mut session = Self {
             template,
