@@ -10,10 +10,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 use rayon::ThreadPool;
 use rayon::prelude::*;
 
+use crate::base;
 use crate::cancel::Cancel;
 use crate::checker::Checker;
 use crate::expectations::Expectations;
@@ -187,8 +188,8 @@ impl<'a, C: Checker> Explorer<'a, C> {
     /// Recording `number` under this explorer's disk model.
     pub fn timeline(&self, number: u64) -> Result<Arc<Timeline>> {
         let recording = self.workload.record(number)?;
-        if let (Some(why), false) = (&recording.about.base_mismatch, self.settings.trust_base) {
-            bail!("the log was not recorded on this base image: {why}. {WRONG_BASE}");
+        if !self.settings.trust_base {
+            base::refuse_mismatch(&recording)?;
         }
         Timeline::new(recording, number, &self.settings, &self.cancel).map(Arc::new)
     }
@@ -239,11 +240,9 @@ impl<'a, C: Checker> Explorer<'a, C> {
     fn search(&self, gathered: &mut Gathered) -> Result<()> {
         let (hasher, expectations) = self.loaded();
         let timeline = hasher.timeline();
-        ensure!(
-            self.settings.trust_base || !ends_as_it_began(hasher),
-            "the base image already holds all that the log writes, so it seems to be the disk \
-             after the workload. {WRONG_BASE}"
-        );
+        if !self.settings.trust_base {
+            base::refuse_result(hasher)?;
+        }
         let base = Arc::downgrade(timeline.base());
         gathered.base.take_if(|(last, _)| !last.ptr_eq(&base));
         let (_, base) = *gathered.base.get_or_insert((base, timeline.number()));
@@ -386,19 +385,3 @@ impl<'a, C: Checker> Explorer<'a, C> {
 
 /// A state, after the identity of its check and its place in the search.
 type Numbered = (u64, u64, Found);
-
-const WRONG_BASE: &str =
-    "The base must be a copy made before the recording; --trust-base explores this one anyway";
-
-/// Whether a log with data in it leaves its base as it was. That is what happens when the base is
-/// the very image that was recorded on, unless a recorded power cut undid the writes.
-fn ends_as_it_began(hasher: &DiskHasher) -> bool {
-    let timeline = hasher.timeline();
-    timeline.about.base_may_be_wrong
-        && hasher.of_prefix(timeline.end()) == 0
-        && !timeline
-            .entries
-            .iter()
-            .any(|entry| entry.by_device && entry.is_write())
-        && timeline.entries.iter().any(|entry| entry.data_at.is_some())
-}

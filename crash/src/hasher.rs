@@ -16,8 +16,6 @@ use crate::timeline::Timeline;
 
 /// The most bytes hashed as one. Every file-system block is a multiple of this.
 const UNIT: u64 = 512;
-/// A longer range takes enough time to be worth asking whether to give up.
-const LONG: u64 = 64 << 10;
 
 /// Reads a disk at an offset.
 type Read<'a> = &'a dyn Fn(u64, &mut [u8]) -> Result<()>;
@@ -41,9 +39,6 @@ impl DiskHasher {
             prefixes: vec![0],
         };
         let step = |entry: u32| {
-            if entry.is_multiple_of(256) {
-                timeline.cancel.check()?;
-            }
             let written = timeline.written(entry..entry + 1).collect();
             let read = |offset, data: &mut [u8]| timeline.read_write(entry, offset, data);
             hasher.change(entry, written, &read)
@@ -97,9 +92,7 @@ impl DiskHasher {
         });
         let (mut change, mut both) = (0u64, Vec::new());
         for chunk in chunks(counted, unit) {
-            if chunk.end - chunk.start > LONG {
-                timeline.cancel.check()?;
-            }
+            timeline.cancel.check()?;
             let length = (chunk.end - chunk.start) as usize;
             both.resize(both.len().max(2 * length), 0);
             let (old, new) = both[..2 * length].split_at_mut(length);

@@ -36,7 +36,7 @@
 //! log  recorder  timeline      two ways to get one; what is at risk at each point of it
 //! image  expectations          the bytes of a state
 //! hasher  image_file  shrink
-//! search                       which states to try
+//! base  search                 which states to try
 //! checker
 //! report                       the result, and its forms
 //! describe
@@ -45,6 +45,7 @@
 //! explorer
 //! ```
 
+mod base;
 mod cancel;
 mod checker;
 mod describe;

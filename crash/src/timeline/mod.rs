@@ -64,7 +64,7 @@ impl Timeline {
             entry.forced |= settings.cache == Cache::WriteThrough;
         }
         if !recording.flights.is_empty() {
-            let races = order::sort_by_submission(&mut recording)?;
+            let races = order::sort_by_submission(&mut recording, cancel)?;
             recording.about.gaps.extend((races > 0).then(|| {
                 format!(
                     "the other order of {} sent while a write to the same sectors was in flight",

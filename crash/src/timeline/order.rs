@@ -7,11 +7,12 @@
 
 use anyhow::Result;
 
+use crate::cancel::Cancel;
 use crate::recording::Recording;
 use crate::timeline::index::Index;
 
 /// Sorts the entries of `recording`. Returns how many writes overlapped one that was in flight.
-pub(super) fn sort_by_submission(recording: &mut Recording) -> Result<u64> {
+pub(super) fn sort_by_submission(recording: &mut Recording, cancel: &Cancel) -> Result<u64> {
     let Recording {
         entries,
         flights,
@@ -25,6 +26,7 @@ pub(super) fn sort_by_submission(recording: &mut Recording) -> Result<u64> {
     let mut keys: Vec<(u32, u64)> = Vec::with_capacity(entries.len());
     let (mut latest, mut races) = ((0, 0), 0);
     for (number, (entry, flight)) in (0..).zip(entries.iter().zip(&*flights)) {
+        cancel.check()?;
         let mut key = match flight {
             None => (latest.0 + 1, 0),
             // A flush changes no sector, so it stays where the log has it.

@@ -3,10 +3,9 @@
 use super::*;
 
 #[test]
+#[ignore = "needs XV6_IMAGES, a folder with stock xv6's image and write log"]
 fn stock_xv6_needs_a_disk_with_no_cache() {
-    let Some(images) = std::env::var_os("XV6_IMAGES") else {
-        return eprintln!("XV6_IMAGES is not set, so stock xv6's log is not explored");
-    };
+    let images = std::env::var_os("XV6_IMAGES").expect("XV6_IMAGES is not set");
     let dir = Sandbox::new();
     let unpack = r#"zcat "$IMAGES/stock-xv6-base.img.gz" >base.img && zcat "$IMAGES/stock-xv6.log.gz" >writes.log"#;
     finish(shell_command(&dir, unpack).env("IMAGES", images), b"").expect(0);

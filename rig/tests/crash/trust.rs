@@ -147,6 +147,8 @@ fn a_wrong_base_or_an_empty_log_is_refused() {
             .says(message);
     };
     refused(hand_made_log(&dir, 512, &["flush"]), "nothing was tested");
+    let undone = hand_made_log(&dir, 512, &["1=a", "1=\0"]);
+    explore(&dir, &format!("{undone} {READS}"), 0);
 
     let input = hand_made_log(&dir, 512, &["1=a", "2=b"]);
     shell(
