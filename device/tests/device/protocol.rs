@@ -11,6 +11,7 @@ use virtio_bindings::virtio_blk::{VIRTIO_BLK_T_IN as IN, VIRTIO_BLK_T_OUT as OUT
 use crate::driver::{Buffer, Driver, IOERR, MEMORY, OK, Setup, WRITE, header, wait_for};
 use crate::fixture::{Fixture, OLD, SECTORS, Scratch, filled, noise};
 use crate::program::Program;
+use crate::restart::tracked;
 
 const SIZE: u64 = SECTORS * 512;
 
@@ -46,14 +47,7 @@ fn a_resize_is_announced_and_the_new_sectors_work() {
 #[test]
 fn a_resize_that_the_front_end_missed_is_announced_again() {
     let device = Fixture::new();
-    let inflight = true;
-    let mut driver = Driver::connect(
-        &device.disk.socket,
-        Setup {
-            inflight,
-            ..Setup::default()
-        },
-    );
+    let mut driver = Driver::connect(&device.disk.socket, tracked());
     let channel = driver.open_channel();
     // QEMU ignores the announcement while the guest is paused.
     driver.front.get_vring_base(0).unwrap();
@@ -207,14 +201,7 @@ fn a_held_write_whose_memory_has_gone_fails() {
 #[test]
 fn a_device_can_be_plugged_in_again_on_the_same_connection() {
     let device = Fixture::new();
-    let inflight = true;
-    let mut driver = Driver::connect(
-        &device.disk.socket,
-        Setup {
-            inflight,
-            ..Setup::default()
-        },
-    );
+    let mut driver = Driver::connect(&device.disk.socket, tracked());
     for round in 0..3 {
         assert_eq!(driver.config(32, 1), 1);
         driver.set_writeback(false);

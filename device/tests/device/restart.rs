@@ -24,7 +24,7 @@ fn mark_of(head: u16) -> u64 {
     16 + 16 * u64::from(head)
 }
 
-fn tracked() -> Setup {
+pub(crate) fn tracked() -> Setup {
     Setup {
         inflight: true,
         ..Setup::default()
