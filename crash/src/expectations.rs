@@ -12,6 +12,7 @@ pub struct Expectations {
     first: u64,
     changes: Vec<(u32, u64)>,
     pub(crate) by_disk: bool,
+    pub(crate) changes_first: bool,
 }
 
 impl Expectations {
@@ -42,6 +43,13 @@ impl Expectations {
     /// what it found against each expectation.
     pub fn checked_by_disk(mut self) -> Self {
         self.by_disk = true;
+        self
+    }
+
+    /// Has the cuts just after each change searched before the others, so that a budget which is
+    /// too small for every prefix still covers them.
+    pub fn changes_first(mut self) -> Self {
+        self.changes_first = true;
         self
     }
 

@@ -159,6 +159,10 @@ impl<'a> Search<'a> {
         let mut points: Vec<(u32, u32)> = (0..).zip([0].into_iter().chain(later)).collect();
         let last = points.len() as u32 - 1;
         points.sort_unstable_by_key(|&(place, _)| (last - place).reverse_bits());
+        if self.expectations.changes_first {
+            points
+                .sort_by_key(|&(_, point)| point == 0 || !self.expectations.changes_at(point - 1));
+        }
         points.into_iter().map(|(_, point)| point).collect()
     }
 

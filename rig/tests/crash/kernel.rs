@@ -162,6 +162,21 @@ fn a_file_that_the_line_does_not_change_must_be_intact() {
 }
 
 #[test]
+fn a_small_budget_goes_to_the_prompts_first() {
+    let dir = course();
+    dir.write("work.sh", "mkdir b c d\nmkdir e f g\n");
+    let check = "--check 'echo {mark} >> marks' --max-states 10";
+    explore_kernel(&dir, &format!("{RECORD} {check}"), &qemu(""), 0);
+    let marks = std::fs::read_to_string(dir.path("marks")).unwrap();
+    assert!(
+        ["booted", "done: mkdir b", "done: mkdir e"]
+            .iter()
+            .all(|mark| marks.contains(mark)),
+        "{marks}"
+    );
+}
+
+#[test]
 fn rewriting_a_file_is_no_failure_and_the_check_runs_last() {
     let dir = course();
     dir.write("work.sh", "echo kept > old\n");

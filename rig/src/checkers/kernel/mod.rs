@@ -165,7 +165,7 @@ impl Checker for KernelChecker<'_> {
             writes,
             files,
         });
-        let expectations = Expectations::at_every_mark(timeline);
+        let expectations = Expectations::at_every_mark(timeline).changes_first();
         // Only the user's check can depend on the time of the cut, through {mark}.
         Ok(match self.check {
             Some(_) => expectations,
