@@ -4,7 +4,7 @@
 use std::fs::File;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use faultblk_crash::hash::SeededRng;
 use fs_core::{
     Credentials, DeviceNumber, FileKind, Inode, Layout, MountOptions, Namespace, NewNode,
@@ -95,6 +95,10 @@ fn start(
     let volume = volume::mount(disk.clone(), layout, options);
     image.check()?;
     let volume = volume.context("cannot mount the workload's volume")?;
+    ensure!(
+        !volume.is_read_only(),
+        "the base image has no log to write through; --layout force does without one"
+    );
     let process = Process::new(Namespace::new(volume.clone()));
     Ok((disk, volume, process))
 }

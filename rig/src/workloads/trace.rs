@@ -81,8 +81,8 @@ pub(crate) enum Call {
 
 pub(crate) struct Step {
     pub(crate) call: Call,
-    /// The numbers that it returned; `None` if it failed.
-    pub(crate) result: Option<Vec<u64>>,
+    /// The numbers that it returned, or the name of its error.
+    pub(crate) result: Result<Vec<u64>, String>,
 }
 
 pub(crate) fn is_trace_mark(text: &str) -> bool {
@@ -176,14 +176,14 @@ fn parse_call(line: &str) -> Option<Call> {
     })
 }
 
-fn parse_return(line: &str) -> Option<Option<Vec<u64>>> {
+fn parse_return(line: &str) -> Option<Result<Vec<u64>, String>> {
     match &line.splitn(8, ' ').collect::<Vec<_>>()[..] {
         ["ret", "ok", numbers @ ..] => numbers
             .iter()
             .map(|word| number(word))
             .collect::<Option<_>>()
-            .map(Some),
-        ["ret", "err", _] => Some(None),
+            .map(Ok),
+        ["ret", "err", name] => Some(Err((*name).into())),
         _ => None,
     }
 }
@@ -244,8 +244,8 @@ impl TraceWriter {
                 self.current = call.to_string();
                 "began"
             }
-            (_, Some(Some(_))) => "returned",
-            (_, Some(None)) => "failed",
+            (_, Some(Ok(_))) => "returned",
+            (_, Some(Err(_))) => "failed",
             _ => bail!("the workload traced {line:.MARK_LENGTH$}, which is not a known call"),
         };
         writeln!(self.file, "{line}")?;

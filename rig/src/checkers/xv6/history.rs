@@ -65,13 +65,22 @@ impl History {
         let mut floor = 0;
         for (calls, step) in (1..).zip(TraceReader::open(trace)?) {
             let (step, done) = (step?, 2 * calls);
+            if let Err(name) = &step.result {
+                // The model takes any failed call to change nothing, which would hide these.
+                let is_malfunction = matches!(&**name, "EIO" | "EROFS" | "EUCLEAN");
+                ensure!(
+                    !(is_malfunction && traced.is_generated),
+                    "call {calls} ({}) failed with {name} on a sound volume",
+                    step.call
+                );
+            }
             if let (
                 Call::Write {
                     inode,
                     offset,
                     data,
                 },
-                Some(&[written]),
+                Ok(&[written]),
             ) = (&step.call, step.result.as_deref())
             {
                 let mut start = 0;
@@ -92,7 +101,7 @@ impl History {
             history
                 .allowed
                 .push((marks.next().with_context(mismatch)?.entry, floor..=done));
-            if durable == Durable::Call || (step.call == Call::Fsync && step.result.is_some()) {
+            if durable == Durable::Call || (step.call == Call::Fsync && step.result.is_ok()) {
                 floor = done;
             }
             history
@@ -180,7 +189,7 @@ fn stops(offset: u64, asked: usize, written: u64, block: u64) -> impl Iterator<I
 }
 
 fn advance(model: &mut Model, calls: u32, step: &Step) -> Result<()> {
-    let Some(result) = &step.result else {
+    let Ok(result) = &step.result else {
         return Ok(());
     };
     model
