@@ -251,10 +251,11 @@ impl<'a, C: Checker> Explorer<'a, C> {
             || expectations.ever_change()
             || self.settings.shard.is_some_and(|shard| !shard.owns(0));
 
+        let (number, most) = (timeline.number(), self.settings.max_states);
         let plan = Plan {
             tearing: self.settings.tear,
             seed: self.settings.seed,
-            max_states: self.settings.max_states,
+            max_states: self.workload.budget(number, most).clamp(1, most),
         };
         let mut chart = self.chart();
         let (mut order, mut keys) = (0, 0u64);

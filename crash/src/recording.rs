@@ -23,6 +23,12 @@ pub trait Workload: Sync {
         self.count() > 1
     }
 
+    /// The most states to try of recording `number`, when the settings allow `max_states`.
+    fn budget(&self, number: u64, max_states: u64) -> u64 {
+        let _ = number;
+        max_states
+    }
+
     /// Gives recording `number`, from 0. It is asked for again when one of its failures is
     /// shrunk, and must then be the same. Recordings with the same `Arc` as their base can share
     /// checks.

@@ -9,8 +9,16 @@ use super::host::Place::{At, Block, End};
 
 /// The shortest log that `mkfs` makes.
 const LOG_BLOCKS: u32 = 24;
-/// Freeing this many indirect blocks overflows that log.
-const INDIRECT_BLOCKS: u64 = 40;
+/// Freeing this many indirect blocks takes two commits of that log.
+const MANY_INDIRECT: u64 = 16;
+/// Freeing this many takes three, so that a mount may have two left to do.
+const MORE_INDIRECT: u64 = 40;
+
+/// The most states of one edge case. They run beside every generated workload, so they get only a
+/// share of the budget, but enough for every prefix and every single loss.
+pub(super) fn budget(max_states: u64) -> u64 {
+    (max_states / 50).max(2000)
+}
 
 pub(super) struct EdgeCase {
     pub(super) name: &'static str,
@@ -62,10 +70,10 @@ pub(super) const EDGE_CASES: [EdgeCase; 4] = [
         blocks: 600,
         needs_double_indirect: true,
         setup: &[
-            WriteSparse("a", INDIRECT_BLOCKS),
-            WriteSparse("b", INDIRECT_BLOCKS),
-            WriteSparse("c", INDIRECT_BLOCKS),
-            WriteSparse("d", INDIRECT_BLOCKS),
+            WriteSparse("a", MORE_INDIRECT),
+            WriteSparse("b", MANY_INDIRECT),
+            WriteSparse("c", MANY_INDIRECT),
+            WriteSparse("d", MANY_INDIRECT),
         ],
         operations: &[
             Truncate("a", 700_000),

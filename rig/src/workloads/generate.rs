@@ -9,7 +9,7 @@ use faultblk_crash::hash::SeededRng;
 use faultblk_crash::{FileSource, Recording, Source, Workload, save_image};
 use fs_core::{Layout, LayoutOptions};
 
-use super::edge_cases::EDGE_CASES;
+use super::edge_cases::{self, EDGE_CASES};
 use super::host::{Host, Operation, Place};
 use super::stored::{RecordingFolder, Start, Trace, on_interrupt};
 use super::volume::{self, Regions, mount_options};
@@ -118,6 +118,14 @@ impl Generated {
 impl Workload for Generated {
     fn count(&self) -> u64 {
         (self.generator.count()).saturating_add(EDGE_CASES.len() as u64)
+    }
+
+    fn budget(&self, number: u64, max_states: u64) -> u64 {
+        if number < self.generator.count() {
+            max_states
+        } else {
+            edge_cases::budget(max_states)
+        }
     }
 
     fn record(&self, number: u64) -> Result<Recording> {
