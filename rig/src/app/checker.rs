@@ -145,9 +145,8 @@ impl Checker for AppChecker<'_> {
         }
         // Each recording has a base of its own, so keys need only differ within it.
         let promises = (1..).zip(&self.history.promises);
-        Ok(Expectations::new(
-            promises.map(|(count, (entry, _))| (*entry, count)),
-        ))
+        let changes = promises.map(|(count, (entry, _))| (*entry, count));
+        Ok(Expectations::new(changes).changes_first())
     }
 
     fn start(&self, _: usize) -> Result<()> {

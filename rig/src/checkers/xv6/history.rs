@@ -66,10 +66,8 @@ impl History {
         for (calls, step) in (1..).zip(TraceReader::open(trace)?) {
             let (step, done) = (step?, 2 * calls);
             if let Err(name) = &step.result {
-                // The model takes any failed call to change nothing, which would hide these.
-                let is_malfunction = matches!(&**name, "EIO" | "EROFS" | "EUCLEAN");
                 ensure!(
-                    !(is_malfunction && traced.is_generated),
+                    !(traced.is_generated && is_malfunction(&step.call, name, &traced.layout)),
                     "call {calls} ({}) failed with {name} on a sound volume",
                     step.call
                 );
@@ -175,6 +173,17 @@ impl History {
             "compared with {since}:\n{}",
             found.departures(&model.tree())
         ))
+    }
+}
+
+/// Whether a sound file system never fails `call` with the error `name`. The model takes any failed
+/// call to change nothing, so it would pass one that refuses all its work.
+fn is_malfunction(call: &Call, name: &str, layout: &Layout) -> bool {
+    match (name, call) {
+        ("EIO" | "EROFS" | "EUCLEAN", _) => true,
+        ("EFBIG", Call::Truncate { size, .. }) => *size <= layout.max_file_size(),
+        ("EFBIG", Call::Write { offset, .. }) => *offset < layout.max_file_size(),
+        _ => false,
     }
 }
 
