@@ -36,13 +36,15 @@ fn under(dir: &Sandbox, rule: &str, script: &str) -> Output {
 #[test]
 fn a_reported_fault_gives_an_error_and_a_sound_volume() {
     for dir in FORMATS.map(prepared) {
+        let reads_to_mount = numbers(&dir.script(IMAGE, "stats", &[]), "requests")[0];
+        let after = reads_to_mount + 1;
         for rule in [
             "error,op=read",
-            "error,op=read,after=8",
+            &format!("error,op=read,after={after}"),
             "error,op=write,nth=1",
             "error,op=write,nth=5",
             "error,op=flush,nth=3",
-            "bad-sector,after=8",
+            &format!("bad-sector,after={after}"),
             "tear,nth=1,pattern=random,then=error",
             "tear,nth=6,pattern=suffix,then=error",
         ] {
