@@ -11,7 +11,7 @@ use serde_json::{Map, Value};
 use crate::checker::Failure;
 use crate::hash;
 use crate::report::chart::Chart;
-use crate::report::runs::Runs;
+use crate::report::run_list::Runs;
 use crate::search::Coverage;
 use crate::settings::{Settings, Shard};
 use crate::shrink::tears_inside;

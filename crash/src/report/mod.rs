@@ -8,6 +8,7 @@ mod html;
 mod invocation;
 mod junit;
 mod merge;
+mod run_list;
 mod runs;
 mod svg;
 mod text;
