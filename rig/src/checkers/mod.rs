@@ -6,10 +6,6 @@
 //! - `Args`, its options. They join the command line, and as JSON they join the report's settings.
 //! - `select`, which makes the checker if the options ask for it.
 
-pub(crate) mod command;
-pub(crate) mod kernel;
-pub(crate) mod xv6;
-
 use anyhow::{Result, bail};
 use faultblk_crash::Checker;
 use serde::Serialize;
@@ -39,6 +35,8 @@ pub(crate) trait Task {
 
 macro_rules! checkers {
     ($($name:ident,)*) => {
+        $(pub(crate) mod $name;)*
+
         /// The options of every checker.
         #[derive(clap::Args, Serialize)]
         #[group(id = "checkers")]
