@@ -4,6 +4,7 @@ use std::ops::{Deref, DerefMut};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::builder::ArgPredicate;
 use clap::parser::ValueSource;
 
 use crate::error::Error;
@@ -26,7 +27,9 @@ const MAX_PHYSICAL_BLOCK: u32 = 64 << 10;
 const DEFAULT_BLOCK_SIZE: u32 = 512;
 const DEFAULT_SERIAL: &str = "faultblk";
 const IMAGE_ID: &str = "blk_file";
-const DEFAULT_POLL: &str = "50us";
+/// What messages call the image of a null disk. It is never opened.
+const NULL_IMAGE: &str = "a null disk";
+const DEFAULT_POLL: &str = "1ms";
 
 /// The faults of a device, and how to watch and steer them.
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -97,7 +100,13 @@ impl FaultOptions {
 pub struct Config {
     /// The image file or block device to serve
     #[arg(id = IMAGE_ID, long = "blk-file", value_name = "IMAGE")]
+    #[arg(required = false, required_unless_present = "null")]
+    #[arg(default_value_if("null", ArgPredicate::IsPresent, NULL_IMAGE))]
     pub image: PathBuf,
+    /// Serve a disk of this size that moves no data, in place of an image: writes are forgotten,
+    /// and reads leave their buffers as they were
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, conflicts_with = IMAGE_ID)]
+    pub null: Option<u64>,
     /// Serve the image's bytes as they are, even if it looks like qcow2 or another container
     #[arg(long)]
     pub raw: bool,
@@ -139,6 +148,7 @@ impl Config {
     pub fn new(image: impl Into<PathBuf>) -> Self {
         Self {
             image: image.into(),
+            null: None,
             raw: false,
             read_only: false,
             num_queues: MAX_QUEUES,
@@ -179,6 +189,11 @@ impl Config {
             .is_some_and(|size| !(4096..=MAX_CACHE).contains(&size))
         {
             format!("--cache-size must be from 4KiB to {}GiB", MAX_CACHE >> 30)
+        } else if self.null.is_some()
+            && (self.direct || self.faults.volatile_cache || self.faults.record.is_some())
+        {
+            "--null keeps no data, so it cannot go with --direct, --volatile-cache or --record"
+                .into()
         } else {
             return check_linger(self.faults.linger);
         };
@@ -203,7 +218,7 @@ fn parse_block_size(text: &str) -> Result<u32, crate::units::Error> {
 }
 
 /// Every option of a device but its image, for a program that names images in its own way. Its
-/// fields are those of the [`Config`] that it dereferences to, whose `image` is empty.
+/// fields are those of the [`Config`] that it dereferences to, whose `image` names no file.
 #[derive(Clone, Debug)]
 pub struct DeviceOptions(Config);
 
@@ -270,7 +285,10 @@ impl clap::Args for DeviceOptions {
                 command.get_long_about().cloned(),
             ))
             .next_help_heading(None)
-            .mut_arg(IMAGE_ID, |image| image.required(false).hide(true))
+            .mut_arg(IMAGE_ID, |image| {
+                let never = clap::builder::Resettable::Reset;
+                image.required_unless_present(never).hide(true)
+            })
     }
 
     fn augment_args_for_update(command: clap::Command) -> clap::Command {

@@ -70,6 +70,7 @@ pub fn chain(bytes: &[u8]) {
 /// Takes requests until the ring is empty or broken, and completes every other one.
 fn serve(ring: &mut Ring, memory: &Memory) -> Option<()> {
     for turn in 0..2 * RING_SIZE {
+        ring.prefetch(ring.waiting().clamp(1, RING_SIZE), memory);
         let head = (ring.waiting() > 0).then(|| ring.peek())?.ok()?;
         assert!(head < RING_SIZE);
         check_request(ring, head, memory)?;

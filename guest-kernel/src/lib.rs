@@ -1,8 +1,9 @@
 //! The parts of the guest kernel that need no machine, and so are tested on the host: the
 //! virtio-blk driver, its benchmark, and everything that reads what a user typed.
 //!
-//! The kernel itself is the binary in `src/kernel`. This library exists for that binary; the
-//! guest's stable interfaces are its command line, its shell and its host channel.
+//! The kernel itself is the binary in `src/kernel`. This library exists for that binary, and for
+//! `faultblk bench`, which drives the same rings from the host. It is no API: the guest's stable
+//! interfaces are its command line, its shell and its host channel.
 
 #![cfg_attr(not(test), no_std)]
 #![forbid(unsafe_code)]

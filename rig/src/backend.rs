@@ -1,21 +1,30 @@
 //! A vhost-user back end in a process of its own, where its CPU time and memory can be told from ours.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fs::File;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use faultblk_vm::{process, qemu, scratch};
+use rustix::process::{Pid, Signal, kill_process_group, test_kill_process_group};
 use tempfile::TempDir;
 
-use crate::interrupt;
+use crate::{interrupt, placeholders};
 
 pub(crate) const STORAGE_DAEMON: &str = "qemu-storage-daemon";
 const START_LIMIT: Duration = Duration::from_secs(60);
+/// A socket that the kernel does not list by its path is taken to listen once it is this old.
+const UNLISTED_LIMIT: Duration = Duration::from_secs(1);
+/// How long to wait for a killed back end's children to go, and to let go of the image.
+const END_LIMIT: Duration = Duration::from_millis(500);
+const TICK: Duration = Duration::from_millis(2);
+/// How many of its last lines say why a back end ended.
+const LINES_SHOWN: usize = 10;
 
-/// A listening back end. Dropping it ends the process and removes its socket.
+/// A listening back end. Dropping it ends its process group and removes its socket.
 pub(crate) struct BackendProcess {
     process: Child,
     folder: TempDir,
@@ -24,60 +33,106 @@ pub(crate) struct BackendProcess {
 impl BackendProcess {
     /// Our device, with `flags` as `faultblkd` takes them.
     pub(crate) fn ours(image: &Path, flags: &[String]) -> Result<Self> {
+        Self::device("--blk-file", image.as_ref(), flags)
+    }
+
+    /// Our device, with a disk that moves no data.
+    pub(crate) fn null(size: u64, flags: &[String]) -> Result<Self> {
+        Self::device("--null", size.to_string().as_ref(), flags)
+    }
+
+    fn device(option: &str, disk: &OsStr, flags: &[String]) -> Result<Self> {
         Self::start(std::env::current_exe()?.into(), |command, socket| {
             command.arg("serve").arg("--socket-path").arg(socket);
-            command.arg("--blk-file").arg(image).args(flags);
+            command.arg(option).arg(disk).args(flags);
         })
     }
 
     /// qemu-storage-daemon with an iothread. `options` are those of its `file` driver.
     pub(crate) fn storage_daemon(image: &Path, options: &str, queues: u32) -> Result<Self> {
-        let image = std::path::absolute(image)?;
         let file = format!("driver=file,node-name=disk,discard=unmap,{options},filename=");
+        Self::export(qemu::with_path(&file, &std::path::absolute(image)?), queues)
+    }
+
+    /// qemu-storage-daemon, with a disk that moves no data.
+    pub(crate) fn null_storage_daemon(size: u64, queues: u32) -> Result<Self> {
+        let null = format!("driver=null-co,node-name=disk,read-zeroes=off,size={size}");
+        Self::export(null.into(), queues)
+    }
+
+    fn export(blockdev: OsString, queues: u32) -> Result<Self> {
         let export = format!(
             "type=vhost-user-blk,id=export,node-name=disk,writable=on,iothread=io,\
              num-queues={queues},addr.type=unix,addr.path="
         );
         Self::start(STORAGE_DAEMON.into(), |command, socket| {
-            command.args(["--object", "iothread,id=io"]);
-            command
-                .arg("--blockdev")
-                .arg(qemu::with_path(&file, &image));
-            command
-                .arg("--export")
-                .arg(qemu::with_path(&export, socket));
+            command.args(["--object", "iothread,id=io", "--blockdev"]);
+            command.arg(blockdev).arg("--export");
+            command.arg(qemu::with_path(&export, socket));
+        })
+    }
+
+    /// The user's shell command, with `{socket}` and `{image}` filled in.
+    pub(crate) fn peer(command: &str, image: &Path) -> Result<Self> {
+        let (socket_name, image_name) = ("FAULTBLK_SOCKET", "FAULTBLK_IMAGE");
+        let variables = [("{socket}", socket_name), ("{image}", image_name)];
+        let (script, image) = (
+            placeholders::substitute(command, &variables),
+            std::path::absolute(image)?,
+        );
+        Self::start("/bin/sh".into(), |shell, socket| {
+            shell.args(["-c", &script]);
+            shell.env(socket_name, socket).env(image_name, image);
         })
     }
 
     fn start(program: OsString, add_arguments: impl FnOnce(&mut Command, &Path)) -> Result<Self> {
         let folder = scratch::sockets()?;
-        let messages = folder.path().join("messages");
+        let messages = File::create(folder.path().join("messages"))?;
         let mut command = Command::new(&program);
         add_arguments(&mut command, &scratch::socket_in(&folder));
-        command.stdin(Stdio::null()).stdout(Stdio::null());
-        command.stderr(File::create(&messages)?);
+        command.stdin(Stdio::null()).process_group(0);
+        command.stdout(messages.try_clone()?).stderr(messages);
         let process = process::tie(&mut command)
             .spawn()
             .with_context(|| format!("cannot run {}", program.display()))?;
-
         let mut backend = Self { process, folder };
-        let start = Instant::now();
-        while !is_listening(&backend.socket())? {
+        backend.wait_until_listening()?;
+        Ok(backend)
+    }
+
+    fn wait_until_listening(&mut self) -> Result<()> {
+        let (socket, start, mut appeared) = (self.socket(), Instant::now(), None);
+        while !is_listening(&socket)? {
             interrupt::check()?;
-            if backend.process.try_wait()?.is_some() {
+            if let Some(status) = self.process.try_wait()? {
                 bail!(
-                    "{}",
-                    String::from_utf8_lossy(&std::fs::read(messages)?).trim()
+                    "it ended before it listened ({status}){}",
+                    self.last_words()
                 );
+            }
+            if socket.exists()
+                && appeared.get_or_insert_with(Instant::now).elapsed() > UNLISTED_LIMIT
+            {
+                break;
             }
             ensure!(
                 start.elapsed() < START_LIMIT,
-                "{} did not start",
-                program.display()
+                "it did not listen within {START_LIMIT:?}{}",
+                self.last_words()
             );
-            std::thread::sleep(Duration::from_millis(2));
+            std::thread::sleep(TICK);
         }
-        Ok(backend)
+        Ok(())
+    }
+
+    /// The end of what it has printed, each line after a line break.
+    fn last_words(&self) -> String {
+        let bytes = std::fs::read(self.folder.path().join("messages")).unwrap_or_default();
+        let text = String::from_utf8_lossy(&bytes);
+        let lines: Vec<_> = text.trim().lines().collect();
+        let last = &lines[lines.len().saturating_sub(LINES_SHOWN)..];
+        last.iter().flat_map(|line| ["\n", line]).collect()
     }
 
     pub(crate) fn socket(&self) -> PathBuf {
@@ -90,11 +145,15 @@ impl BackendProcess {
 }
 
 impl Drop for BackendProcess {
-    /// Neither back end holds a completed write in its own memory unless it was asked to, and
-    /// those that are asked to serve scratch files. So there is no need to be gentle.
+    /// Our device and qemu-storage-daemon hold no completed write in their own memory unless they
+    /// were asked to, and all others serve scratch files. So there is no need to be gentle.
     fn drop(&mut self) {
-        let _ = self.process.kill();
+        let (group, start) = (Pid::from_child(&self.process), Instant::now());
+        let _ = kill_process_group(group, Signal::KILL);
         let _ = self.process.wait();
+        while test_kill_process_group(group).is_ok() && start.elapsed() < END_LIMIT {
+            std::thread::sleep(TICK);
+        }
     }
 }
 

@@ -27,7 +27,7 @@ pub(crate) fn main() -> Result<Verdict> {
     let without_log = TornCommit::new(folder.path(), Some("nolog"))?.survives()?;
     say!("\n3. Power cuts anywhere in `{EXPLORED}`");
     let explored = [explore("")?, explore("noflush")?];
-    say!("\n4. Virtqueue throughput, through libblkio");
+    say!("\n4. Virtqueue throughput, from the first request of a new daemon");
     for (work, rate, micros) in bench::quick_run()? {
         say!(
             "   {work:<22} {:>9} requests/s, median {micros:.1} µs",

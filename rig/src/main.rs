@@ -13,6 +13,8 @@ mod demo;
 mod guest;
 mod interrupt;
 mod manuals;
+mod mutex;
+mod placeholders;
 mod run;
 mod soak;
 mod usage;
@@ -40,7 +42,7 @@ enum Command {
     Crash(Box<crash::Args>),
     App(Box<app::Args>),
     Mark(app::mark::Args),
-    Bench(bench::Args),
+    Bench(Box<bench::Args>),
     Soak(soak::Args),
     /// Be faultblkd, so that measuring it needs no second program
     #[command(hide = true, disable_help_flag = true)]
@@ -88,7 +90,7 @@ fn main() -> ExitCode {
         Command::App(args) => interruptible(|| app::main(&args)),
         Command::Mark(args) => app::mark::main(&args),
         Command::Agent => app::agent::main(),
-        Command::Bench(args) => interruptible(|| bench::main(args)),
+        Command::Bench(args) => interruptible(|| bench::main(*args)),
         Command::Soak(args) => interruptible(|| soak::main(args)),
         Command::Serve { args } => {
             return faultblkd::cli::main(std::iter::once("faultblkd".into()).chain(args));

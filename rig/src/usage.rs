@@ -65,6 +65,24 @@ pub(crate) fn write_calls() -> Option<u64> {
     )
 }
 
+/// The ticks of CPU time that this machine has used since it booted, and those that it wanted and
+/// its hypervisor gave to others.
+pub(crate) fn used_and_stolen_ticks() -> Option<(u64, u64)> {
+    let text = std::fs::read_to_string("/proc/stat").ok()?;
+    let ticks = text.lines().next()?.split_whitespace().skip(1);
+    let ticks: Vec<u64> = ticks.map_while(|ticks| ticks.parse().ok()).collect();
+    let &[user, nice, system, _, _, irq, softirq, stolen, ..] = &ticks[..] else {
+        return None;
+    };
+    Some((user + nice + system + irq + softirq, stolen))
+}
+
+/// How many bytes the host could give to programs and the page cache without swapping.
+pub(crate) fn available_memory() -> Option<u64> {
+    let text = std::fs::read_to_string("/proc/meminfo").ok()?;
+    field(&text, "MemAvailable:").map(|kib| kib << 10)
+}
+
 /// The number after `name` in a file of /proc.
 fn field(text: &str, name: &str) -> Option<u64> {
     let value = text.lines().find_map(|line| line.strip_prefix(name))?;

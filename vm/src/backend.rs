@@ -14,6 +14,7 @@ pub struct Backend {
     kind: Kind,
     /// The most queues that it offers.
     queues: u16,
+    offers_packed_rings: bool,
 }
 
 #[derive(Debug)]
@@ -62,17 +63,19 @@ impl Backend {
 
     /// A vhost-user back end that already listens on `socket`.
     pub fn external(socket: impl Into<PathBuf>) -> Self {
-        Self {
-            kind: Kind::External(socket.into()),
-            queues: u16::MAX,
-        }
+        Self::new(Kind::External(socket.into()))
     }
 
     /// QEMU's own virtio-blk device, on the raw file `image`.
     pub fn builtin(image: impl Into<PathBuf>) -> Self {
+        Self::new(Kind::Builtin(image.into()))
+    }
+
+    fn new(kind: Kind) -> Self {
         Self {
-            kind: Kind::Builtin(image.into()),
+            kind,
             queues: u16::MAX,
+            offers_packed_rings: false,
         }
     }
 
@@ -80,6 +83,19 @@ impl Backend {
     #[must_use]
     pub fn with_queues(self, queues: u16) -> Self {
         Self { queues, ..self }
+    }
+
+    /// Says whether the machines that this crate builds offer their guest packed rings on it.
+    #[must_use]
+    pub fn with_packed_rings(self, offers_packed_rings: bool) -> Self {
+        Self {
+            offers_packed_rings,
+            ..self
+        }
+    }
+
+    pub(crate) fn offers_packed_rings(&self) -> bool {
+        self.offers_packed_rings
     }
 
     pub(crate) fn queues(&self) -> u32 {

@@ -131,7 +131,10 @@ impl Qemu {
             self.launch.watch(device);
         }
         let queues = self.cpus.min(backend.queues());
-        let device = format!("{device}={id},num-queues={queues},queue-size=256");
+        let mut device = format!("{device}={id},num-queues={queues},queue-size=256");
+        if backend.offers_packed_rings() {
+            device += ",packed=on";
+        }
         Ok(self.args([option.into(), source, "-device".into(), device.into()]))
     }
 

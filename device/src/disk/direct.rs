@@ -6,8 +6,7 @@ use std::os::unix::fs::FileExt;
 
 use rustix::fs::{AtFlags, StatxFlags};
 
-use super::mapped::PAGE;
-use crate::sys::Segment;
+use crate::sys::{PAGE, Segment};
 
 /// What O_DIRECT demands of a buffer's address, and of its length and place on the disk.
 #[derive(Clone, Copy)]
@@ -50,7 +49,7 @@ pub(super) fn bounce(
     len: usize,
     transfer: impl FnOnce(&mut [u8]) -> io::Result<()>,
 ) -> io::Result<()> {
-    let mut room = vec![0; len + PAGE as usize];
-    let start = room.as_ptr().addr().wrapping_neg() % PAGE as usize;
+    let mut room = vec![0; len + PAGE];
+    let start = room.as_ptr().addr().wrapping_neg() % PAGE;
     transfer(&mut room[start..][..len])
 }

@@ -1,4 +1,4 @@
-//! The image: a file or a block device on the host.
+//! The image: a file or a block device on the host, or a null disk that has only a size.
 //!
 //! Each kind of access has a form that may block, and a `try_` form that instead hands back the
 //! operation for io_uring. A host error is always returned, never hidden.
@@ -10,14 +10,15 @@ use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use rustix::fs::FallocateFlags;
+use rustix::fs::{FallocateFlags, MemfdFlags};
 
 use super::direct::{Alignment, bounce};
+use super::folios::Folios;
 use super::lock::Lock;
-use super::mapped::{Mapped, PAGE};
+use super::mapped::Mapped;
 use crate::config::Config;
 use crate::mutex;
-use crate::sys::{Operation, Segment, segment};
+use crate::sys::{Operation, PAGE, Segment, segment};
 
 /// Zeros are written in pieces of this size where the host cannot make a hole.
 const ZEROS: u64 = 1 << 20;
@@ -42,12 +43,37 @@ pub(crate) struct Image {
     size: AtomicU64,
     direct: Option<Alignment>,
     mapped: Option<Mapped>,
+    folios: Folios,
     is_on_tmpfs: bool,
+    /// It moves no data. Its file is in memory, and stays all holes.
+    is_null: bool,
     lock: Mutex<Option<Lock>>,
 }
 
 impl Image {
     pub(super) fn open(config: &Config) -> io::Result<Self> {
+        match config.null {
+            Some(size) => Self::null(whole_blocks(size, config)?),
+            None => Self::open_file(config),
+        }
+    }
+
+    fn null(size: u64) -> io::Result<Self> {
+        let file = File::from(rustix::fs::memfd_create("null", MemfdFlags::CLOEXEC)?);
+        file.set_len(size)?;
+        Ok(Self {
+            file,
+            size: size.into(),
+            direct: None,
+            mapped: None,
+            folios: Folios::new(0),
+            is_on_tmpfs: true,
+            is_null: true,
+            lock: Mutex::default(),
+        })
+    }
+
+    fn open_file(config: &Config) -> io::Result<Self> {
         let kind = config.image.metadata()?.file_type();
         if !kind.is_file() && !kind.is_block_device() {
             return Err(io::Error::other("it is neither a file nor a block device"));
@@ -69,13 +95,7 @@ impl Image {
         )?;
         let lock = Mutex::new(Some(Lock::take(locked, writable)?));
 
-        let block = u64::from(config.block_size);
-        let size = (&file).seek(SeekFrom::End(0))? / block * block;
-        if size == 0 {
-            return Err(io::Error::other(format!(
-                "it is smaller than one block of {block} bytes"
-            )));
-        }
+        let size = whole_blocks((&file).seek(SeekFrom::End(0))?, config)?;
         let direct = config
             .direct
             .then(|| Alignment::of(&file, config.block_size))
@@ -91,8 +111,10 @@ impl Image {
             file,
             size: size.into(),
             direct,
+            folios: Folios::new(if mapped.is_some() { size } else { 0 }),
             mapped,
             is_on_tmpfs,
+            is_null: false,
             lock,
         })
     }
@@ -104,7 +126,14 @@ impl Image {
     /// Opens the image again. The host reports a failed write-back once to each open file, so
     /// threads that sync through their own cannot take the error from one another.
     pub(crate) fn open_for_sync(&self, config: &Config) -> io::Result<File> {
-        reopen(config, &self.file, 0)
+        match self.is_null {
+            true => self.file.try_clone(),
+            false => reopen(config, &self.file, 0),
+        }
+    }
+
+    pub(crate) fn is_null(&self) -> bool {
+        self.is_null
     }
 
     /// Its length in bytes, in whole blocks.
@@ -149,7 +178,7 @@ impl Image {
 
     /// A copy had to wait for the disk, so the host has evicted pages and every hint may be stale.
     pub(crate) fn forget_cached_pages(&self) {
-        self.hint(|mapped| mapped.forget(&(0..self.size())));
+        self.hint(Mapped::forget_all);
     }
 
     pub(super) fn note_sync(&self) {
@@ -254,8 +283,8 @@ impl Image {
         }
         self.check_size(range)?;
         let len = segment::total_len(from);
-        if !self.accepts(from) || segment::write_at(&self.file, from, range.start).ok() != Some(len)
-        {
+        let write = || segment::write_at(&self.file, from, range.start);
+        if !self.accepts(from) || self.folios.write(&self.file, range, write).ok() != Some(len) {
             bounce(len, |buffer| {
                 segment::gather_intact(from, buffer)?;
                 self.file.write_all_at(buffer, range.start)
@@ -278,7 +307,7 @@ impl Image {
             return Ok(());
         }
         bounce(ZEROS as usize, |zeros| {
-            for data in self.data_in(range, PAGE) {
+            for data in self.data_in(range, PAGE as u64) {
                 for offset in data.clone().step_by(ZEROS as usize) {
                     self.file
                         .write_all_at(&zeros[..ZEROS.min(data.end - offset) as usize], offset)?;
@@ -317,7 +346,7 @@ impl Image {
             return self.accepts(from);
         }
         let is_cold = |mapped: &Mapped, edge: u64| {
-            !edge.is_multiple_of(PAGE) && !mapped.is_cached(&(edge..edge + 1))
+            !edge.is_multiple_of(PAGE as u64) && !mapped.is_cached(edge)
         };
         self.mapped
             .as_ref()
@@ -354,6 +383,17 @@ impl Image {
 
     fn hint(&self, tell: impl FnOnce(&Mapped)) {
         self.mapped.as_ref().map(tell);
+    }
+}
+
+/// How much of `len` bytes can be served.
+fn whole_blocks(len: u64, config: &Config) -> io::Result<u64> {
+    let block = u64::from(config.block_size);
+    match len / block * block {
+        0 => Err(io::Error::other(format!(
+            "it is smaller than one block of {block} bytes"
+        ))),
+        size => Ok(size),
     }
 }
 

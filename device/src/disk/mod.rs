@@ -6,6 +6,7 @@
 
 mod cache;
 mod direct;
+mod folios;
 mod image;
 mod lock;
 mod mapped;

@@ -79,6 +79,9 @@ impl Storage {
         &self,
         create: impl FnOnce(&Image) -> Result<Recorder, Error>,
     ) -> Result<(), Error> {
+        if self.image.is_null() {
+            return Err(Error::Refused("a null disk has no data to record".into()));
+        }
         let mut history = lock(&self.history);
         let recorder = create(&self.image)?;
         history.settle();

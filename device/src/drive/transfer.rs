@@ -37,6 +37,7 @@ impl Transfer<'_> {
     /// Does all of it that can be done now. Unless it `may_wait` for io_uring, that is all of it.
     pub(crate) fn start(&mut self, may_wait: bool) -> io::Result<Step> {
         match self.plan.effect.as_ref().map(|effect| &effect.access) {
+            _ if self.drive.storage.image.is_null() => {}
             Some(Access::Skipped) => {}
             Some(Access::Damaged(damage)) if self.info.op == Op::Read => {
                 self.read_damaged(&**damage)?
@@ -74,6 +75,7 @@ impl Transfer<'_> {
             rules.rewritten(&self.info, self.drive.number);
         }
         let needs_sync = match self.info.op {
+            _ if self.drive.storage.image.is_null() => false,
             Op::Read => false,
             Op::Flush => true,
             Op::Write | Op::Discard | Op::Zeroes => self.receipt.durability != Durability::OnFlush,

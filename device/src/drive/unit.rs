@@ -25,7 +25,10 @@ pub(crate) struct Drive {
 impl Drive {
     pub(crate) fn open(number: usize, config: &Config, shared: Arc<Shared>) -> Result<Self, Error> {
         // An image that cannot be probed cannot be opened either, and that error says more.
-        if let (false, Ok(Some(container))) = (config.raw, container::probe(&config.image)) {
+        if !config.raw
+            && config.null.is_none()
+            && let Ok(Some(container)) = container::probe(&config.image)
+        {
             return Err(Error::Refused(container.refusal(&config.image)));
         }
         let flags = EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK;

@@ -6,8 +6,7 @@ use std::sync::Arc;
 
 use rustix::fs::SealFlags;
 use vm_memory::{
-    FileOffset, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion,
-    GuestRegionMmap,
+    FileOffset, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion, GuestRegionMmap,
 };
 
 use super::segment::Segment;
@@ -23,7 +22,10 @@ struct Regions {
     watch: TruncationWatch,
     /// Whether any region is in a file that is not sealed against shrinking.
     can_shrink: bool,
-    mapped: Arc<GuestMemoryMmap>,
+    /// Each region with its guest address, in ascending order. A request looks up several addresses,
+    /// and `mapped` takes five dependent loads for each.
+    table: Box<[(u64, Segment<'static>)]>,
+    _mapped: Arc<GuestMemoryMmap>,
 }
 
 impl Memory {
@@ -44,10 +46,16 @@ impl Memory {
         let can_shrink = !shrinkable.is_empty() && sigbus::install();
         // SAFETY: `mapped` outlives the watch, and is accessed only as segments.
         let watch = unsafe { TruncationWatch::new(shrinkable.into_iter()) };
+        let entry = |region: &GuestRegionMmap| {
+            // SAFETY: the region is mapped until the last clone of this memory is dropped.
+            let bytes = unsafe { Segment::new(region.as_ptr(), region.size()) };
+            (region.start_addr().0, bytes)
+        };
         Ok(Self(Arc::new(Regions {
             watch,
             can_shrink,
-            mapped,
+            table: mapped.iter().map(entry).collect(),
+            _mapped: mapped,
         })))
     }
 
@@ -59,6 +67,13 @@ impl Memory {
     /// As much of `len` bytes at `address` as the region there holds.
     pub(crate) fn first_segment(&self, address: u64, len: usize) -> Option<Segment<'_>> {
         self.unbounded(address, len)
+    }
+
+    /// Asks the CPU to start loading from `address`, if that is in guest memory.
+    pub(crate) fn prefetch(&self, address: u64) {
+        if let Some(byte) = self.unbounded(address, 1) {
+            byte.prefetch();
+        }
     }
 
     /// `len` bytes at `address`, if one region holds them all.
@@ -74,11 +89,12 @@ impl Memory {
 
     /// Callers in this module keep `self` alive beside the result, and lend it out no longer.
     fn unbounded(&self, address: u64, len: usize) -> Option<Segment<'static>> {
-        let region = self.0.mapped.find_region(GuestAddress(address))?;
-        let offset = (address - region.start_addr().0) as usize;
-        // SAFETY: the region is mapped until the last clone of `self` is dropped.
-        let whole = unsafe { Segment::new(region.as_ptr(), region.size()) };
-        Some(whole.slice(offset, len.min(whole.len() - offset)))
+        let table = &self.0.table;
+        let after = table.partition_point(|&(start, _)| start <= address);
+        let &(start, region) = table.get(after.checked_sub(1)?)?;
+        let offset = usize::try_from(address - start).ok()?;
+        let room = region.len().checked_sub(offset).filter(|&room| room > 0)?;
+        Some(region.slice(offset, len.min(room)))
     }
 }
 
@@ -188,6 +204,8 @@ fn check_backing(region: &GuestRegionMmap) -> io::Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use vm_memory::GuestAddress;
+
     use super::*;
     use crate::sys::segment;
 

@@ -6,15 +6,25 @@
 use std::fs::File;
 use std::ptr;
 
-use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
+use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, mmap_anonymous, munmap};
 
-use super::segment::Segment;
+use super::segment::{self, Segment};
 use super::{guarded_copy, sigbus};
 
+pub(crate) const PAGE: usize = 4096;
+/// What one page of page tables maps.
+pub(crate) const CHUNK: usize = 2 << 20;
+
 pub(crate) struct Mapping {
+    file: File,
+    /// The address space that is ours. It has room to align `start`, and to map past the file's end.
+    reserved: (*mut u8, usize),
+    /// A multiple of `CHUNK`, so that each chunk has page tables of its own.
     start: *mut u8,
     len: usize,
     writable: bool,
+    /// Whether the host says which pages it caches. To those who may not write a file, it says all.
+    tells_residency: bool,
 }
 
 // SAFETY: the bytes are only ever copied, which may race as `pread` and `pwrite` may.
@@ -28,27 +38,67 @@ impl Mapping {
         if !guarded_copy::IS_SUPPORTED || !sigbus::install() {
             return None;
         }
-        let write = if writable {
-            ProtFlags::WRITE
-        } else {
-            ProtFlags::empty()
-        };
+        let (file, chunks) = (file.try_clone().ok()?, len.div_ceil(CHUNK) + 1);
+        let room = (chunks + 1).checked_mul(CHUNK)?;
+        let flags = MapFlags::PRIVATE | MapFlags::NORESERVE;
         // SAFETY: the kernel chooses the address, so nothing is replaced.
-        let start = unsafe {
-            mmap(
-                ptr::null_mut(),
-                len,
-                ProtFlags::READ | write,
-                MapFlags::SHARED,
-                file,
-                0,
-            )
-        };
-        Some(Self {
-            start: start.ok()?.cast(),
+        let base = unsafe { mmap_anonymous(ptr::null_mut(), room, ProtFlags::empty(), flags) };
+        let base = base.ok()?.cast::<u8>();
+        let mut mapping = Self {
+            file,
+            reserved: (base, room),
+            start: base.wrapping_add(base.addr().wrapping_neg() % CHUNK),
             len,
             writable,
-        })
+            tells_residency: true,
+        };
+        mapping.map(0, chunks).ok()?;
+        let mut past_the_end = [false];
+        mapping.ask_residency(chunks * CHUNK / PAGE - 1, &mut past_the_end);
+        mapping.tells_residency = !past_the_end[0];
+        Some(mapping)
+    }
+
+    /// Maps `count` chunks afresh, in one step as far as other threads can tell.
+    fn map(&self, first: usize, count: usize) -> rustix::io::Result<()> {
+        let (offset, flags) = (first * CHUNK, MapFlags::SHARED | MapFlags::FIXED);
+        let access = match self.writable {
+            true => ProtFlags::READ | ProtFlags::WRITE,
+            false => ProtFlags::READ,
+        };
+        let address = self.start.wrapping_add(offset).cast();
+        // SAFETY: the chunks lie in the reserved space, and hold nothing but these bytes of the file.
+        unsafe {
+            mmap(
+                address,
+                count * CHUNK,
+                access,
+                flags,
+                &self.file,
+                offset as u64,
+            )
+        }
+        .map(drop)
+    }
+
+    /// Frees a chunk's page tables. It stays mapped, and its pages would be faulted in again.
+    pub(crate) fn release(&self, chunk: usize) {
+        assert!(chunk * CHUNK < self.len);
+        // Linux refuses before it unmaps anything, unless it cannot allocate a few bytes.
+        let _ = self.map(chunk, 1);
+    }
+
+    /// Sets each of `resident` whose page, counted from `first`, is sure to be in the page cache.
+    pub(crate) fn find_resident(&self, first: usize, resident: &mut [bool]) {
+        let pages = self.len.div_ceil(PAGE).saturating_sub(first);
+        let pages = pages.min(resident.len());
+        if self.tells_residency {
+            self.ask_residency(first, &mut resident[..pages]);
+        }
+    }
+
+    fn ask_residency(&self, first: usize, resident: &mut [bool]) {
+        ask_residency(self.start.wrapping_add(first * PAGE), resident);
     }
 
     /// Fills `to` from `offset`. Returns whether all of it could be read.
@@ -66,13 +116,7 @@ impl Mapping {
 
     /// Asks the CPU to start loading from `offset`. It never faults.
     pub(crate) fn prefetch(&self, offset: usize) {
-        let _address = self.start.wrapping_add(offset);
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch accepts any address, and every x86-64 has it.
-        unsafe {
-            use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T1>(_address.cast());
-        }
+        segment::prefetch(self.start.wrapping_add(offset));
     }
 
     fn at(&self, offset: usize, len: usize) -> *mut u8 {
@@ -84,7 +128,39 @@ impl Mapping {
 impl Drop for Mapping {
     fn drop(&mut self) {
         // SAFETY: the mapping is ours, and no pointer into it outlives a call.
-        let _ = unsafe { munmap(self.start.cast(), self.len) };
+        let _ = unsafe { munmap(self.reserved.0.cast(), self.reserved.1) };
+    }
+}
+
+/// Has the host split the clean folios of `chunk` that hold a multiple of `stride` bytes. Their
+/// pages stay cached. It does so for a folio of which only a part is said to be cold.
+pub(crate) fn split_folios(file: &File, chunk: usize, stride: usize) {
+    for offset in (chunk * CHUNK..(chunk + 1) * CHUNK).step_by(stride) {
+        let (anywhere, mut resident) = (ptr::null_mut(), [false]);
+        // SAFETY: the page is mapped where the kernel chooses, and only the kernel touches it.
+        unsafe {
+            let (access, flags) = (ProtFlags::READ, MapFlags::SHARED);
+            let Ok(page) = mmap(anywhere, PAGE, access, flags, file, offset as u64) else {
+                return;
+            };
+            ask_residency(page.cast(), &mut resident);
+            if resident[0] && madvise(page, PAGE, Advice::LinuxPopulateRead).is_ok() {
+                let _ = madvise(page, PAGE, Advice::LinuxCold);
+            }
+            let _ = munmap(page, PAGE);
+        }
+    }
+}
+
+/// One `mincore`, for at most a chunk. If it fails, `resident` stays as it was.
+fn ask_residency(start: *mut u8, resident: &mut [bool]) {
+    let mut answers = [0; CHUNK / PAGE];
+    let answers = &mut answers[..resident.len()];
+    // SAFETY: it touches no page, and writes a byte for each into `answers`.
+    if unsafe { libc::mincore(start.cast(), answers.len() * PAGE, answers.as_mut_ptr()) } == 0 {
+        for (is_resident, answer) in resident.iter_mut().zip(answers) {
+            *is_resident = *answer & 1 == 1;
+        }
     }
 }
 

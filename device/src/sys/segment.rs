@@ -25,6 +25,8 @@ pub(crate) struct Segment<'a> {
 
 // SAFETY: every access already assumes that others use the bytes at the same time.
 unsafe impl Send for Segment<'_> {}
+// SAFETY: as above.
+unsafe impl Sync for Segment<'_> {}
 
 /// Lets a volatile access be unaligned.
 #[repr(C, packed)]
@@ -74,6 +76,11 @@ impl<'a> Segment<'a> {
         }
     }
 
+    /// Asks the CPU to start loading its first bytes.
+    pub(crate) fn prefetch(self) {
+        prefetch(self.start);
+    }
+
     /// Reads a value exactly once, so that what is checked is what is used.
     pub(crate) fn load<T: ByteValued>(self, offset: usize) -> T {
         let source = self.slice(offset, size_of::<T>()).start.cast::<Packed<T>>();
@@ -105,6 +112,16 @@ impl<'a> Segment<'a> {
         assert_eq!(bytes.len(), self.len);
         // SAFETY: as in `copy_to`.
         unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), self.start, self.len) }
+    }
+}
+
+/// Asks the CPU to start loading from `address`. It never faults.
+pub(super) fn prefetch(_address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch accepts any address, and every x86-64 has it.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(_address.cast());
     }
 }
 

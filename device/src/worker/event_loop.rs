@@ -101,7 +101,7 @@ impl Worker {
         }
         let due = self.queues.iter().filter_map(Queue::due).min();
         if self.poll.should_spin(now, due) || self.executor.has_unsubmitted() {
-            std::hint::spin_loop();
+            self.poll.spin(now, due);
             return false;
         }
         let is_idle = self.queues.iter_mut().all(Queue::prepare_to_sleep);

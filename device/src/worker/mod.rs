@@ -5,6 +5,7 @@ mod event_loop;
 mod execute;
 mod in_flight;
 mod job;
+mod moderation;
 mod poll;
 mod queue;
 mod shared;

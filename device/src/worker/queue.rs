@@ -2,11 +2,12 @@
 
 use std::mem;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::execute::Executor;
 use super::in_flight::InFlight;
 use super::job::{RequestId, State};
+use super::moderation::Moderation;
 use super::submissions::{Linger, Submissions};
 use crate::disk::Durability;
 use crate::drive::Drive;
@@ -21,10 +22,6 @@ use crate::virtio::{Broken, Ring, Settings, Vring};
 const BATCH: u16 = 8;
 /// A batch also ends once it covers this many bytes.
 const BATCH_BYTES: u64 = 64 << 10;
-/// An interrupt costs us as much as several cached requests. So it waits until the requests still
-/// in the ring are few beside those answered, and they keep us busy while the driver wakes.
-const COMPLETED_PER_WAITING: usize = 3;
-const MAX_INTERRUPT_DELAY: Duration = Duration::from_micros(100);
 /// QEMU kicks each queue this often as it starts. Further kicks come from the driver.
 const STARTING_KICKS: u64 = 1;
 
@@ -42,13 +39,7 @@ pub(super) struct Queue {
     batch: Vec<usize>,
     ready: Vec<usize>,
     kicks: u64,
-    pending: Option<PendingInterrupt>,
-}
-
-/// An interrupt that the driver wants and has not yet had.
-struct PendingInterrupt {
-    since: Instant,
-    completions: usize,
+    moderation: Moderation,
 }
 
 impl Queue {
@@ -80,7 +71,7 @@ impl Queue {
                 batch: Vec::new(),
                 ready: Vec::new(),
                 kicks: 0,
-                pending: None,
+                moderation: Moderation::default(),
             },
         };
         queue.set_memory(memory);
@@ -172,7 +163,11 @@ impl Queue {
             true => Durability::OnCompletion,
             false => Durability::OnFlush,
         };
-        for _ in 0..waiting.min(BATCH) {
+        let count = waiting.min(BATCH);
+        if count > 1 {
+            self.ring.prefetch(count, memory);
+        }
+        for _ in 0..count {
             let head = self.ring.peek()?;
             let job = self.in_flight.free_job(RequestId { queue, head });
             let job = job.ok_or(Broken("the driver offers a request still in flight"))?;
@@ -280,30 +275,25 @@ impl Queue {
         drive
             .storage
             .complete(receipts, || self.submissions.look(&drive.storage));
-        let (now, count) = (Instant::now(), self.ready.len());
+        let (now, count) = (Instant::now(), self.ready.len() as u32);
+        let newest = self.in_flight.jobs[self.ready[self.ready.len() - 1]].arrived;
         for head in self.ready.drain(..) {
             let written = self.in_flight.jobs[head].finish(now, counters);
             self.ring.complete(head as u16, written);
         }
         if self.ring.publish() {
-            let (since, completions) = (now, 0);
-            self.pending
-                .get_or_insert(PendingInterrupt { since, completions });
+            self.moderation.want(now);
         }
-        if let Some(pending) = &mut self.pending {
-            pending.completions += count;
-            let is_early =
-                usize::from(self.ring.waiting()) * COMPLETED_PER_WAITING > pending.completions;
-            if !is_early || now - pending.since > MAX_INTERRUPT_DELAY {
-                self.interrupt(counters);
-            }
+        let work_left = || (now - newest) * u32::from(self.ring.waiting()) / count;
+        if self.moderation.is_due(now, work_left) {
+            self.interrupt(counters);
         }
         true
     }
 
     /// Sends the pending interrupt, if any.
     fn interrupt(&mut self, counters: &mut Counters) {
-        if self.pending.take().is_some() {
+        if self.moderation.take() {
             self.vring.interrupt();
             counters.interrupts += 1;
         }

@@ -8,9 +8,13 @@ use std::path::Path;
 use std::process::Command;
 
 use faultblkd::{Client, Config, Control, Daemon};
+use virtio_bindings::virtio_blk::VIRTIO_BLK_T_DISCARD as DISCARD;
 
-use crate::driver::{IOERR, OK};
+use crate::driver::{IOERR, OK, range};
 use crate::fixture::{Fixture, OLD, SECTORS, Scratch, filled, noise};
+
+/// So many requests to one place are sure to get it mapped.
+const UNTIL_MAPPED: usize = 200;
 
 fn refusal(config: &Config, socket: &Path) -> String {
     Daemon::start(config, socket).unwrap_err().to_string()
@@ -43,12 +47,76 @@ fn a_cold_image_is_read_and_written_in_part_pages() {
     }
 }
 
+/// How many KiB of `image` this process has in its page tables.
+fn mapped_kib(image: &Path) -> u64 {
+    let maps = fs::read_to_string("/proc/self/smaps").unwrap();
+    let sizes = maps.split(image.to_str().unwrap()).skip(1).map(|map| {
+        let mut words = map.split_whitespace().skip_while(|&word| word != "Rss:");
+        words.nth(1).unwrap().parse::<u64>().unwrap()
+    });
+    sizes.sum()
+}
+
+#[test]
+fn a_busy_image_gets_mapped_and_keeps_the_right_data() {
+    let device = Fixture::new();
+    let mut driver = device.disk.connect();
+    let (mut model, mut most_mapped) = (filled(OLD, SECTORS as usize), 0);
+    for (turn, dice) in (0..).zip(noise(7, 4 * 4000).chunks(4)) {
+        // The requests cross the boundary between the image's two chunks.
+        let sector = SECTORS / 2 - 512 + u64::from(u16::from_le_bytes([dice[0], dice[1]]) % 1024);
+        let count = usize::from(dice[2] % 24) + 1;
+        let bytes = &mut model[sector as usize * 512..][..count * 512];
+        match dice[3] {
+            0 => assert_eq!(driver.flush(), OK),
+            1..4 => {
+                let discard = range(sector, count as u32, 0);
+                assert_eq!(driver.request(DISCARD, 0, &discard, 0).status, OK);
+                bytes.fill(0);
+            }
+            4..128 => {
+                bytes.copy_from_slice(&noise(turn, bytes.len()));
+                assert_eq!(driver.write(sector, bytes), OK);
+            }
+            _ => assert!(driver.read(sector, count as _).unwrap() == bytes, "{turn}"),
+        }
+        if turn % 500 == 0 {
+            most_mapped = most_mapped.max(mapped_kib(&device.disk.image));
+        }
+    }
+    assert!(device.disk.sectors(0, SECTORS) == model);
+    assert!(most_mapped >= 256, "{most_mapped} KiB");
+}
+
+#[test]
+fn a_null_disk_moves_no_data_and_still_has_faults() {
+    let device = Fixture::with(|config| {
+        config.null = Some(1 << 40);
+        config.faults.fault = vec!["error,sectors=7".parse().unwrap()];
+    });
+    let (mut driver, end) = (device.disk.connect(), 1 << 31);
+    let untouched = driver.read(0, 1).unwrap();
+    assert_eq!(driver.write(0, &filled(1, 1)), OK);
+    assert_eq!(driver.request(DISCARD, 0, &range(8, 8, 0), 0).status, OK);
+    assert_eq!(driver.flush(), OK);
+    assert_eq!(driver.read(0, 1), Ok(untouched.clone()));
+    assert_eq!(driver.read(end - 1, 1), Ok(untouched));
+    assert_eq!(
+        [driver.read(end, 1), driver.read(7, 1)],
+        [Err(IOERR), Err(IOERR)]
+    );
+    let log = device.disk.path("log");
+    let refusal = device.handle.record_to(Some(&log)).unwrap_err().to_string();
+    assert!(refusal.contains("no data to record"), "{refusal}");
+    assert!(device.disk.is_untouched() && !log.exists());
+}
+
 #[test]
 fn a_truncated_image_gives_errors_and_does_not_grow_back() {
     for direct in [false, true] {
         let device = Fixture::with(|config| config.direct = direct);
         let mut driver = device.disk.connect();
-        (0..3).for_each(|_| assert_eq!(driver.write(0, &filled(1, 64)), OK));
+        (0..UNTIL_MAPPED).for_each(|_| assert_eq!(driver.write(0, &filled(1, 64)), OK));
         // The new end is inside a mapped page, where no fault would tell.
         File::options()
             .write(true)
@@ -77,7 +145,7 @@ fn reading_does_not_fill_a_sparse_image_on_tmpfs() {
         config.image = format!("/proc/self/fd/{}", image.as_raw_fd()).into()
     });
     let mut driver = device.disk.connect();
-    (0..3).for_each(|_| assert_eq!(driver.read(0, 256), Ok(filled(0, 256))));
+    (0..UNTIL_MAPPED).for_each(|_| assert_eq!(driver.read(0, 256), Ok(filled(0, 256))));
     assert_eq!(image.metadata().unwrap().blocks(), 0);
 }
 
@@ -143,7 +211,11 @@ fn a_socket_may_have_a_long_path() {
 #[test]
 fn a_wrong_config_is_refused_by_name_and_spoils_nothing() {
     type Spoil = fn(&mut Config);
-    let cases: [(&str, Spoil); 10] = [
+    let cases: [(&str, Spoil); 12] = [
+        ("smaller than one block", |config| config.null = Some(511)),
+        ("--null keeps no data", |config| {
+            (config.null, config.faults.volatile_cache) = (Some(512), true)
+        }),
         ("No such file", |config| {
             config.image.set_file_name("missing")
         }),

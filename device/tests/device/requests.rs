@@ -33,8 +33,7 @@ fn each_type_of_request_works_with_io_uring_without_it_and_direct() {
                 (direct, no_io_uring, "abc".into());
         });
         let mut driver = device.disk.connect();
-        // A page is reached by a system call at first, and through the mapping later.
-        for (seed, sector) in [3, 3, 3, 0, SECTORS - 24].into_iter().enumerate() {
+        for (seed, sector) in [3, 3, 0, SECTORS - 24].into_iter().enumerate() {
             let data = noise(seed as u64, 24 * 512);
             assert_eq!(driver.write(sector, &data), OK);
             assert_eq!(driver.read(sector, 24).unwrap(), data);

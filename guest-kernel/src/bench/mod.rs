@@ -30,8 +30,11 @@ pub struct Plan<'a> {
     pub write_percent: u64,
     size: u64,
     depth: usize,
+    /// How many requests are published at a time, if not as many as there is room for.
+    batch: Option<usize>,
     queues: usize,
     milliseconds: u64,
+    verify: bool,
 }
 
 impl<'a> Plan<'a> {
@@ -42,8 +45,10 @@ impl<'a> Plan<'a> {
             write_percent: 0,
             size: 4096,
             depth: 32,
+            batch: None,
             queues: 1,
             milliseconds: 500,
+            verify: true,
         };
         for word in words {
             match values::setting(word)? {
@@ -51,6 +56,8 @@ impl<'a> Plan<'a> {
                 ("write", value) => plan.write_percent = values::number(value, 0..=100)?,
                 ("size", value) => plan.size = values::size(value)?,
                 ("depth", value) => plan.depth = values::number(value, 1..=u16::MAX)?.into(),
+                ("batch", value) => plan.batch = Some(values::number(value, 1..=u16::MAX)?.into()),
+                ("verify", value) => plan.verify = values::switch(value)?,
                 ("queues", value) => plan.queues = values::number(value, 1..=u16::MAX)?.into(),
                 ("ms", value) => plan.milliseconds = values::number(value, 1..=MAX_MILLISECONDS)?,
                 (key, _) => return Err(format!("there is no setting '{key}'")),
@@ -75,6 +82,8 @@ impl<'a> Plan<'a> {
                 "depth is at most {}, which fills the ring",
                 driver.depth()
             ))
+        } else if self.batch > Some(self.depth) {
+            Err(format!("batch is at most the depth, {}", self.depth))
         } else if self.size.saturating_mul((self.depth * self.queues) as u64) > most {
             Err(format!(
                 "size * depth * queues is at most {} MiB",
@@ -108,7 +117,10 @@ pub fn measure<'d, H: Hardware>(
     let after = driver.counters();
 
     for worker in &workers {
-        worker.verify(&mut pattern)?;
+        worker.outcome.map_err(|error| error.to_string())?;
+        if plan.verify {
+            worker.verify(&mut pattern)?;
+        }
     }
     Ok(report(plan, &workers, &before, &after))
 }
@@ -149,6 +161,7 @@ pub struct Worker<'d, H: Hardware> {
     driver: &'d Driver<H>,
     size: u64,
     depth: usize,
+    batch: Option<usize>,
     write_percent: u64,
     nanoseconds: u64,
     random: Random,
@@ -190,6 +203,7 @@ impl<'d, H: Hardware> Worker<'d, H> {
             driver,
             size: plan.size,
             depth: plan.depth,
+            batch: plan.batch,
             write_percent: plan.write_percent,
             nanoseconds: plan.milliseconds * 1_000_000,
             random: Random::new(seed),
@@ -215,13 +229,17 @@ impl<'d, H: Hardware> Worker<'d, H> {
         let mut outcome = Ok(());
         loop {
             let more = outcome.is_ok() && !cancelled() && self.span.end - start < self.nanoseconds;
-            while more && stream.outstanding() < self.depth {
-                stream.push(self.next_request())?;
+            let (room, least) = (self.depth - stream.outstanding(), self.batch.unwrap_or(1));
+            if more && room >= least {
+                for _ in 0..self.batch.unwrap_or(room) {
+                    stream.push(self.next_request())?;
+                }
             }
-            if stream.outstanding() == 0 {
-                return outcome;
+            match (stream.outstanding() + least).checked_sub(self.depth + 1) {
+                _ if stream.outstanding() == 0 => return outcome,
+                None if more => stream.submit(&mut done)?,
+                lacking => stream.wait(lacking.unwrap_or(0) + 1, &mut done)?,
             }
-            stream.wait(1, &mut done)?;
             self.span.end = self.driver.hardware.now();
             for completion in done.drain(..) {
                 outcome = outcome.and(completion.result);
@@ -261,7 +279,6 @@ impl<'d, H: Hardware> Worker<'d, H> {
 
     /// Every write stores the pattern, with its own offset in the first eight bytes.
     fn verify(&self, pattern: &mut [u8]) -> Result<(), String> {
-        self.outcome.map_err(|error| error.to_string())?;
         let (mut stored, mut seen) = (vec![0; pattern.len()], vec![0; pattern.len()]);
         let writes = self.written.iter().map(|&offset| (offset, None));
         let reads = self.reads.iter().filter(|read| read.tag == USED);
@@ -298,12 +315,12 @@ mod tests {
         seeded::fill(1, 0, &mut fake.device().data);
         let words: Vec<_> = arguments.split(' ').map(String::from).collect();
         let disk = fake.start(virtio::Options::default()).unwrap();
-        measure(&disk, &Plan::parse(&words)?, |workers| {
-            Ok(workers
-                .into_iter()
-                .map(|worker| worker.run(|| false))
-                .collect())
-        })
+        measure(&disk, &Plan::parse(&words)?, run_all)
+    }
+
+    fn run_all<H: Hardware>(workers: Vec<Worker<H>>) -> Result<Vec<Worker<H>>, String> {
+        let run = workers.into_iter().map(|worker| worker.run(|| false));
+        Ok(run.collect())
     }
 
     #[test]
@@ -325,6 +342,24 @@ mod tests {
     }
 
     #[test]
+    fn each_batch_is_published_on_its_own() {
+        for (batch, kicks) in [(1, "kicks=80 "), (2, "kicks=40 "), (4, "kicks=20 ")] {
+            let fake = Fake::new(16);
+            let words = [format!("batch={batch}"), "depth=4".into(), "ms=2".into()];
+            let options = virtio::Options {
+                event_idx: false,
+                ..Default::default()
+            };
+            let disk = fake.start(options).unwrap();
+            let report = measure(&disk, &Plan::parse(&words).unwrap(), run_all).unwrap();
+            assert!(
+                report.starts_with("requests=80 ") && report.contains(kicks),
+                "{report}"
+            );
+        }
+    }
+
+    #[test]
     fn a_device_that_only_pretends_is_caught() {
         for (write, complaint) in [(0, "disagree"), (100, "does not hold what was written")] {
             let fake = Fake::new(16);
@@ -341,6 +376,7 @@ mod tests {
             ("size=2M", "fits on the disk"),
             ("size=0", "multiple of 512"),
             ("depth=257", "at most 256"),
+            ("depth=4 batch=5", "at most the depth"),
             ("queues=2", "at most 1"),
             ("size=1M depth=33", "at most 32 MiB"),
             ("deep=1", "no setting"),

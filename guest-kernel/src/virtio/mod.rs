@@ -18,8 +18,8 @@ mod stream;
 mod tests;
 
 pub use driver::{Counters, Driver};
-pub use queue::Operation;
-pub(crate) use queue::Request;
+pub use queue::{Operation, Queue, Request};
+pub use ring::Ring;
 pub(crate) use stream::Stream;
 
 /// The unit in which requests address a disk, whatever its logical block size.

@@ -17,7 +17,8 @@ pub(super) const CHAIN_DESCRIPTORS: u16 = 3;
 /// header and its status byte.
 const HEADER: usize = CHAIN_DESCRIPTORS as usize * Descriptor::BYTES;
 const STATUS: usize = HEADER + 16;
-const METADATA_BYTES: usize = STATUS + 16;
+/// Two cache lines, so that the device and the driver do not fight over those of different slots.
+const METADATA_BYTES: usize = 128;
 
 const STATUS_OK: u8 = 0;
 const STATUS_IOERR: u8 = 1;
@@ -35,15 +36,20 @@ pub enum Operation {
     Flush = 4,
 }
 
-pub(crate) struct Request<M> {
-    pub(crate) operation: Operation,
+/// One request, with its buffer.
+pub struct Request<M> {
+    /// What it asks for.
+    pub operation: Operation,
     /// The position on the disk, in bytes.
-    pub(crate) offset: u64,
+    pub offset: u64,
     /// Empty for a flush.
-    pub(crate) data: M,
+    pub data: M,
     /// The caller's name for the request.
-    pub(crate) tag: usize,
+    pub tag: usize,
 }
+
+/// A request that the device has given back, and how it went.
+pub(super) type Finished<M> = (Request<M>, Result<(), Error>);
 
 enum Slot<M> {
     Free,
@@ -53,8 +59,10 @@ enum Slot<M> {
     Done(Request<M>, Result<(), Error>),
 }
 
-pub(super) struct Queue<M> {
-    pub(super) ring: Ring<M>,
+/// A ring and the requests on it.
+pub struct Queue<M> {
+    /// For publishing requests, and asking for interrupts.
+    pub ring: Ring<M>,
     metadata: M,
     indirect: bool,
     slots: Vec<Slot<M>>,
@@ -64,7 +72,8 @@ pub(super) struct Queue<M> {
 }
 
 impl<M: Memory> Queue<M> {
-    pub(super) fn new(
+    /// An empty queue on a ring of `size` entries. With `indirect`, a request takes one entry.
+    pub fn new(
         ring: Ring<M>,
         size: u16,
         indirect: bool,
@@ -90,7 +99,7 @@ impl<M: Memory> Queue<M> {
     }
 
     /// Puts a request on the ring, unpublished, and returns its slot; or gives it back if full.
-    pub(super) fn submit(&mut self, request: Request<M>) -> Result<u16, Request<M>> {
+    pub fn submit(&mut self, request: Request<M>) -> Result<u16, Request<M>> {
         let Some(slot) = self.free.pop() else {
             return Err(request);
         };
@@ -154,6 +163,14 @@ impl<M: Memory> Queue<M> {
             .inspect_err(|&error| self.stopped = Some(error))
     }
 
+    /// Takes the device's next completion. It is for a caller that has the queue to itself and
+    /// abandons nothing.
+    pub fn pop(&mut self) -> Result<Option<Finished<M>>, Error> {
+        let used = self.ring.pop()?;
+        let slot = used.map(|used| self.complete(&used)).transpose()?;
+        Ok(slot.and_then(|slot| self.take(slot)))
+    }
+
     fn drain_ring(&mut self) -> Result<bool, Error> {
         let mut any = false;
         while let Some(used) = self.ring.pop()? {
@@ -163,7 +180,8 @@ impl<M: Memory> Queue<M> {
         Ok(any)
     }
 
-    fn complete(&mut self, used: &Used) -> Result<(), Error> {
+    /// Checks a completion and moves it into its slot, which it returns.
+    fn complete(&mut self, used: &Used) -> Result<u16, Error> {
         let stride = u32::from(descriptors_per_slot(self.indirect));
         let slot = (used.head / stride) as usize;
         let result = match self.slots.get(slot) {
@@ -179,11 +197,11 @@ impl<M: Memory> Queue<M> {
             Slot::InFlight(request) => self.slots[slot] = Slot::Done(request, result),
             _ => self.free.push(slot as u16),
         }
-        Ok(())
+        Ok(slot as u16)
     }
 
     /// If the request in `slot` has finished, frees the slot and returns the request and result.
-    pub(super) fn take(&mut self, slot: u16) -> Option<(Request<M>, Result<(), Error>)> {
+    pub(super) fn take(&mut self, slot: u16) -> Option<Finished<M>> {
         let state = &mut self.slots[usize::from(slot)];
         if let Slot::Done(..) = state
             && let Slot::Done(request, result) = mem::replace(state, Slot::Free)

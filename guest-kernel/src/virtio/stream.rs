@@ -132,12 +132,17 @@ impl<'a, H: Hardware> Stream<'a, H> {
         outcome
     }
 
+    /// Submits what fits and adds what has finished to `done`, without waiting.
+    pub(crate) fn submit(&mut self, done: &mut Vec<Completion<H::Memory>>) -> Result<(), Error> {
+        let actions = self.service_queue(self.driver.hardware.now(), 1, true, done)?;
+        self.notify(&actions);
+        Ok(())
+    }
+
     /// Submits everything pushed, and leaves it for another stream to wait for. If it does not all
     /// fit in the ring, it stays with this stream.
     pub(super) fn detach(&mut self) -> Result<(), Error> {
-        let hardware = &self.driver.hardware;
-        let actions = self.service_queue(hardware.now(), 1, true, &mut Vec::new())?;
-        self.notify(&actions);
+        self.submit(&mut Vec::new())?;
         if self.backlog.is_empty() {
             self.shared.state.lock().detached.append(&mut self.pending);
         }

@@ -4,7 +4,7 @@
 //! serves state after state.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 
 use anyhow::{Result, bail};
 use faultblk_crash::{
@@ -16,6 +16,7 @@ use super::check::{Check, Checked};
 use super::guest::{Guest, Template};
 use super::promises::{Promises, Step};
 use super::recording::History;
+use crate::mutex::lock;
 
 /// The most characters of a promise that a report shows.
 const LABEL_LENGTH: usize = 100;
@@ -213,8 +214,4 @@ impl Checker for AppChecker<'_> {
     fn lanes(&self) -> Vec<Lane> {
         self.history.trace.lanes(self.end)
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().expect("no check panics")
 }

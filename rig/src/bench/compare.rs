@@ -1,106 +1,30 @@
-//! Runs several back ends in alternation on one scratch file, so that changes in the host's load affect all alike.
+//! Runs several back ends in alternation on one scratch file, so that changes in the host's load
+//! affect all alike.
 
-use std::fs::File;
-use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use faultblk_vm::scratch;
-use rand_chacha::ChaCha8Rng;
-use rand_chacha::rand_core::{Rng, SeedableRng};
-use rustix::fs::{Advice, fadvise};
-use tempfile::TempDir;
 
-use super::client::{Client, Wait};
-use super::load::{Conditions, measure};
-use super::queue::Bare;
+use super::client::Client;
+use super::driver::Driver;
+use super::image::{Cache, Disk, Fill, ScratchImage};
+use super::load::{Conditions, Run, Timing, Truth, measure};
+use super::queue::{Bare, Queue};
 use super::report::{Case, Row};
-use super::work::{Sample, Work};
-use crate::backend::{BackendProcess, STORAGE_DAEMON};
-use crate::{interrupt, output};
+use super::subject::{Peer, Server, Subject};
+use super::work::Work;
+use crate::output;
 
-pub(super) const OURS: &str = "faultblkd";
-pub(super) const BARE: &str = "bare pread/pwrite loop";
+/// The large file is this many times the usual one.
+const LARGE: u64 = 16;
 
-/// What stands between a back end and the host's disk.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
-pub(super) enum Cache {
-    /// The page cache, holding the whole file
-    #[default]
-    Warm,
-    /// The page cache, emptied before each run
-    Cold,
-    /// Nothing: O_DIRECT
-    Direct,
-}
-
-/// Something to measure.
-#[derive(Clone)]
-pub(super) enum Candidate {
-    /// Our device, with these flags.
-    Ours {
-        name: String,
-        flags: Vec<String>,
-    },
-    /// qemu-storage-daemon, in this aio mode.
-    Peer(&'static str),
-    Bare,
-}
-
-impl Candidate {
-    pub(super) fn ours() -> Self {
-        Self::Ours {
-            name: OURS.into(),
-            flags: Vec::new(),
-        }
-    }
-
-    fn name(&self) -> String {
-        match self {
-            Self::Ours { name, .. } => name.clone(),
-            Self::Peer(aio) => format!("{STORAGE_DAEMON} {aio}"),
-            Self::Bare => BARE.into(),
-        }
-    }
-}
-
-/// A file of random bytes that removes itself.
-pub(super) struct ScratchImage {
-    file: File,
-    size: u64,
-    folder: TempDir,
-}
-
-impl ScratchImage {
-    pub(super) fn new(parent: &Path, size: u64) -> Result<Self> {
-        let folder = scratch::within(parent)?;
-        let mut file = File::create_new(folder.path().join("image"))?;
-        let (mut random, mut page) = (ChaCha8Rng::seed_from_u64(0), [0; 4096]);
-        // A page at a time: after one large write the kernel caches the file in large folios, on
-        // which a small pwrite is many times slower. That would flatter us.
-        for _ in 0..size / 4096 {
-            interrupt::check()?;
-            random.fill_bytes(&mut page);
-            file.write_all(&page)
-                .context("cannot fill the scratch file")?;
-        }
-        file.sync_all()?;
-        Ok(Self {
-            file,
-            size: size / 4096 * 4096,
-            folder,
-        })
-    }
-
-    pub(super) fn image(&self) -> PathBuf {
-        self.folder.path().join("image")
-    }
-
-    fn leave_page_cache(&self) -> Result<()> {
-        self.file.sync_all()?;
-        Ok(fadvise(&self.file, 0, None, Advice::DontNeed)?)
-    }
+/// A load, the disk that it runs on, and the parts of the run that count.
+#[derive(Clone, Copy)]
+pub(super) struct Trial {
+    pub(super) work: Work,
+    pub(super) disk: Disk,
+    pub(super) timing: Timing,
 }
 
 /// How each subject is run.
@@ -110,119 +34,138 @@ pub(super) struct Method<'a> {
     pub(super) file_size: u64,
     pub(super) time: Duration,
     pub(super) repeats: u32,
-    pub(super) wait: Wait,
+    pub(super) peers: &'a [Peer],
+}
+
+impl Trial {
+    /// Fresh and warmed up, unless the cache is to stay cold.
+    pub(super) fn new(work: Work, disk: Disk) -> Self {
+        let timing = match disk.cache() {
+            Some(Cache::Cold) => Timing::FirstPass,
+            _ => Timing::Both,
+        };
+        Self { work, disk, timing }
+    }
 }
 
 impl Method<'_> {
-    pub(super) fn scratch(&self) -> Result<ScratchImage> {
-        ScratchImage::new(self.scratch_parent, self.file_size)
+    /// The usual scratch file.
+    pub(super) fn disk(&self, cache: Cache) -> Disk {
+        let (size, fill) = (self.file_size, Fill::Pages);
+        Disk::File { size, cache, fill }
     }
 
-    /// qemu-storage-daemon in each of its aio modes that works here.
-    pub(super) fn peers(&self, cache: Cache) -> Result<Vec<Candidate>> {
-        let scratch = ScratchImage::new(self.scratch_parent, 4096)?;
-        start_peer(&scratch, "threads", cache, 1).with_context(|| {
-            format!("cannot compare with {STORAGE_DAEMON}, which comes with QEMU")
-        })?;
-        let others = ["io_uring"]
-            .into_iter()
-            .chain((cache == Cache::Direct).then_some("native"));
-        let working = others.filter(|aio| {
-            let started = start_peer(&scratch, aio, cache, 1);
-            started
-                .inspect_err(|error| note!("leaving out aio={aio}: {error:#}"))
-                .is_ok()
-        });
-        Ok(["threads"]
-            .into_iter()
-            .chain(working)
-            .map(Candidate::Peer)
-            .collect())
-    }
-
-    /// Runs `work` on each of `subjects` in turn, and again for each repeat.
-    pub(super) fn case(&self, work: Work, cache: Cache, subjects: &[Candidate]) -> Result<Case> {
-        let name = match cache {
-            Cache::Warm => work.to_string(),
-            Cache::Cold => format!("{work}, cold cache"),
-            Cache::Direct => format!("{work}, O_DIRECT"),
+    /// `work` on the large file. Writes are not warmed up, which would dirty all of it.
+    pub(super) fn on_large_file(&self, work: Work, fill: Fill) -> Trial {
+        let disk = Disk::cached(self.file_size.saturating_mul(LARGE), fill);
+        let timing = match work.writes() {
+            true => Timing::Fresh,
+            false => Timing::Both,
         };
-        // A new file for each case, so that none inherits dirty pages or folios from the last.
-        let scratch = self.scratch()?;
+        Trial { work, disk, timing }
+    }
+
+    pub(super) fn scratch(&self, disk: Disk) -> Result<ScratchImage> {
+        ScratchImage::new(self.scratch_parent, disk)
+    }
+
+    /// What our device is compared with on a disk like `disk`: qemu-storage-daemon in each mode
+    /// that works here, and the user's peers.
+    pub(super) fn rivals(&self, disk: Disk, driver: Driver) -> Result<Vec<Subject>> {
+        let size = 4096;
+        let small = self.scratch(match disk {
+            Disk::File { cache, fill, .. } => Disk::File { size, cache, fill },
+            Disk::Null { .. } => Disk::Null { size },
+        })?;
+        let peer = |peer: &Peer| (peer.name.clone(), Server::Peer(peer.command.clone()));
+        let servers = Server::storage_daemons(&small)?.into_iter();
+        let servers = servers.chain(self.peers.iter().map(peer));
+        let subjects = servers.map(|(name, server)| Subject::new(&name, server, driver));
+        Ok(subjects.collect())
+    }
+
+    /// Runs `trial` on each of `subjects` in turn, and again for each repeat.
+    pub(super) fn case(&self, trial: Trial, subjects: &[Subject]) -> Result<Case> {
+        let name = self.name(trial);
+        // A new file for each case, so that none inherits folios from the last.
+        let mut scratch = self.scratch(trial.disk)?;
         let progress = output::progress(&name, self.repeats as usize * subjects.len());
-        let mut samples = vec![Vec::new(); subjects.len()];
+        let mut runs = vec![Vec::new(); subjects.len()];
         for repeat in 0..self.repeats as usize {
             // Whoever went first goes last the next time.
             for index in (0..subjects.len()).map(|index| (index + repeat) % subjects.len()) {
-                let sample = self.sample(&scratch, work, cache, &subjects[index]);
-                samples[index].push(sample.with_context(|| subjects[index].name())?);
+                let run = self.run(&mut scratch, trial, &subjects[index]);
+                runs[index].push(run.with_context(|| subjects[index].name.clone())?);
                 progress.inc(1);
             }
         }
-        let rows = subjects.iter().zip(samples);
-        let rows = rows.map(|(subject, samples)| Row::new(subject.name(), samples));
-        Ok(Case::new(name, work, rows.collect(), STORAGE_DAEMON))
+        let rows = subjects.iter().zip(runs);
+        let rows =
+            rows.map(|(subject, runs)| Row::new(subject.name.clone(), subject.role(), &runs));
+        Ok(Case::new(name, trial.work, rows.collect()))
     }
 
     /// One run, on a back end that is started for it.
-    pub(super) fn sample(
+    pub(super) fn run(
         &self,
-        scratch: &ScratchImage,
-        work: Work,
-        cache: Cache,
-        subject: &Candidate,
-    ) -> Result<Sample> {
-        if cache != Cache::Warm {
-            scratch.leave_page_cache()?;
-        }
-        let conditions = Conditions {
+        scratch: &mut ScratchImage,
+        Trial { work, timing, .. }: Trial,
+        subject: &Subject,
+    ) -> Result<Run> {
+        scratch.prepare(work.writes())?;
+        let mut conditions = Conditions {
             work,
-            capacity: scratch.size,
+            batch: subject.driver.batch,
+            capacity: scratch.disk.size(),
             time: self.time,
-            cold: cache == Cache::Cold,
+            timing,
             pid: Some(std::process::id()),
-            image: Some(&scratch.file),
-        };
-        let backend = match subject {
-            Candidate::Ours { flags, .. } => {
-                let direct = (cache == Cache::Direct).then(|| "--direct".to_owned());
-                let flags: Vec<_> = flags.iter().cloned().chain(direct).collect();
-                BackendProcess::ours(&scratch.image(), &flags)?
-            }
-            Candidate::Peer(aio) => start_peer(scratch, aio, cache, work.queues)?,
-            Candidate::Bare => {
-                let bare = |_| Bare::new(&scratch.file, work.size as usize);
-                let mut queues: Vec<_> = (0..work.queues).map(bare).collect();
-                return measure(
-                    &mut queues,
-                    Conditions {
-                        work: Work { depth: 1, ..work },
-                        ..conditions
-                    },
-                );
-            }
-        };
-        let mut client = Client::connect(&backend.socket(), work, self.wait)?;
-        measure(
-            &mut client.queues,
-            Conditions {
-                pid: Some(backend.pid()),
-                ..conditions
+            truth: match scratch.disk {
+                Disk::File { .. } => Truth::Image(&scratch.file),
+                Disk::Null { .. } => Truth::Null,
             },
-        )
+        };
+        let Some(backend) = subject.server.start(scratch, work.queues)? else {
+            conditions.work.depth = 1;
+            let bare = |_| -> Result<Box<dyn Queue>> {
+                let file = scratch.file.try_clone()?;
+                Ok(Box::new(Bare::new(file, work.size as usize)))
+            };
+            let queues: Result<Vec<_>> = (0..work.queues).map(bare).collect();
+            return measure(&mut queues?, conditions);
+        };
+        let mut client = Client::connect(&backend.socket(), work, subject.driver)?;
+        anyhow::ensure!(
+            client.capacity >= conditions.capacity,
+            "its disk has {} bytes, and the scratch file {}",
+            client.capacity,
+            conditions.capacity
+        );
+        conditions.pid = client.pid;
+        measure(&mut client.queues, conditions)
+    }
+
+    fn name(&self, Trial { work, disk, .. }: Trial) -> String {
+        let Disk::File { size, cache, fill } = disk else {
+            return format!("{work}, no data");
+        };
+        let size = match size {
+            _ if size == self.file_size => String::new(),
+            _ if size.is_multiple_of(1 << 30) => format!(", {} GiB", size >> 30),
+            _ => format!(", {} MiB", size >> 20),
+        };
+        let state = match (cache, fill) {
+            (Cache::Cold, _) => ", cold cache",
+            (Cache::Direct, _) => ", O_DIRECT",
+            (Cache::Warm, Fill::Pages) => "",
+            (Cache::Warm, Fill::Copy) => ", as cp left it",
+            (Cache::Warm, Fill::Read) => ", as large reads left it",
+        };
+        format!("{work}{size}{state}")
     }
 }
 
-fn start_peer(
-    scratch: &ScratchImage,
-    aio: &str,
-    cache: Cache,
-    queues: u32,
-) -> Result<BackendProcess> {
-    let direct = if cache == Cache::Direct { "on" } else { "off" };
-    BackendProcess::storage_daemon(
-        &scratch.image(),
-        &format!("aio={aio},cache.direct={direct}"),
-        queues,
-    )
+/// Whether a bare loop of system calls can stand beside `trial`.
+pub(super) fn has_bare_loop(trial: Trial) -> bool {
+    matches!(trial.disk.cache(), Some(Cache::Warm | Cache::Cold)) && trial.work.writers == 0
 }

@@ -3,103 +3,120 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use faultblk_vm::{Accel, Backend, End};
 
 use super::Failure;
-use super::compare::{Method, OURS, ScratchImage};
+use super::compare::Method;
+use super::driver::{Driver, Layout, Wait};
+use super::image::{Disk, ScratchImage};
+use super::load::Run;
 use super::report::{Case, Row};
+use super::subject::{OURS, Role, Server};
 use super::work::{Sample, Work};
-use crate::backend::BackendProcess;
 use crate::{guest, output, usage};
 
 const BUILTIN: &str = "QEMU virtio-blk";
-/// The driver's defaults, and then each of its options changed in turn.
-const DRIVERS: [&str; 4] = ["", "event_idx=off", "indirect=off", "poll=on"];
+/// What a boot may take beyond its timed runs.
+const BOOT_LIMIT: Duration = Duration::from_secs(300);
 
-/// Runs `works` on our device and on QEMU's own, with each setting of the driver, in alternation.
-pub(super) fn cases(method: &Method, works: &[Work], accel: Accel) -> Result<Vec<Case>> {
-    let scratch = method.scratch()?;
-    let subjects = [OURS, BUILTIN]
-        .map(|device| DRIVERS.map(|driver| (device, driver)))
-        .concat();
+/// The driver's defaults, and then each of its options changed in turn.
+pub(super) fn usual_drivers() -> Vec<Driver> {
+    let (mut packed, mut polling) = (Driver::default(), Driver::default());
+    (packed.layout, polling.wait) = (Some(Layout::Packed), Wait::Poll);
+    let features = Driver::default().with_each_feature_off();
+    features.into_iter().chain([packed, polling]).collect()
+}
+
+/// Runs `works` with each of `drivers` in alternation: on our device and, if the disk moves data,
+/// on QEMU's own. The ratios are to QEMU's device with the first driver.
+pub(super) fn cases(
+    method: &Method,
+    disk: Disk,
+    works: &[Work],
+    drivers: &[Driver],
+    accel: Accel,
+) -> Result<Vec<Case>> {
+    let mut scratch = method.scratch(disk)?;
+    scratch.prepare(false)?;
+    let mut subjects: Vec<_> = drivers.iter().map(|&driver| (Role::Ours, driver)).collect();
+    if disk.cache().is_some() {
+        let roles = [Role::Baseline]
+            .into_iter()
+            .chain(std::iter::repeat(Role::Peer));
+        subjects.extend(roles.zip(drivers.iter().copied()));
+    }
     let progress = output::progress(
         "booting the guest",
         method.repeats as usize * subjects.len(),
     );
-    let mut samples = vec![vec![Vec::new(); subjects.len()]; works.len()];
+    let mut runs = vec![vec![Vec::new(); subjects.len()]; works.len()];
     for _ in 0..method.repeats {
-        for (index, &(device, driver)) in subjects.iter().enumerate() {
-            let measured = boot(&scratch, device, driver, works, method.time, accel)?;
-            for (samples, sample) in samples.iter_mut().zip(measured) {
-                samples[index].push(sample);
+        for (index, &(role, driver)) in subjects.iter().enumerate() {
+            let suits = |work: &Work| driver.suits(work.depth);
+            let suited: Vec<_> = works.iter().copied().filter(suits).collect();
+            let samples = boot(&scratch, role, driver, &suited, method.time, accel)?;
+            let runs = works.iter().zip(&mut runs).filter(|(work, _)| suits(work));
+            for ((_, runs), sample) in runs.zip(samples) {
+                let (fresh, warmed) = (None, Some(sample));
+                runs[index].push(Run { fresh, warmed });
             }
             progress.inc(1);
         }
     }
 
-    let case = |(work, samples): (&Work, Vec<_>)| {
+    let case = |(work, runs): (&Work, Vec<Vec<_>>)| {
         let rows = subjects
             .iter()
-            .zip(samples)
-            .map(|((device, driver), samples)| {
-                let driver = if driver.is_empty() {
-                    "default driver"
-                } else {
-                    driver
-                };
-                Row::new(format!("{device}, {driver}"), samples)
-            });
-        Case::new(
-            work.to_string(),
-            *work,
-            rows.collect(),
-            &format!("{BUILTIN}, default"),
-        )
+            .zip(runs)
+            .filter(|(_, runs)| !runs.is_empty());
+        let rows = rows.map(|(&(role, driver), runs)| Row::new(name(role, driver), role, &runs));
+        Case::new(work.to_string(), *work, rows.collect())
     };
-    Ok(works.iter().zip(samples).map(case).collect())
+    Ok(works.iter().zip(runs).map(case).collect())
+}
+
+fn name(role: Role, driver: Driver) -> String {
+    let device = if role == Role::Ours { OURS } else { BUILTIN };
+    let mut words = driver.words();
+    words.extend((driver.wait == Wait::Poll).then(|| "poll=on".into()));
+    match words.is_empty() {
+        true => format!("{device}, default driver"),
+        false => format!("{device}, {}", words.join(" ")),
+    }
 }
 
 /// One boot, giving a sample for each of `works`.
 fn boot(
     scratch: &ScratchImage,
-    device: &str,
-    driver: &str,
+    role: Role,
+    driver: Driver,
     works: &[Work],
     time: Duration,
     accel: Accel,
 ) -> Result<Vec<Sample>> {
-    let process = (device == OURS).then(|| BackendProcess::ours(&scratch.image(), &[]));
-    let process = process.transpose()?;
+    let process = match role {
+        Role::Ours => Server::Ours(Vec::new()).start(scratch, 1)?,
+        _ => None,
+    };
     let (disk, pid) = match &process {
         Some(process) => (Backend::external(process.socket()), Some(process.pid())),
-        None => (Backend::builtin(scratch.image()), None),
+        None => (Backend::builtin(scratch.path()), None),
     };
+    let disk = disk.with_packed_rings(driver.is_packed());
 
-    // A short run comes first each time, so that QEMU has translated the code that is then timed.
-    let commands = works.iter().map(
-        |&Work {
-             size,
-             depth,
-             queues,
-             write_percent,
-             ..
-         }| {
-            let bench =
-                format!("bench size={size} depth={depth} queues={queues} write={write_percent}");
-            let ms = time.as_millis().max(1);
-            format!(
-                "{bench} ms={}\nmark before\n{bench} ms={ms}\nmark after\n",
-                ms.div_ceil(4)
-            )
-        },
-    );
-    let mut guest = guest::with_script(commands.collect::<String>());
+    let commands = works
+        .iter()
+        .map(|&work| commands(work, driver, scratch.disk, time));
+    let mut guest = guest::with_script(commands.chain(["stats\n".into()]).collect::<String>());
     guest.cpus = works.iter().map(|work| work.queues).max().unwrap_or(1);
     guest.accel = accel;
     guest.mount = Some("none".into());
-    guest.append.push(driver.into());
-    guest.supervision.timeout = Some((time * 2 + Duration::from_secs(60)) * works.len() as u32);
+    guest.append = driver.switches();
+    guest
+        .append
+        .extend((driver.wait == Wait::Poll).then(|| "poll=on".into()));
+    guest.supervision.timeout = Some(time * 2 * works.len() as u32 + BOOT_LIMIT);
 
     let mut cpu = Vec::new();
     let run = guest.run(&[&disk], |line| {
@@ -110,17 +127,36 @@ fn boot(
     })?;
     if run.end == End::Exited(1) {
         bail!(Failure(format!(
-            "{device}: {}",
+            "{}: {}",
+            name(role, driver),
             run.console.lines().last().unwrap_or_default()
         )));
     }
     let console = run.expect(End::Exited(0))?.console;
+    ensure!(
+        console.contains("ring=packed") == driver.is_packed(),
+        "{}: the guest did not get the ring that was asked for",
+        name(role, driver)
+    );
     let timed = console.lines().skip(1).step_by(2).zip(cpu.chunks_exact(2));
     let sample = |(line, cpu): (&str, &[Option<Duration>])| {
         let spent = cpu[1].zip(cpu[0]).map(|(after, before)| after - before);
         parse(line, spent).with_context(|| format!("the guest printed {line:?}"))
     };
     timed.map(sample).collect()
+}
+
+/// A short run comes first, so that QEMU has translated the code that is then timed.
+fn commands(work: Work, driver: Driver, disk: Disk, time: Duration) -> String {
+    let mut bench = format!(
+        "bench size={} depth={} queues={} write={}",
+        work.size, work.depth, work.queues, work.write_percent
+    );
+    bench.extend(driver.batch.map(|batch| format!(" batch={batch}")));
+    bench.extend(disk.cache().is_none().then_some(" verify=off"));
+    let ms = time.as_millis().max(1);
+    let short = ms.div_ceil(4);
+    format!("{bench} ms={short}\nmark before\n{bench} ms={ms}\nmark after\n")
 }
 
 fn parse(line: &str, cpu: Option<Duration>) -> Option<Sample> {
@@ -139,5 +175,6 @@ fn parse(line: &str, cpu: Option<Duration>) -> Option<Sample> {
         kicks_per_request: Some(get("kicks")? / requests),
         interrupts_per_request: Some(get("interrupts")? / requests),
         cpu_us_per_request: cpu.map(|cpu| cpu.as_secs_f64() * 1e6 / requests),
+        writers_per_second: None,
     })
 }

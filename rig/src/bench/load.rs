@@ -1,47 +1,77 @@
-//! The load generator: warm up, run against the clock, then check the data.
+//! The load generator: run against the clock, warm up, run again, and then check the data.
 //!
 //! The disk's blocks are shuffled and dealt out among the slots, and each slot goes round its own.
 //! So no two requests in flight overlap, and it is always known what a written block must hold.
 
+use std::collections::VecDeque;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use hdrhistogram::Histogram;
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 
 use super::Failure;
 use super::queue::{Queue, Request};
+use super::tally::Tally;
 use super::work::{Sample, Work};
 use crate::{interrupt, usage};
 
 /// On a larger disk, this many blocks are spread evenly over it.
 const MAX_BLOCKS: u64 = 1 << 20;
+/// A back end counts as fresh for this long after its first request.
+pub(super) const FRESH: Duration = Duration::from_millis(300);
 /// The warm-up visits each block this often, if it has the time.
 const WARM_UP_PASSES: u64 = 3;
 const MAX_WARM_UP: Duration = Duration::from_secs(1);
 /// How many of its latest writes each slot reads back.
 const WRITES_CHECKED: usize = 16;
 
+/// Which parts of a run are timed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Timing {
+    /// Its first moments, and the time after a warm-up.
+    Both,
+    Fresh,
+    Warmed,
+    /// The first visit to each block, as far as the time allows.
+    FirstPass,
+}
+
+/// What reads are checked against.
+#[derive(Clone, Copy)]
+pub(super) enum Truth<'a> {
+    Image(&'a File),
+    SecondRead,
+    /// Nothing, because the disk moves no data.
+    Null,
+}
+
 /// The conditions of a run.
 #[derive(Clone, Copy)]
 pub(super) struct Conditions<'a> {
     pub(super) work: Work,
+    /// How many requests are published at a time, if not all that have completed.
+    pub(super) batch: Option<u32>,
     pub(super) capacity: u64,
     pub(super) time: Duration,
-    /// Do not warm up, and stop early rather than visit a block twice.
-    pub(super) cold: bool,
+    pub(super) timing: Timing,
     /// The process whose CPU time counts.
     pub(super) pid: Option<u32>,
-    /// The image itself, if we have it, to check reads against.
-    pub(super) image: Option<&'a File>,
+    pub(super) truth: Truth<'a>,
+}
+
+/// The figures of one run.
+#[derive(Clone, Copy)]
+pub(super) struct Run {
+    pub(super) fresh: Option<Sample>,
+    pub(super) warmed: Option<Sample>,
 }
 
 /// Runs `conditions.work` on `queues`, each with a thread of its own.
-pub(super) fn measure<Q: Queue>(queues: &mut [Q], conditions: Conditions) -> Result<Sample> {
-    let work = conditions.work;
+pub(super) fn measure(queues: &mut [Box<dyn Queue>], conditions: Conditions) -> Result<Run> {
+    let Conditions { work, time, .. } = conditions;
     // A fresh seed, so that the data of an earlier run cannot pass for this one's.
     let seed = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ());
     let mut random = ChaCha8Rng::seed_from_u64(seed);
@@ -51,31 +81,35 @@ pub(super) fn measure<Q: Queue>(queues: &mut [Q], conditions: Conditions) -> Res
         "the disk is too small for {work}"
     );
     let mut shares = offsets.chunks_exact(offsets.len() / work.slots());
-    let mut drivers: Vec<_> = queues
+    let mut generators: Vec<_> = queues
         .iter_mut()
-        .map(|queue| Driver::new(queue, work, &mut shares, &mut random))
+        .map(|queue| Generator::new(&mut **queue, &conditions, &mut shares, &mut random))
         .collect();
 
+    let mut timed = |time, most| {
+        let cpu_time = || conditions.pid.and_then(usage::cpu_time);
+        let before = cpu_time();
+        let tally = in_parallel(&mut generators, time, most)?;
+        let cpu = cpu_time().zip(before).map(|(after, before)| after - before);
+        anyhow::Ok(Some(tally.sample(cpu)))
+    };
     let one_pass = offsets.len() as u64 / u64::from(work.queues);
-    if !conditions.cold {
-        in_parallel(
-            &mut drivers,
-            MAX_WARM_UP.min(conditions.time * 2),
-            WARM_UP_PASSES * one_pass,
-        )?;
+    let fresh = match conditions.timing {
+        Timing::Both | Timing::Fresh => timed(time.min(FRESH), u64::MAX)?,
+        Timing::FirstPass => timed(time, one_pass)?,
+        Timing::Warmed => None,
+    };
+    let warmed = match conditions.timing {
+        Timing::Both | Timing::Warmed => {
+            timed(MAX_WARM_UP.min(time * 2), WARM_UP_PASSES * one_pass)?;
+            timed(time, u64::MAX)?
+        }
+        Timing::Fresh | Timing::FirstPass => None,
+    };
+    for generator in &mut generators {
+        generator.verify(conditions.truth)?;
     }
-    let cpu_time = || conditions.pid.and_then(usage::cpu_time);
-    let cpu_before = cpu_time();
-    let most = if conditions.cold { one_pass } else { u64::MAX };
-    let tally = in_parallel(&mut drivers, conditions.time, most)?;
-    let cpu = cpu_time()
-        .zip(cpu_before)
-        .map(|(after, before)| after - before);
-
-    drivers
-        .iter_mut()
-        .try_for_each(|driver| driver.verify(conditions.image))?;
-    Ok(tally.sample(cpu))
+    Ok(Run { fresh, warmed })
 }
 
 fn shuffled_offsets(capacity: u64, size: u64, random: &mut ChaCha8Rng) -> Vec<u64> {
@@ -90,10 +124,10 @@ fn shuffled_offsets(capacity: u64, size: u64, random: &mut ChaCha8Rng) -> Vec<u6
     offsets
 }
 
-fn in_parallel<Q: Queue>(drivers: &mut [Driver<Q>], time: Duration, most: u64) -> Result<Tally> {
+fn in_parallel(generators: &mut [Generator], time: Duration, most: u64) -> Result<Tally> {
     std::thread::scope(|scope| {
-        let spawn = |driver| scope.spawn(move || Driver::run(driver, time, most));
-        let threads: Vec<_> = drivers.iter_mut().map(spawn).collect();
+        let spawn = |generator| scope.spawn(move || Generator::run(generator, time, most));
+        let threads: Vec<_> = generators.iter_mut().map(spawn).collect();
         let tallies = threads
             .into_iter()
             .map(|thread| thread.join().expect("it does not panic"));
@@ -105,139 +139,110 @@ fn in_parallel<Q: Queue>(drivers: &mut [Driver<Q>], time: Duration, most: u64) -
     })
 }
 
-/// Counts over one run.
-struct Tally {
-    elapsed: Duration,
-    bytes: u64,
-    latency_ns: Histogram<u64>,
-    kicks: Option<u64>,
-    interrupts: Option<u64>,
-}
-
-impl Tally {
-    fn merge(self, other: Self) -> Self {
-        let sum = |a: Option<u64>, b: Option<u64>| Some(a? + b?);
-        Self {
-            elapsed: self.elapsed.max(other.elapsed),
-            bytes: self.bytes + other.bytes,
-            latency_ns: self.latency_ns + other.latency_ns,
-            kicks: sum(self.kicks, other.kicks),
-            interrupts: sum(self.interrupts, other.interrupts),
-        }
-    }
-
-    fn sample(&self, cpu: Option<Duration>) -> Sample {
-        let (requests, seconds) = (self.latency_ns.len() as f64, self.elapsed.as_secs_f64());
-        let micros = |quantile| self.latency_ns.value_at_quantile(quantile) as f64 / 1e3;
-        Sample {
-            requests_per_second: requests / seconds,
-            bytes_per_second: self.bytes as f64 / seconds,
-            p50_us: micros(0.5),
-            p99_us: micros(0.99),
-            p999_us: micros(0.999),
-            kicks_per_request: self.kicks.map(|kicks| kicks as f64 / requests),
-            interrupts_per_request: self.interrupts.map(|count| count as f64 / requests),
-            cpu_us_per_request: cpu.map(|cpu| cpu.as_secs_f64() * 1e6 / requests),
-        }
-    }
-}
-
 struct Slot<'a> {
     offsets: std::iter::Cycle<std::slice::Iter<'a, u64>>,
+    /// It is one of the load's `writers`.
+    is_writer: bool,
     request: Request,
     submitted: Instant,
+    /// What each of its writes sends.
+    pattern: Vec<u8>,
     /// Where the read buffer came from, unless a write has been there since.
     last_read: Option<u64>,
-    last_writes: std::collections::VecDeque<u64>,
+    last_writes: VecDeque<u64>,
 }
 
 /// Keeps one queue full.
-struct Driver<'a, Q> {
-    queue: &'a mut Q,
+struct Generator<'a> {
+    queue: &'a mut dyn Queue,
     work: Work,
+    batch: Option<usize>,
     slots: Vec<Slot<'a>>,
     random: ChaCha8Rng,
 }
 
-impl<'a, Q: Queue> Driver<'a, Q> {
+impl<'a> Generator<'a> {
     fn new(
-        queue: &'a mut Q,
-        work: Work,
+        queue: &'a mut dyn Queue,
+        conditions: &Conditions,
         shares: &mut impl Iterator<Item = &'a [u64]>,
         random: &mut ChaCha8Rng,
     ) -> Self {
-        let slots = shares
-            .take(work.depth as usize)
-            .enumerate()
-            .map(|(index, offsets)| {
-                random.fill_bytes(queue.buffers(index).1);
-                Slot {
-                    offsets: offsets.iter().cycle(),
-                    request: Request::Flush,
-                    submitted: Instant::now(),
-                    last_read: None,
-                    last_writes: std::collections::VecDeque::with_capacity(WRITES_CHECKED),
-                }
-            });
-        let slots = slots.collect();
+        let work = conditions.work;
+        let slot = |(index, offsets): (usize, &'a [u64])| {
+            let mut pattern = vec![0; work.size as usize];
+            random.fill_bytes(&mut pattern);
+            queue.fill(index, &pattern, &pattern);
+            Slot {
+                offsets: offsets.iter().cycle(),
+                is_writer: index >= work.depth as usize,
+                request: Request::Flush,
+                submitted: Instant::now(),
+                pattern,
+                last_read: None,
+                last_writes: VecDeque::with_capacity(WRITES_CHECKED),
+            }
+        };
+        let slots = shares.take(work.slots_per_queue()).enumerate().map(slot);
         Self {
+            slots: slots.collect(),
             queue,
             work,
-            slots,
+            batch: conditions.batch.map(|batch| batch as usize),
             random: ChaCha8Rng::from_rng(random),
         }
     }
 
     /// Submits requests until `time` has passed or `most` have gone, and waits for them all.
     fn run(&mut self, time: Duration, most: u64) -> Result<Tally> {
-        let mut latency_ns = Histogram::new_with_max(100_000_000_000, 3)?;
-        let (mut submitted, mut bytes) = (0, 0);
-        let mut idle: Vec<_> = (0..self.slots.len()).collect();
-        // This thread's only writes are to the kick eventfd.
-        let before = (usage::write_calls(), self.queue.interrupts());
+        let mut tally = Tally::new(self.queue.notifications(), self.work.writers > 0)?;
+        let (mut idle, mut submitted): (VecDeque<_>, _) = ((0..self.slots.len()).collect(), 0);
+        let mut done = Vec::new();
         let start = Instant::now();
         let mut now = start;
         loop {
-            for slot in idle.drain(..) {
-                if submitted < most && now - start < time {
-                    bytes += self.submit(slot, now)?;
-                    submitted += 1;
-                    if submitted % 4096 == 0 {
-                        interrupt::check()?;
-                    }
+            while idle.len() >= self.batch.unwrap_or(1) && submitted < most && now - start < time {
+                let count = self.batch.unwrap_or(idle.len()) as u64;
+                let count = count.min(most - submitted);
+                for slot in idle.drain(..count as usize) {
+                    self.submit(slot, now)?;
+                }
+                if self.batch.is_some() {
+                    self.queue.publish()?;
+                }
+                submitted += count;
+                if submitted % 4096 < count {
+                    interrupt::check()?;
                 }
             }
-            if latency_ns.len() == submitted {
-                break;
+            if idle.len() == self.slots.len() {
+                return Ok(tally.finish(now - start, self.queue.notifications()));
             }
-            self.queue.reap(&mut idle)?;
+            self.queue.reap(&mut done)?;
             now = Instant::now();
-            for &slot in &idle {
-                latency_ns.saturating_record((now - self.slots[slot].submitted).as_nanos() as u64);
+            for index in done.drain(..) {
+                let slot = &self.slots[index];
+                match slot.request {
+                    _ if slot.is_writer => tally.count_writer(),
+                    Request::Flush => tally.count(0, slot.submitted..now),
+                    _ => tally.count(self.work.size, slot.submitted..now),
+                }
+                idle.push_back(index);
             }
         }
-        let since = |now: Option<u64>, before: Option<u64>| Some(now? - before?);
-        let interrupts = since(self.queue.interrupts(), before.1);
-        let kicks = interrupts.and(since(usage::write_calls(), before.0));
-        Ok(Tally {
-            elapsed: now - start,
-            bytes,
-            latency_ns,
-            kicks,
-            interrupts,
-        })
     }
 
-    /// Gives slot number `index` its next request, and returns that request's size.
-    fn submit(&mut self, index: usize, now: Instant) -> Result<u64> {
+    /// Gives slot number `index` its next request.
+    fn submit(&mut self, index: usize, now: Instant) -> Result<()> {
         let slot = &mut self.slots[index];
         slot.submitted = now;
-        if self.work.flush && matches!(slot.request, Request::Write(_)) {
+        if (self.work.flush || slot.is_writer) && matches!(slot.request, Request::Write(_)) {
             slot.request = Request::Flush;
-            return self.queue.submit(index, Request::Flush).map(|()| 0);
+            return self.queue.submit(index, Request::Flush);
         }
         let offset = *slot.offsets.next().expect("a slot has blocks");
-        if self.random.next_u32() % 100 < self.work.write_percent {
+        let percent = self.work.write_percent;
+        if slot.is_writer || percent > 0 && self.random.next_u32() % 100 < percent {
             slot.request = Request::Write(offset);
             slot.last_read.take_if(|read| *read == offset);
             slot.last_writes.truncate(WRITES_CHECKED - 1);
@@ -246,28 +251,29 @@ impl<'a, Q: Queue> Driver<'a, Q> {
             slot.request = Request::Read(offset);
             slot.last_read = Some(offset);
         }
-        self.queue
-            .submit(index, slot.request)
-            .map(|()| self.work.size)
+        self.queue.submit(index, slot.request)
     }
 
-    /// Checks each slot's last read against the image, or else a second read, and reads back its last writes.
-    fn verify(&mut self, image: Option<&File>) -> Result<()> {
+    /// Checks each slot's last read, and reads back its last writes.
+    fn verify(&mut self, truth: Truth) -> Result<()> {
         let wrong = |what, offset| Failure(format!("{what} at byte {offset} has the wrong data"));
         for index in 0..self.slots.len() {
-            let (got, sent) = self.queue.buffers(index);
-            let (got, sent) = (got.to_vec(), sent.to_vec());
-            if let Some(offset) = self.slots[index].last_read {
-                let mut truth = vec![0; got.len()];
-                match image {
-                    Some(image) => image.read_exact_at(&mut truth, offset)?,
-                    None => truth.copy_from_slice(self.read(index, offset)?),
+            let got = self.queue.last_read(index);
+            match (truth, self.slots[index].last_read) {
+                (Truth::Null, _) => continue,
+                (_, None) => {}
+                (Truth::Image(image), Some(offset)) => {
+                    let mut stored = vec![0; got.len()];
+                    image.read_exact_at(&mut stored, offset)?;
+                    ensure!(got == stored, wrong("a read", offset));
                 }
-                ensure!(got == truth, wrong("a read", offset));
+                (Truth::SecondRead, Some(offset)) => {
+                    ensure!(got == self.read(index, offset)?, wrong("a read", offset));
+                }
             }
             while let Some(offset) = self.slots[index].last_writes.pop_front() {
                 ensure!(
-                    self.read(index, offset)? == sent,
+                    self.read(index, offset)? == self.slots[index].pattern,
                     wrong("the block written", offset)
                 );
             }
@@ -276,14 +282,14 @@ impl<'a, Q: Queue> Driver<'a, Q> {
     }
 
     /// Reads one block into a buffer that differs everywhere from what it last held.
-    fn read(&mut self, slot: usize, offset: u64) -> Result<&[u8]> {
-        self.queue
-            .buffers(slot)
-            .0
+    fn read(&mut self, slot: usize, offset: u64) -> Result<Vec<u8>> {
+        let mut stale = self.queue.last_read(slot);
+        stale
             .iter_mut()
             .for_each(|byte| *byte = byte.wrapping_add(1));
+        self.queue.fill(slot, &stale, &self.slots[slot].pattern);
         self.queue.submit(slot, Request::Read(offset))?;
         self.queue.reap(&mut Vec::new())?;
-        Ok(self.queue.buffers(slot).0)
+        Ok(self.queue.last_read(slot))
     }
 }

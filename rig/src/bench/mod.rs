@@ -1,119 +1,47 @@
 //! `faultblk bench`: measures virtqueue throughput and latency.
+//!
+//! A *case* is one load on one disk, and has a row for each *subject*: a back end and the driver
+//! that loads it. A *run* starts the back end and times it fresh, and again when it is warmed up.
 
+mod args;
 mod chart;
 mod client;
 mod compare;
+mod driver;
+mod image;
 mod inside;
 mod load;
 mod queue;
 mod report;
+mod subject;
+mod table;
+mod tally;
 mod targets;
 mod work;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use clap::{ValueEnum, value_parser};
-use faultblk_units::{parse_duration, parse_size};
-use faultblk_vm::{Accel, OwnGuest, qemu};
+use clap::ValueEnum;
+use faultblk_vm::{Accel, qemu};
 
-use self::client::{Client, Wait};
-use self::compare::{Cache, Candidate, Method};
-use self::load::Conditions;
+pub(crate) use self::args::Args;
+use self::client::Client;
+use self::compare::{Method, Trial, has_bare_loop};
+use self::driver::{Driver, FrontEnd, Wait};
+use self::image::{Cache, Disk, Fill};
+use self::load::{Conditions, FRESH, Timing, Truth};
 use self::report::{Case, Report, Row};
+use self::subject::{Role, Subject, row_name};
 use self::targets::{Group, Suite};
-use self::work::Work;
+use self::work::{LARGE_READ, MIXED, READ, READ_ALONE, WRITE, Work};
 use crate::backend::STORAGE_DAEMON;
-use crate::{Verdict, output};
+use crate::{Verdict, output, usage};
 
-const KIB: u64 = 1024;
-const READ_ALONE: Work = Work::read(4 * KIB, 1);
-const READ: Work = Work::read(4 * KIB, 32);
-const WRITE: Work = Work::write(4 * KIB, 32);
-const LARGE_READ: Work = Work::read(128 * KIB, 8);
-const MAX_REQUEST: u64 = 4096 * KIB;
-const MAX_IN_FLIGHT: u64 = 512 * KIB * KIB;
-
-/// Measure virtqueue throughput and latency
-///
-/// With no mode, measures our device on a scratch file. With none of --size, --depth, --queues
-/// and --write, runs a standard set of loads; otherwise every combination of the values given.
-#[derive(clap::Args)]
-pub(crate) struct Args {
-    /// Measure the vhost-user-blk back end that listens here; it is written to only with --write
-    #[arg(long, value_name = "PATH", group = "mode", conflicts_with_all = ["cache", "dir", "file_size"])]
-    socket: Option<PathBuf>,
-    /// Measure from inside our guest, beside QEMU's own virtio-blk
-    #[arg(long, group = "mode", conflicts_with_all = ["cache", "wait", "flush"])]
-    guest: bool,
-    /// Run our device, qemu-storage-daemon and a bare pread/pwrite loop in alternation
-    #[arg(long, group = "mode")]
-    compare: bool,
-    /// Measure the project's own targets, or only those named, and fail if one is missed
-    #[arg(long, value_name = "GROUP", group = "mode", num_args = 0.., value_delimiter = ',')]
-    #[arg(conflicts_with_all = ["Sweep", "cache"])]
-    targets: Option<Vec<Group>>,
-
-    #[command(flatten, next_help_heading = "Load")]
-    sweep: Sweep,
-
-    /// The length of a run
-    #[arg(long, default_value = "1s", value_parser = parse_duration, help_heading = "Method")]
-    time: Duration,
-    /// Runs of each subject; the median is reported
-    #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u32).range(1..=1000))]
-    #[arg(help_heading = "Method")]
-    repeats: u32,
-    /// How the client waits for completions
-    #[arg(long, value_enum, default_value_t, help_heading = "Method")]
-    wait: Wait,
-    /// How the scratch file is cached
-    #[arg(long, value_enum, default_value_t, help_heading = "Method")]
-    cache: Cache,
-    /// Where to put the scratch file [default: $TMPDIR]
-    #[arg(long, help_heading = "Method")]
-    dir: Option<PathBuf>,
-    /// The size of the scratch file
-    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = parse_size)]
-    #[arg(help_heading = "Method")]
-    file_size: u64,
-    /// How QEMU runs the guest
-    #[arg(
-        long,
-        value_enum,
-        default_value_t,
-        requires = "guest",
-        help_heading = "Method"
-    )]
-    accel: Accel,
-
-    /// Print the report as JSON
-    #[arg(long, help_heading = "Output")]
-    json: bool,
-    /// Also draw a chart
-    #[arg(long, value_name = "FILE", help_heading = "Output")]
-    svg: Option<PathBuf>,
-}
-
-#[derive(clap::Args)]
-struct Sweep {
-    /// Request sizes, such as 512,4k,128k [default: 4k]
-    #[arg(long, value_delimiter = ',', value_parser = parse_size)]
-    size: Vec<u64>,
-    /// Requests in flight on each queue [default: 32]
-    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = value_parser!(u32).range(1..=256))]
-    depth: Vec<u32>,
-    /// Numbers of queues [default: 1]
-    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = value_parser!(u32).range(1..=i64::from(OwnGuest::MAX_CPUS)))]
-    queues: Vec<u32>,
-    /// Percentages of writes; with --socket these DESTROY the disk's data [default: 0]
-    #[arg(long, value_name = "PERCENT", value_delimiter = ',', value_parser = value_parser!(u32).range(0..=100))]
-    write: Vec<u32>,
-    /// Follow each write with a flush
-    #[arg(long, requires = "write")]
-    flush: bool,
-}
+/// The loads of the standard set that every disk and client can run.
+const STANDARD: [Work; 4] = [READ_ALONE, READ, WRITE, LARGE_READ];
+const DEFAULT_FILE_SIZE: u64 = 256 << 20;
 
 /// The back end gave an error or the wrong data: its failure, not ours.
 #[derive(Debug, thiserror::Error)]
@@ -121,13 +49,15 @@ struct Sweep {
 struct Failure(String);
 
 pub(crate) fn main(args: Args) -> Result<Verdict> {
-    let report = match measure(&args) {
+    let ticks = usage::used_and_stolen_ticks();
+    let mut report = match measure(&args) {
         Err(error) if error.is::<Failure>() => {
             note!("{error:#}");
             return Ok(Verdict::Failed);
         }
         report => report?,
     };
+    report.stolen_percent = ticks.and_then(stolen_percent_since);
     if args.json {
         output::json(&report);
     } else {
@@ -141,165 +71,229 @@ pub(crate) fn main(args: Args) -> Result<Verdict> {
     Ok(Verdict::fine_if(all_met))
 }
 
-/// A short measurement of our device, for the demo: each load's name, requests a second and median microseconds.
+fn stolen_percent_since(before: (u64, u64)) -> Option<f64> {
+    let now = usage::used_and_stolen_ticks()?;
+    let (used, stolen) = (now.0.checked_sub(before.0)?, now.1.checked_sub(before.1)?);
+    Some(100.0 * stolen as f64 / (used + stolen).max(1) as f64)
+}
+
+/// One fresh run of each of the README's loads, for the demo: the load's name, requests a second
+/// and median microseconds.
 pub(crate) fn quick_run() -> Result<Vec<(String, f64, f64)>> {
     let method = Method {
         scratch_parent: &std::env::temp_dir(),
-        file_size: 64 * KIB * KIB,
-        time: Duration::from_millis(250),
+        file_size: DEFAULT_FILE_SIZE,
+        time: FRESH,
         repeats: 1,
-        wait: Wait::Interrupt,
+        peers: &[],
     };
-    let scratch = method.scratch()?;
+    let (disk, timing) = (method.disk(Cache::Warm), Timing::Fresh);
+    let mut scratch = method.scratch(disk)?;
     let one = |work: Work| {
-        let sample = method.sample(&scratch, work, Cache::Warm, &Candidate::ours())?;
+        let subject = Subject::ours(Driver::default());
+        let run = method.run(&mut scratch, Trial { work, disk, timing }, &subject)?;
+        let sample = run.fresh.expect("it was timed fresh");
         Ok((work.to_string(), sample.requests_per_second, sample.p50_us))
     };
     [READ_ALONE, READ, WRITE].into_iter().map(one).collect()
 }
 
 fn measure(args: &Args) -> Result<Report> {
-    let hour = Duration::from_secs(3600);
-    ensure!(
-        (Duration::from_millis(1)..=hour).contains(&args.time),
-        "--time must be from 1ms to an hour"
-    );
-    ensure!(
-        args.file_size >= KIB * KIB,
-        "--file-size must be at least 1MiB"
-    );
-    let works = args.sweep.works(args.socket.is_none())?;
+    args.check()?;
     let method = Method {
         scratch_parent: &args.dir.clone().unwrap_or_else(std::env::temp_dir),
         file_size: args.file_size,
         time: args.time,
         repeats: args.repeats,
-        wait: args.wait,
+        peers: &args.peer,
     };
-    let runs = format!("median of {} runs of {:?}", args.repeats, args.time);
-    let waits = if args.wait == Wait::Poll {
-        "polling"
-    } else {
-        "with interrupts"
-    };
-    let client = format!("{runs}; libblkio {waits}");
-    let file = format!("random offsets in {} MiB", args.file_size >> 20);
-    let peer = || {
-        anyhow::Ok(format!(
-            "ratios to the best mode of {STORAGE_DAEMON} {}",
-            qemu::version(STORAGE_DAEMON.as_ref())?
-        ))
-    };
-
     if let Some(socket) = &args.socket {
-        let cases = works
-            .iter()
-            .map(|&work| users_backend(socket, work, &method));
-        Ok(Report::new(&client, cases.collect::<Result<_>>()?))
+        users_backend(args, socket)
     } else if args.guest {
-        let cases = inside::cases(&method, &works, args.accel)?;
-        let emulated = args.accel == Accel::Tcg;
-        let guest = if emulated {
-            "EMULATED (TCG)"
-        } else {
-            "under KVM"
-        };
-        let qemu = qemu::version(qemu::find()?)?;
-        let mut report = Report::new(
-            &format!("{runs}; guest {guest} in QEMU {qemu}; {file}"),
-            cases,
-        );
-        report.emulated = emulated;
-        Ok(report)
+        from_guest(args, &method)
     } else if let Some(groups) = &args.targets {
-        let mut suite = Suite::new(method);
-        let groups = if groups.is_empty() {
-            Group::value_variants()
-        } else {
-            groups
+        let mut suite = Suite::new(method, args.driver());
+        let groups = match groups.is_empty() {
+            true => Group::value_variants(),
+            false => groups,
         };
         groups.iter().try_for_each(|&group| suite.measure(group))?;
-        let mut report = Report::new(&format!("{client}; {file}; {}", peer()?), suite.cases);
+        let mut report = Report::new(&conditions(args, true)?, suite.cases);
         report.targets = suite.targets;
         Ok(report)
     } else {
-        let mut subjects = vec![Candidate::ours()];
-        let mut words = format!("{client}; {file}");
-        if args.compare {
-            subjects.extend(method.peers(args.cache)?);
-            subjects.extend((args.cache != Cache::Direct).then_some(Candidate::Bare));
-            words = format!("{words}; {}", peer()?);
-        }
-        let cases = works
-            .iter()
-            .map(|&work| method.case(work, args.cache, &subjects));
-        Ok(Report::new(&words, cases.collect::<Result<_>>()?))
+        on_scratch_files(args, &method)
     }
 }
 
-fn users_backend(socket: &Path, work: Work, method: &Method) -> Result<Case> {
-    let mut client = Client::connect(socket, work, method.wait)?;
-    let (capacity, pid) = (client.capacity, client.pid);
-    let conditions = Conditions {
-        work,
-        capacity,
-        time: method.time,
-        cold: false,
-        pid,
-        image: None,
-    };
-    let progress = output::progress(&work.to_string(), method.repeats as usize);
-    let repeats = progress.wrap_iter(0..method.repeats);
-    let samples = repeats.map(|_| load::measure(&mut client.queues, conditions));
-    let row = Row::new(
-        socket.display().to_string(),
-        samples.collect::<Result<_>>()?,
-    );
-    Ok(Case::new(work.to_string(), work, vec![row], STORAGE_DAEMON))
+/// Our device, and its rivals if they were asked for.
+fn on_scratch_files(args: &Args, method: &Method) -> Result<Report> {
+    let compares = args.compare || !args.peer.is_empty();
+    let mut cases = Vec::new();
+    for mut trial in trials(args, method)? {
+        if args.fresh && trial.timing == Timing::Both {
+            trial.timing = Timing::Fresh;
+        }
+        let mut subjects = Vec::new();
+        for driver in suited(&drivers(args, !compares), trial.work)? {
+            subjects.push(Subject::ours(driver));
+            if compares {
+                subjects.extend(method.rivals(trial.disk, driver)?);
+            }
+        }
+        subjects.extend((compares && has_bare_loop(trial)).then(Subject::bare));
+        cases.push(method.case(trial, &subjects)?);
+    }
+    Ok(Report::new(&conditions(args, compares)?, cases))
 }
 
-impl Sweep {
-    /// Every combination asked for, or the standard set, which has writes only if the disk is `ours`.
-    fn works(&self, ours: bool) -> Result<Vec<Work>> {
-        fn or<T: Copy>(values: &[T], default: T) -> Vec<T> {
-            if values.is_empty() {
-                vec![default]
-            } else {
-                values.to_vec()
-            }
+fn trials(args: &Args, method: &Method) -> Result<Vec<Trial>> {
+    let on_usual_disk = |work| Trial::new(work, disk(args));
+    let mut trials: Vec<_> = works(args)?.into_iter().map(on_usual_disk).collect();
+    if args.sweep.works()?.is_some() || args.null.is_some() {
+        return Ok(trials);
+    }
+    trials.push(on_usual_disk(MIXED));
+    if args.cache == Cache::Warm {
+        let large = [(READ, args.fill), (WRITE, Fill::Pages), (WRITE, Fill::Copy)];
+        let large = large.map(|(work, fill)| method.on_large_file(work, fill));
+        match large[0].disk.check_room(method.scratch_parent) {
+            Ok(()) => trials.extend(large),
+            Err(why) => note!("leaving out the large file: {why}"),
         }
-        if self.size.len() + self.depth.len() + self.queues.len() + self.write.len() == 0 {
-            let standard = [READ_ALONE, READ, WRITE, LARGE_READ].into_iter();
-            return Ok(standard
-                .filter(|work| ours || work.write_percent == 0)
-                .collect());
-        }
-        let mut works = Vec::new();
-        for size in or(&self.size, READ.size) {
-            ensure!(
-                size % 512 == 0 && (512..=MAX_REQUEST).contains(&size),
-                "--size {size} is not a multiple of 512 from 512 to 4MiB"
-            );
-            for write_percent in or(&self.write, 0) {
-                for queues in or(&self.queues, 1) {
-                    for depth in or(&self.depth, READ.depth) {
-                        let work = Work {
-                            size,
-                            depth,
-                            queues,
-                            write_percent,
-                            flush: self.flush,
-                        };
-                        let in_flight = work.slots() as u64 * size;
-                        ensure!(
-                            in_flight <= MAX_IN_FLIGHT,
-                            "{work} has over 512 MiB in flight"
-                        );
-                        works.push(work);
-                    }
-                }
-            }
-        }
-        Ok(works)
+    }
+    Ok(trials)
+}
+
+fn disk(args: &Args) -> Disk {
+    let (size, cache, fill) = (args.file_size, args.cache, args.fill);
+    let null = args.null.map(|size| Disk::Null { size });
+    null.unwrap_or(Disk::File { size, cache, fill })
+}
+
+/// The loads that were asked for, or the standard ones. Those write only to a disk of ours.
+fn works(args: &Args) -> Result<Vec<Work>> {
+    let standard = match args.null {
+        Some(_) => &[READ][..],
+        None => &STANDARD,
+    };
+    let harmless = |work: &Work| args.socket.is_none() || !work.writes();
+    let standard = standard.iter().copied().filter(harmless).collect();
+    Ok(args.sweep.works()?.unwrap_or(standard))
+}
+
+/// The drivers that were asked for. A null disk of ours that is measured `alone` is there to
+/// compare rings.
+fn drivers(args: &Args, alone: bool) -> Vec<Driver> {
+    let driver = args.driver();
+    let compares_rings = alone && args.null.is_some() && args.client == FrontEnd::Own;
+    args.rings.drivers(driver).unwrap_or(match compares_rings {
+        true => driver.ring_variants(),
+        false if args.guest && args.wait == Wait::Interrupt => inside::usual_drivers(),
+        false => vec![driver],
+    })
+}
+
+/// Those of `drivers` whose batches `work` can fill. There must be one.
+fn suited(drivers: &[Driver], work: Work) -> Result<Vec<Driver>> {
+    let suited = drivers.iter().filter(|driver| driver.suits(work.depth));
+    let suited: Vec<_> = suited.copied().collect();
+    ensure!(
+        !suited.is_empty(),
+        "--batch is larger than the depth of {work}"
+    );
+    Ok(suited)
+}
+
+fn from_guest(args: &Args, method: &Method) -> Result<Report> {
+    let (works, drivers) = (works(args)?, drivers(args, true));
+    for &work in &works {
+        suited(&drivers, work)?;
+    }
+    let cases = inside::cases(method, disk(args), &works, &drivers, args.accel)?;
+    let emulated = args.accel == Accel::Tcg;
+    let guest = match emulated {
+        true => "EMULATED (TCG)",
+        false => "under KVM",
+    };
+    let (runs, qemu) = (runs(args.repeats, args.time), qemu::version(qemu::find()?)?);
+    let words = format!("{runs}; guest {guest} in QEMU {qemu}; {}", offsets(args));
+    let mut report = Report::new(&words, cases);
+    report.emulated = emulated;
+    Ok(report)
+}
+
+/// It is not ours to restart, so it is never fresh.
+fn users_backend(args: &Args, socket: &Path) -> Result<Report> {
+    let row = |work: Work, driver: Driver| {
+        let mut client = Client::connect(socket, work, driver)?;
+        let conditions = Conditions {
+            work,
+            batch: driver.batch,
+            capacity: client.capacity,
+            time: args.time,
+            timing: Timing::Warmed,
+            pid: client.pid,
+            truth: args.null.map_or(Truth::SecondRead, |_| Truth::Null),
+        };
+        let progress = output::progress(&work.to_string(), args.repeats as usize);
+        let repeats = progress.wrap_iter(0..args.repeats);
+        let runs = repeats.map(|_| load::measure(&mut client.queues, conditions));
+        let name = row_name(&socket.display().to_string(), &driver.words());
+        anyhow::Ok(Row::new(
+            name,
+            Role::Peer,
+            &runs.collect::<Result<Vec<_>>>()?,
+        ))
+    };
+    let mut cases = Vec::new();
+    for work in works(args)? {
+        let drivers = suited(&drivers(args, false), work)?.into_iter();
+        let rows = drivers
+            .map(|driver| row(work, driver))
+            .collect::<Result<_>>();
+        cases.push(Case::new(work.to_string(), work, rows?));
+    }
+    let unchecked = args.null.map_or("", |_| "; no data was checked");
+    let (runs, client) = (runs(args.repeats, args.time), client(args));
+    Ok(Report::new(&format!("{runs}; {client}{unchecked}"), cases))
+}
+
+/// The method of a run on scratch files, in words.
+fn conditions(args: &Args, compares: bool) -> Result<String> {
+    let mut clauses = match args.fresh {
+        true => vec![runs(args.repeats, args.time.min(FRESH))],
+        false => vec![runs(args.repeats, args.time)],
+    };
+    clauses.push(format!("fresh is the first {:?}", args.time.min(FRESH)));
+    clauses.extend([client(args), offsets(args)]);
+    if compares {
+        let version = qemu::version(STORAGE_DAEMON.as_ref())?;
+        clauses.push(format!(
+            "ratios to the best mode of {STORAGE_DAEMON} {version}"
+        ));
+    }
+    Ok(clauses.join("; "))
+}
+
+fn runs(repeats: u32, time: Duration) -> String {
+    format!("median of {repeats} runs of {time:?}")
+}
+
+fn client(args: &Args) -> String {
+    let front_end = match args.client {
+        FrontEnd::Own => "our front end",
+        FrontEnd::Libblkio => "libblkio",
+    };
+    match args.wait {
+        Wait::Interrupt => format!("{front_end} with interrupts"),
+        Wait::Poll => format!("{front_end} polling"),
+    }
+}
+
+fn offsets(args: &Args) -> String {
+    match args.null {
+        Some(_) => "disks that move no data".into(),
+        None => format!("random offsets in {} MiB", args.file_size >> 20),
     }
 }

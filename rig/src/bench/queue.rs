@@ -16,27 +16,41 @@ pub(super) enum Request {
 /// Each of a queue's slots has at most one request in flight, and two buffers: one that its reads
 /// fill and one that its writes send.
 pub(super) trait Queue: Send {
+    /// Adds a request, which the back end need not see before it is published.
     fn submit(&mut self, slot: usize, request: Request) -> Result<()>;
 
-    /// Waits for at least one request to succeed, and adds the slots of all that have to `done`.
+    /// Shows the back end what was submitted, with a kick if it wants one.
+    fn publish(&mut self) -> Result<()>;
+
+    /// Publishes, waits for at least one request to succeed, and adds the slots of all that have to
+    /// `done`.
     fn reap(&mut self, done: &mut Vec<usize>) -> Result<()>;
 
-    /// The read buffer and the write buffer of a slot that is idle.
-    fn buffers(&mut self, slot: usize) -> (&mut [u8], &mut [u8]);
+    /// Sets the read buffer and the write buffer of a slot that is idle.
+    fn fill(&mut self, slot: usize, read: &[u8], write: &[u8]);
 
-    /// Interrupts received so far, if this kind of queue has them and kicks.
-    fn interrupts(&self) -> Option<u64>;
+    /// What the read buffer of an idle slot holds.
+    fn last_read(&mut self, slot: usize) -> Vec<u8>;
+
+    /// Running counts, if this kind of queue has them.
+    fn notifications(&self) -> Option<Notifications>;
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Notifications {
+    pub(super) kicks: u64,
+    pub(super) interrupts: u64,
 }
 
 /// `pread` and `pwrite` with no virtqueue and so one slot.
-pub(super) struct Bare<'a> {
-    file: &'a File,
+pub(super) struct Bare {
+    file: File,
     read: Vec<u8>,
     write: Vec<u8>,
 }
 
-impl<'a> Bare<'a> {
-    pub(super) fn new(file: &'a File, size: usize) -> Self {
+impl Bare {
+    pub(super) fn new(file: File, size: usize) -> Self {
         Self {
             file,
             read: vec![0; size],
@@ -45,7 +59,7 @@ impl<'a> Bare<'a> {
     }
 }
 
-impl Queue for Bare<'_> {
+impl Queue for Bare {
     fn submit(&mut self, _: usize, request: Request) -> Result<()> {
         match request {
             Request::Read(offset) => self.file.read_exact_at(&mut self.read, offset)?,
@@ -55,16 +69,25 @@ impl Queue for Bare<'_> {
         Ok(())
     }
 
+    fn publish(&mut self) -> Result<()> {
+        Ok(())
+    }
+
     fn reap(&mut self, done: &mut Vec<usize>) -> Result<()> {
         done.push(0);
         Ok(())
     }
 
-    fn buffers(&mut self, _: usize) -> (&mut [u8], &mut [u8]) {
-        (&mut self.read, &mut self.write)
+    fn fill(&mut self, _: usize, read: &[u8], write: &[u8]) {
+        self.read.copy_from_slice(read);
+        self.write.copy_from_slice(write);
     }
 
-    fn interrupts(&self) -> Option<u64> {
+    fn last_read(&mut self, _: usize) -> Vec<u8> {
+        self.read.clone()
+    }
+
+    fn notifications(&self) -> Option<Notifications> {
         None
     }
 }

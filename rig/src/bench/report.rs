@@ -1,11 +1,10 @@
-//! The results of a benchmark, as JSON and as a table.
-
-use std::fmt;
+//! The results of a benchmark, in the shape of their JSON.
 
 use serde::Serialize;
 
+use super::load::Run;
+use super::subject::Role;
 use super::work::{Sample, Work};
-use crate::output::grouped;
 
 /// Rises when a field changes its meaning or goes; new fields may come at any time.
 const VERSION: u32 = 1;
@@ -17,6 +16,8 @@ pub(super) struct Report {
     pub(super) conditions: String,
     /// The guest's instructions were emulated, so its figures say more of QEMU than of the disk.
     pub(super) emulated: bool,
+    /// The share of the CPU time wanted by this machine that its hypervisor gave to others.
+    pub(super) stolen_percent: Option<f64>,
     pub(super) cases: Vec<Case>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(super) targets: Vec<Target>,
@@ -28,17 +29,47 @@ pub(super) struct Case {
     pub(super) name: String,
     work: Work,
     pub(super) rows: Vec<Row>,
+    /// Whether its back ends were warmed up. If not, a row's own figures are its fresh ones.
+    pub(super) warmed_up: bool,
+    /// Our device against the fastest other back end, when both are fresh and when warmed up.
+    pub(super) fresh_lead: Option<Lead>,
+    pub(super) lead: Option<Lead>,
 }
 
 #[derive(Serialize)]
 pub(super) struct Row {
     pub(super) subject: String,
+    pub(super) role: Role,
+    #[serde(flatten)]
+    pub(super) figures: Figures,
+    /// From the first request of a back end that has just started.
+    pub(super) fresh: Option<Figures>,
+}
+
+/// One subject's repeats.
+#[derive(Clone, Serialize)]
+pub(super) struct Figures {
     pub(super) median: Sample,
     /// Requests a second over those of the case's best baseline row.
     pub(super) ratio: Option<f64>,
     /// The range of the repeats' requests a second, as a percentage of their median.
-    spread_percent: f64,
-    samples: Vec<Sample>,
+    pub(super) spread_percent: f64,
+    pub(super) samples: Vec<Sample>,
+    #[serde(skip)]
+    pub(super) state: State,
+}
+
+/// How long a back end had been at work when it was timed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum State {
+    Fresh,
+    Warmed,
+}
+
+#[derive(Serialize)]
+pub(super) struct Lead {
+    pub(super) peer: String,
+    pub(super) ratio: f64,
 }
 
 /// A figure that this project means to reach, and what it was in this run.
@@ -71,6 +102,7 @@ impl Report {
             version: VERSION,
             conditions,
             emulated: false,
+            stolen_percent: None,
             cases,
             targets: Vec::new(),
         }
@@ -78,40 +110,90 @@ impl Report {
 }
 
 impl Case {
-    /// Ratios are to the fastest row whose subject starts with `baseline`.
-    pub(super) fn new(name: String, work: Work, rows: Vec<Row>, baseline: &str) -> Self {
-        let mut case = Self { name, work, rows };
-        let best = case.best(baseline).map(|best| best.requests_per_second);
-        for row in &mut case.rows {
-            row.ratio = best.map(|best| row.median.requests_per_second / best);
+    pub(super) fn new(name: String, work: Work, rows: Vec<Row>) -> Self {
+        let mut case = Self {
+            name,
+            work,
+            warmed_up: rows.iter().any(|row| row.when(State::Warmed).is_some()),
+            rows,
+            fresh_lead: None,
+            lead: None,
+        };
+        for state in [State::Fresh, State::Warmed] {
+            let baseline = case
+                .best(&[Role::Baseline], state)
+                .map(|(_, best)| best.rate());
+            let all = case.rows.iter_mut();
+            let all = all.flat_map(|row| [Some(&mut row.figures), row.fresh.as_mut()]);
+            for figures in all.flatten().filter(|figures| figures.state == state) {
+                figures.ratio = baseline.map(|baseline| figures.rate() / baseline);
+            }
         }
+        (case.fresh_lead, case.lead) = (case.lead(State::Fresh), case.lead(State::Warmed));
         case
     }
 
-    /// The medians of the fastest row whose subject starts with `subject`.
-    pub(super) fn best(&self, subject: &str) -> Option<Sample> {
-        let rows = self
-            .rows
-            .iter()
-            .filter(|row| row.subject.starts_with(subject));
-        let medians = rows.map(|row| row.median);
-        medians.max_by(|a, b| a.requests_per_second.total_cmp(&b.requests_per_second))
+    /// The name and the figures of the fastest row that has one of `roles`.
+    pub(super) fn best(&self, roles: &[Role], state: State) -> Option<(&str, &Figures)> {
+        let rows = self.rows.iter().filter(|row| roles.contains(&row.role));
+        rows.filter_map(|row| Some((row.subject.as_str(), row.when(state)?)))
+            .max_by(|a, b| a.1.rate().total_cmp(&b.1.rate()))
+    }
+
+    /// With several rows of ours, each has its own driver, and no one ratio would be fair.
+    fn lead(&self, state: State) -> Option<Lead> {
+        let mut ours = self.rows.iter().filter(|row| row.role == Role::Ours);
+        let ours = ours.next().filter(|_| ours.next().is_none())?.when(state)?;
+        let (peer, theirs) = self.best(&[Role::Baseline, Role::Peer], state)?;
+        Some(Lead {
+            peer: peer.to_owned(),
+            ratio: ours.rate() / theirs.rate(),
+        })
     }
 }
 
 impl Row {
-    pub(super) fn new(subject: String, samples: Vec<Sample>) -> Self {
-        let median = Sample::median(&samples);
-        let mut row = Self {
+    /// There must be at least one run.
+    pub(super) fn new(subject: String, role: Role, runs: &[Run]) -> Self {
+        let figures = |state, sample: fn(&Run) -> Option<Sample>| {
+            Some(Figures::new(
+                state,
+                runs.iter().map(sample).collect::<Option<_>>()?,
+            ))
+        };
+        let fresh = figures(State::Fresh, |run| run.fresh);
+        let warmed = figures(State::Warmed, |run| run.warmed);
+        Self {
             subject,
-            median,
+            role,
+            figures: warmed.or(fresh.clone()).expect("part of a run is timed"),
+            fresh,
+        }
+    }
+
+    pub(super) fn when(&self, state: State) -> Option<&Figures> {
+        let mut all = [&self.figures].into_iter().chain(&self.fresh);
+        all.find(|figures| figures.state == state)
+    }
+}
+
+impl Figures {
+    fn new(state: State, samples: Vec<Sample>) -> Self {
+        let mut figures = Self {
+            median: Sample::median(&samples),
             ratio: None,
             spread_percent: 0.0,
             samples,
+            state,
         };
-        let (slowest, fastest) = row.range();
-        row.spread_percent = 100.0 * (fastest - slowest) / median.requests_per_second;
-        row
+        let (slowest, fastest) = figures.range();
+        figures.spread_percent = 100.0 * (fastest - slowest) / figures.rate();
+        figures
+    }
+
+    /// The median of the requests a second.
+    pub(super) fn rate(&self) -> f64 {
+        self.median.requests_per_second
     }
 
     /// The requests a second of the slowest and the fastest repeat.
@@ -122,95 +204,41 @@ impl Row {
             rates.fold(0.0, f64::max),
         )
     }
-
-    fn cells(&self) -> [String; HEADINGS.len()] {
-        let known = |figure: Option<f64>, digits| {
-            figure.map_or("-".into(), |figure| format!("{figure:.digits$}"))
-        };
-        let median = &self.median;
-        [
-            grouped(median.requests_per_second as u64),
-            known(self.ratio, 2),
-            format!("{:.0}%", self.spread_percent),
-            grouped((median.bytes_per_second / f64::from(1 << 20)) as u64),
-            known(Some(median.p50_us), 1),
-            known(Some(median.p99_us), 1),
-            known(Some(median.p999_us), 1),
-            known(median.kicks_per_request, 3),
-            known(median.interrupts_per_request, 3),
-            known(median.cpu_us_per_request, 2),
-        ]
-    }
 }
 
-const HEADINGS: [&str; 10] = [
-    "req/s",
-    "ratio",
-    "spread",
-    "MiB/s",
-    "p50 µs",
-    "p99 µs",
-    "p99.9 µs",
-    "kicks/req",
-    "irqs/req",
-    "CPU µs/req",
-];
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-impl fmt::Display for Report {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}", self.conditions)?;
-        let mut lines = Vec::new();
-        for case in &self.cases {
-            lines.push((format!("\n{}", case.name), HEADINGS.map(String::from)));
-            lines.extend(
-                case.rows
-                    .iter()
-                    .map(|row| (format!("  {}", row.subject), row.cells())),
-            );
-        }
-        let length = |text: &String| text.trim_start_matches('\n').chars().count();
-        let first = lines
-            .iter()
-            .map(|(label, _)| length(label))
-            .max()
-            .unwrap_or(0);
-        let widths: [_; HEADINGS.len()] = std::array::from_fn(|column| {
-            lines
-                .iter()
-                .map(|(_, cells)| length(&cells[column]))
-                .max()
-                .unwrap_or(0)
-        });
-        for (label, cells) in &lines {
-            write!(f, "\n{label}{:1$}", "", first - length(label))?;
-            for (cell, width) in cells.iter().zip(widths) {
-                write!(f, "  {cell:>width$}")?;
-            }
-        }
-
-        let width = self
-            .targets
-            .iter()
-            .map(|target| length(&target.name))
-            .max()
-            .unwrap_or(0);
-        if !self.targets.is_empty() {
-            write!(f, "\n\n{:width$}  {:>14}  wanted", "target", "measured")?;
-        }
-        for Target {
-            name,
-            wanted,
-            measured,
-            unit,
-            met,
-        } in &self.targets
-        {
-            let verdict = if *met { "" } else { "  MISSED" };
-            write!(
-                f,
-                "\n{name:width$}  {measured:>10.2} {unit:3}  {wanted}{verdict}"
-            )?;
-        }
-        Ok(())
+    #[test]
+    fn fresh_and_warmed_figures_each_have_their_own_baseline_and_best_peer() {
+        let row = |name: &str, role, fresh: f64, warmed: f64| {
+            let sample = |requests_per_second| {
+                Some(Sample {
+                    requests_per_second,
+                    ..Sample::default()
+                })
+            };
+            let (fresh, warmed) = (sample(fresh), sample(warmed));
+            Row::new(name.into(), role, &[Run { fresh, warmed }])
+        };
+        let rows = vec![
+            row("ours", Role::Ours, 6.0, 40.0),
+            row("threads", Role::Baseline, 2.0, 4.0),
+            row("io_uring", Role::Baseline, 1.0, 10.0),
+            row("other", Role::Peer, 4.0, 5.0),
+            row("bare", Role::Bare, 99.0, 99.0),
+        ];
+        let case = Case::new(String::new(), Work::read(512, 1), rows);
+        let ratio = |state| case.rows[0].when(state).unwrap().ratio;
+        assert_eq!(
+            [State::Fresh, State::Warmed].map(ratio),
+            [Some(3.0), Some(4.0)]
+        );
+        let leads = [case.fresh_lead.unwrap(), case.lead.unwrap()];
+        assert_eq!(
+            leads.map(|lead| (lead.peer, lead.ratio)),
+            [("other".into(), 1.5), ("io_uring".into(), 4.0)]
+        );
     }
 }

@@ -2,27 +2,41 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
+use clap::ValueEnum;
 use faultblk_vm::{Backend, End, scratch};
 
-use super::client::Wait;
-use super::compare::{BARE, Cache, Candidate, Method, OURS};
-use super::report::{Case, Target};
-use super::work::{Sample, Work};
-use super::{KIB, LARGE_READ, READ, READ_ALONE, WRITE};
-use crate::backend::{BackendProcess, STORAGE_DAEMON};
+use super::client::Client;
+use super::compare::{Method, Trial, has_bare_loop};
+use super::driver::{Driver, Wait};
+use super::image::{Cache, Disk, Fill};
+use super::load::{self, Conditions, Timing, Truth};
+use super::report::{Case, Figures, State, Target};
+use super::subject::{OURS, Role, Server, Subject};
+use super::work::{LARGE_READ, MIXED, READ, READ_ALONE, WRITE, Work};
+use crate::backend::BackendProcess;
 use crate::guest;
 use crate::usage::{self, Resources};
 
+/// The worst of this many fresh runs is held to a target.
+const WORST_OF: u32 = 10;
+const MAX_PRIVATE_MIB: f64 = 16.0;
+
 /// A group of targets that are measured together.
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub(super) enum Group {
-    /// 4 KiB reads at depth 1
+    /// 4 KiB reads at depth 1, with interrupts and with polling
     Latency,
     /// 4 KiB reads at depth 32
     Read,
     /// 4 KiB writes at depth 32
     Write,
+    /// 4 KiB reads at depth 32, in the large file
+    LargeFile,
+    /// The first 4 KiB writes to the large file, however it came into the cache
+    FirstWrites,
+    /// Reads beside writes and flushes
+    Mixed,
     /// 128 KiB reads at depth 8
     Large,
     /// Reads and writes with O_DIRECT
@@ -37,6 +51,8 @@ pub(super) enum Group {
     Record,
     /// A guest attached and doing nothing
     Idle,
+    /// Page tables and other memory, after work all over a 1 TiB image
+    Memory,
     /// How closely delay rules keep their time
     Delay,
 }
@@ -44,82 +60,190 @@ pub(super) enum Group {
 /// Gathers cases and the targets that are read off them.
 pub(super) struct Suite<'a> {
     method: Method<'a>,
+    driver: Driver,
     pub(super) cases: Vec<Case>,
     pub(super) targets: Vec<Target>,
 }
 
 impl<'a> Suite<'a> {
-    pub(super) fn new(method: Method<'a>) -> Self {
+    pub(super) fn new(method: Method<'a>, driver: Driver) -> Self {
         Self {
             method,
+            driver,
             cases: Vec::new(),
             targets: Vec::new(),
         }
     }
 
     pub(super) fn measure(&mut self, group: Group) -> Result<()> {
-        let ours = Candidate::ours;
+        let method = self.method;
+        let on = |cache, work| Trial::new(work, method.disk(cache));
+        let flushing = |work| {
+            on(
+                Cache::Warm,
+                Work {
+                    flush: true,
+                    ..work
+                },
+            )
+        };
         match group {
-            Group::Latency => self.against_peer(READ_ALONE, Cache::Warm, ours(), 2.0),
+            Group::Latency => self.latency(on(Cache::Warm, READ_ALONE)),
             Group::Read => {
-                self.against_peer(READ, Cache::Warm, ours(), 3.0)?;
-                let share = self.compare(OURS, BARE, |sample| Some(sample.requests_per_second))?;
-                self.at_least(format!("{READ}: of the bare loop"), share, 0.8);
-                self.cpu(READ)
+                self.fresh_reads(on(Cache::Warm, READ))?;
+                self.faster(State::Warmed, &[Role::Baseline], 3.0)?;
+                self.faster(State::Warmed, &[Role::Bare], 0.8)?;
+                self.cpu()
             }
             Group::Write => self
-                .against_peer(WRITE, Cache::Warm, ours(), 5.0)
-                .and_then(|()| self.cpu(WRITE)),
-            Group::Large => self.against_peer(LARGE_READ, Cache::Warm, ours(), 1.3),
-            Group::Direct => {
-                self.against_peer(READ, Cache::Direct, ours(), 1.0)?;
-                self.against_peer(WRITE, Cache::Direct, ours(), 1.0)
-            }
-            Group::Cold => self.against_peer(READ, Cache::Cold, ours(), 1.0),
-            Group::Flush => [1, 32].into_iter().try_for_each(|depth| {
-                let work = Work {
-                    flush: true,
-                    ..Work::write(4 * KIB, depth)
-                };
-                self.against_peer(work, Cache::Warm, ours(), 1.0)
+                .beats(on(Cache::Warm, WRITE), 5.0)
+                .and_then(|()| self.cpu()),
+            Group::LargeFile => self.fresh_reads(method.on_large_file(READ, Fill::Pages)),
+            Group::FirstWrites => Fill::value_variants().iter().try_for_each(|&fill| {
+                self.compare(method, method.on_large_file(WRITE, fill), self.ours())?;
+                self.faster(State::Fresh, &[Role::Baseline, Role::Peer], 2.0)
             }),
+            Group::Mixed => self.mixed(on(Cache::Warm, MIXED)),
+            Group::Large => self.beats(on(Cache::Warm, LARGE_READ), 1.3),
+            Group::Direct => [READ, WRITE]
+                .into_iter()
+                .try_for_each(|work| self.beats(on(Cache::Direct, work), 1.0)),
+            Group::Cold => self.beats(on(Cache::Cold, READ), 1.0),
+            Group::Flush => [1, 32]
+                .into_iter()
+                .try_for_each(|depth| self.beats(flushing(Work { depth, ..WRITE }), 1.0)),
             Group::Rules => self.rules(),
             Group::Record => self.record(),
             Group::Idle => self.idle(),
+            Group::Memory => self.memory(),
             Group::Delay => self.delays(),
         }
     }
 
-    /// Runs `ours` beside the peer, which it should beat by `factor`.
-    fn against_peer(
-        &mut self,
-        work: Work,
-        cache: Cache,
-        ours: Candidate,
-        factor: f64,
-    ) -> Result<()> {
-        let mut subjects = [vec![ours], self.method.peers(cache)?].concat();
-        subjects.extend((cache == Cache::Warm && !work.flush).then_some(Candidate::Bare));
-        let case = self.method.case(work, cache, &subjects)?;
-        let row = &case.rows[0];
-        let name = case.name.clone() + row.subject.trim_start_matches(OURS);
-        self.at_least(name, row.ratio.context("no peer was measured")?, factor);
-        self.cases.push(case);
+    fn ours(&self) -> Subject {
+        Subject::ours(self.driver)
+    }
+
+    fn with_flags(&self, name: &str, flags: Vec<String>) -> Subject {
+        Subject::new(name, Server::Ours(flags), self.driver)
+    }
+
+    /// Adds the case of `ours` and its rivals.
+    fn compare(&mut self, method: Method, trial: Trial, ours: Subject) -> Result<()> {
+        let mut subjects = method.rivals(trial.disk, ours.driver)?;
+        subjects.insert(0, ours);
+        subjects.extend((has_bare_loop(trial) && !trial.work.flush).then(Subject::bare));
+        self.cases.push(method.case(trial, &subjects)?);
         Ok(())
     }
 
-    /// In the latest case, a `figure` of one subject over that of another.
-    fn compare(&self, this: &str, that: &str, figure: fn(Sample) -> Option<f64>) -> Result<f64> {
-        let of = |subject| self.cases.last()?.best(subject).and_then(figure);
-        let (this, that) = of(this)
-            .zip(of(that))
-            .context("a figure cannot be measured here")?;
-        Ok(this / that)
+    /// Our device should beat qemu-storage-daemon by `factor`, once both are warmed up if they can be.
+    fn beats(&mut self, trial: Trial, factor: f64) -> Result<()> {
+        self.compare(self.method, trial, self.ours())?;
+        let state = self.latest().rows[0].figures.state;
+        self.faster(state, &[Role::Baseline], factor)
     }
 
-    fn cpu(&mut self, work: Work) -> Result<()> {
-        let share = self.compare(OURS, STORAGE_DAEMON, |sample| sample.cpu_us_per_request)?;
-        self.at_most(format!("{work}: CPU per request"), share, 0.5, "x");
+    fn latest(&self) -> &Case {
+        self.cases.last().expect("a case has been measured")
+    }
+
+    /// Our figures in the latest case, and those of the fastest row that has one of `roles`.
+    fn beside(&self, state: State, roles: &[Role]) -> Result<[&Figures; 2]> {
+        let best = |roles| Some(self.latest().best(roles, state)?.1);
+        let both = best(&[Role::Ours]).zip(best(roles));
+        both.map(Into::into)
+            .context("nothing was measured to compare with")
+    }
+
+    /// The name of a target that is read off the latest case.
+    fn name(&self, state: State, what: &str) -> String {
+        let Case { name, rows, .. } = self.latest();
+        let state = if state == State::Fresh { ", fresh" } else { "" };
+        format!(
+            "{name}{}{state}{what}",
+            rows[0].subject.trim_start_matches(OURS)
+        )
+    }
+
+    /// In the latest case, we should be `factor` times as fast as the best row that has one of `roles`.
+    fn faster(&mut self, state: State, roles: &[Role], factor: f64) -> Result<()> {
+        let [ours, theirs] = self.beside(state, roles)?;
+        let what = match roles {
+            [Role::Baseline] => "",
+            [Role::Bare] => ": of the bare loop",
+            [Role::Peer] => ": against the best other peer",
+            _ => ": against the best peer",
+        };
+        self.at_least(self.name(state, what), ours.rate() / theirs.rate(), factor);
+        Ok(())
+    }
+
+    fn latency(&mut self, trial: Trial) -> Result<()> {
+        for wait in [Wait::Interrupt, Wait::Poll] {
+            let driver = Driver {
+                wait,
+                ..self.driver
+            };
+            self.compare(self.method, trial, Subject::ours(driver))?;
+            if wait == Wait::Poll {
+                self.cases.last_mut().expect("it was added").name += ", polling";
+            }
+            self.faster(State::Fresh, &[Role::Baseline, Role::Peer], 1.0)?;
+            if wait == self.driver.wait {
+                self.faster(State::Warmed, &[Role::Baseline], 2.0)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn fresh_reads(&mut self, trial: Trial) -> Result<()> {
+        let repeats = self.method.repeats.max(WORST_OF);
+        self.compare(
+            Method {
+                repeats,
+                ..self.method
+            },
+            trial,
+            self.ours(),
+        )?;
+        self.faster(State::Fresh, &[Role::Baseline], 2.2)?;
+        if !self.method.peers.is_empty() {
+            self.faster(State::Fresh, &[Role::Peer], 1.4)?;
+        }
+        self.faster(State::Fresh, &[Role::Bare], 0.75)?;
+        let [ours, theirs] = self.beside(State::Fresh, &[Role::Baseline])?;
+        let pairs = ours.samples.iter().zip(&theirs.samples);
+        let ratios =
+            pairs.map(|(ours, theirs)| ours.requests_per_second / theirs.requests_per_second);
+        let (worst, what) = (
+            ratios.fold(f64::INFINITY, f64::min),
+            format!(": the worst of {repeats} rounds"),
+        );
+        self.at_least(self.name(State::Fresh, &what), worst, 1.0);
+        Ok(())
+    }
+
+    fn mixed(&mut self, trial: Trial) -> Result<()> {
+        self.compare(self.method, trial, self.ours())?;
+        let p99 = |role| {
+            let rows = self.latest().rows.iter().filter(|row| row.role == role);
+            let fresh = rows.filter_map(|row| row.when(State::Fresh));
+            fresh.fold(f64::INFINITY, |least, fresh| least.min(fresh.median.p99_us))
+        };
+        let share = p99(Role::Ours) / p99(Role::Baseline);
+        self.at_most(self.name(State::Fresh, ": p99"), share, 0.5, "x");
+        Ok(())
+    }
+
+    fn cpu(&mut self) -> Result<()> {
+        let both = self.beside(State::Warmed, &[Role::Baseline])?;
+        let [Some(ours), Some(theirs)] = both.map(|figures| figures.median.cpu_us_per_request)
+        else {
+            bail!("CPU time cannot be measured here");
+        };
+        let name = self.name(State::Warmed, ": CPU per request");
+        self.at_most(name, ours / theirs, 0.5, "x");
         Ok(())
     }
 
@@ -138,24 +262,27 @@ impl<'a> Suite<'a> {
             format!("bad-sector,queue=1,sectors=0-{last}"),
             format!("delay,op=write+discard,sectors=0-{last},time=1ms"),
         ];
-        let (none, ten) = (format!("{OURS}, no rules"), format!("{OURS}, ten rules"));
+        let flags = rules.map(|rule| format!("--fault={rule}")).into();
         let subjects = [
-            Candidate::Ours {
-                name: none.clone(),
-                flags: Vec::new(),
-            },
-            Candidate::Ours {
-                name: ten.clone(),
-                flags: rules.map(|rule| format!("--fault={rule}")).into(),
-            },
+            self.with_flags(&format!("{OURS}, no rules"), Vec::new()),
+            self.with_flags(&format!("{OURS}, ten rules"), flags),
         ];
         // The difference looked for is small, so it takes more repeats to see.
         let method = Method {
             repeats: self.method.repeats * 3,
             ..self.method
         };
-        self.cases.push(method.case(READ, Cache::Warm, &subjects)?);
-        let share = self.compare(&ten, &none, |sample| Some(sample.requests_per_second))?;
+        let (disk, timing) = (method.disk(Cache::Warm), Timing::Warmed);
+        let case = method.case(
+            Trial {
+                work: READ,
+                disk,
+                timing,
+            },
+            &subjects,
+        )?;
+        let share = case.rows[1].figures.rate() / case.rows[0].figures.rate();
+        self.cases.push(case);
         self.at_least(format!("{READ}: ten idle rules against none"), share, 0.95);
         Ok(())
     }
@@ -169,14 +296,17 @@ impl<'a> Suite<'a> {
             .context("--dir must be UTF-8")?
             .to_owned();
         let flags = vec!["--volatile-cache".into(), "--record".into(), log];
-        let name = format!("{OURS} --record --volatile-cache");
-        self.against_peer(WRITE, Cache::Warm, Candidate::Ours { name, flags }, 1.0)
+        let ours = self.with_flags(&format!("{OURS} --record --volatile-cache"), flags);
+        let trial = Trial::new(WRITE, self.method.disk(Cache::Warm));
+        self.compare(self.method, trial, ours)?;
+        self.faster(State::Warmed, &[Role::Baseline], 1.0)
     }
 
     /// The guest works first, so that the device has allocated its buffers and begun to poll.
     fn idle(&mut self) -> Result<()> {
-        let scratch = self.method.scratch()?;
-        let backend = BackendProcess::ours(&scratch.image(), &[])?;
+        let mut scratch = self.method.scratch(self.method.disk(Cache::Warm))?;
+        scratch.prepare(false)?;
+        let backend = BackendProcess::ours(&scratch.path(), &[])?;
         let pid = backend.pid();
         let mut guest = guest::with_script("bench write=50 ms=500\nmark a\nsleep 3s\nmark b\n");
         guest.mount = Some("none".into());
@@ -195,30 +325,59 @@ impl<'a> Suite<'a> {
         };
         let percent = 100.0 * (after - before).div_duration_f64(end - start);
         self.at_most("idle with a guest: CPU".into(), percent, 1.0, "%");
-        let mib = resources.private_kib as f64 / 1024.0;
-        self.at_most("idle with a guest: private memory".into(), mib, 16.0, "MiB");
+        self.private_memory("idle with a guest", resources);
         Ok(())
+    }
+
+    /// The reads go round a million blocks that are spread over a file of holes.
+    fn memory(&mut self) -> Result<()> {
+        let holes = self.method.scratch(Disk::Null { size: 1 << 40 })?;
+        let backend = BackendProcess::ours(&holes.path(), &[])?;
+        let mut client = Client::connect(&backend.socket(), READ, self.driver)?;
+        let conditions = Conditions {
+            work: READ,
+            batch: None,
+            capacity: client.capacity,
+            time: self.method.time * 10,
+            timing: Timing::Warmed,
+            pid: None,
+            truth: Truth::Image(&holes.file),
+        };
+        load::measure(&mut client.queues, conditions)?;
+        self.private_memory("after reads all over 1 TiB", Resources::of(backend.pid())?);
+        Ok(())
+    }
+
+    fn private_memory(&mut self, when: &str, resources: Resources) {
+        let mib = resources.private_kib as f64 / 1024.0;
+        self.at_most(
+            format!("{when}: private memory"),
+            mib,
+            MAX_PRIVATE_MIB,
+            "MiB",
+        );
     }
 
     /// The client polls, so that its own wake-up is not charged to the device.
     fn delays(&mut self) -> Result<()> {
-        let scratch = self.method.scratch()?;
+        let (disk, timing) = (self.method.disk(Cache::Warm), Timing::Warmed);
+        let mut scratch = self.method.scratch(disk)?;
         for micros in [100, 300, 1_000, 10_000, 100_000] {
             let asked = Duration::from_micros(micros);
             let time = (self.method.time / 2).max(asked * 9);
-            let method = Method {
-                wait: Wait::Poll,
+            let mut subject = self.with_flags(OURS, vec![format!("--fault=delay,time={micros}us")]);
+            subject.driver.wait = Wait::Poll;
+            let trial = Trial {
+                work: READ_ALONE,
+                disk,
+                timing,
+            };
+            let run = Method {
                 time,
                 ..self.method
-            };
-            let flags = vec![format!("--fault=delay,time={micros}us")];
-            let subject = Candidate::Ours {
-                name: OURS.into(),
-                flags,
-            };
-            let median = method
-                .sample(&scratch, READ_ALONE, Cache::Warm, &subject)?
-                .p50_us;
+            }
+            .run(&mut scratch, trial, &subject)?;
+            let median = run.warmed.expect("it was warmed up").p50_us;
             let (error, allowed) = ((median - micros as f64).abs(), (micros / 20).max(50) as f64);
             self.at_most(
                 format!("delay of {asked:?}: error of the median"),

@@ -4,6 +4,15 @@ use std::fmt;
 
 use serde::Serialize;
 
+pub(super) const READ_ALONE: Work = Work::read(4 << 10, 1);
+pub(super) const READ: Work = Work::read(4 << 10, 32);
+pub(super) const WRITE: Work = Work::write(4 << 10, 32);
+pub(super) const LARGE_READ: Work = Work::read(128 << 10, 8);
+pub(super) const MIXED: Work = Work {
+    writers: 4,
+    ..Work::read(4 << 10, 8)
+};
+
 /// A load of random requests of one size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 pub(super) struct Work {
@@ -15,6 +24,8 @@ pub(super) struct Work {
     pub(super) write_percent: u32,
     /// Follow each write with a flush.
     pub(super) flush: bool,
+    /// Further requests on each queue that write and flush in turn. Only their rate is reported.
+    pub(super) writers: u32,
 }
 
 impl Work {
@@ -25,6 +36,7 @@ impl Work {
             queues: 1,
             write_percent: 0,
             flush: false,
+            writers: 0,
         }
     }
 
@@ -35,9 +47,21 @@ impl Work {
         }
     }
 
+    pub(super) fn slots_per_queue(&self) -> usize {
+        (self.depth + self.writers) as usize
+    }
+
     /// The most requests in flight at once.
     pub(super) fn slots(&self) -> usize {
-        self.depth as usize * self.queues as usize
+        self.slots_per_queue() * self.queues as usize
+    }
+
+    pub(super) fn writes(&self) -> bool {
+        self.write_percent > 0 || self.writers > 0
+    }
+
+    pub(super) fn flushes(&self) -> bool {
+        self.flush || self.writers > 0
     }
 }
 
@@ -59,7 +83,11 @@ impl fmt::Display for Work {
         if self.queues > 1 {
             write!(f, ", {} queues", self.queues)?;
         }
-        Ok(())
+        match self.writers {
+            0 => Ok(()),
+            1 => write!(f, ", beside a flushing writer"),
+            writers => write!(f, ", beside {writers} flushing writers"),
+        }
     }
 }
 
@@ -75,6 +103,8 @@ pub(super) struct Sample {
     pub(super) interrupts_per_request: Option<f64>,
     /// The back end's CPU time, polling included.
     pub(super) cpu_us_per_request: Option<f64>,
+    /// The writes and flushes a second of the load's `writers`, which no other figure counts.
+    pub(super) writers_per_second: Option<f64>,
 }
 
 impl Sample {
@@ -91,6 +121,7 @@ impl Sample {
             kicks_per_request: known(|sample| sample.kicks_per_request),
             interrupts_per_request: known(|sample| sample.interrupts_per_request),
             cpu_us_per_request: known(|sample| sample.cpu_us_per_request),
+            writers_per_second: known(|sample| sample.writers_per_second),
         }
     }
 }

@@ -69,6 +69,10 @@ impl Disks {
             let config = disks.prepare(args, plain.config(image), &Attachment::default())?;
             disks.start(args, &[config])?;
         }
+        let backends = disks.backends.into_iter();
+        disks.backends = backends
+            .map(|it| it.with_packed_rings(args.ours.packed))
+            .collect();
         if let Some(device) = disks.device() {
             note!("seed {}", device.stats()?.seed);
         }
@@ -82,14 +86,20 @@ impl Disks {
             Server::Builtin => Backend::builtin(image),
             _ => Backend::external(format!("disk{index}.sock")).with_queues(args.device.num_queues),
         };
+        let backends = images.enumerate().map(placeholder);
         Self {
-            backends: images.enumerate().map(placeholder).collect(),
+            backends: backends
+                .map(|it| it.with_packed_rings(args.ours.packed))
+                .collect(),
             ..Self::default()
         }
     }
 
     /// Makes, checks or copies the image, and returns the configuration that serves the result.
     fn prepare(&mut self, args: &Args, mut config: Config, asked: &Attachment) -> Result<Config> {
+        if config.null.is_some() {
+            return Ok(config);
+        }
         let image = &config.image.clone();
         let snapshot = args.snapshot || asked.snapshot;
         if image.symlink_metadata().is_err() && !snapshot && !config.read_only {

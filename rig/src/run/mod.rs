@@ -24,7 +24,8 @@ use crate::{Verdict, interrupt};
 #[derive(Default, clap::Args)]
 pub(crate) struct Args {
     /// A disk; an empty file system is made if it is missing (may be repeated)
-    #[arg(long = "image", value_name = "IMAGE", required = true)]
+    #[arg(long = "image", value_name = "IMAGE")]
+    #[arg(required_unless_present = "null", conflicts_with = "null")]
     images: Vec<PathBuf>,
     /// Serve throwaway copies, converted to raw if need be, and leave the images as they are
     #[arg(long)]
@@ -89,6 +90,9 @@ struct OurGuest {
     /// Attach a further image, without faults, after those of --image
     #[arg(long, value_name = "IMAGE")]
     disk: Vec<PathBuf>,
+    /// Offer the guest packed rings
+    #[arg(long)]
+    packed: bool,
     /// What serves the disks; only our device has faults
     #[arg(long, value_enum, default_value_t)]
     backend: Server,
@@ -108,7 +112,11 @@ enum Server {
     Builtin,
 }
 
-pub(crate) fn main(args: Args) -> Result<Verdict> {
+pub(crate) fn main(mut args: Args) -> Result<Verdict> {
+    if args.device.null.is_some() {
+        args.images.push(args.device.image.clone());
+        args.ours.mount.get_or_insert("none".into());
+    }
     // Whatever can be refused is refused before an image is made.
     let script = args.script.as_deref().map(read_script).transpose()?;
     match script {

@@ -10,6 +10,8 @@ use anyhow::{Context, Result};
 use faultblkd::writelog::{Flags, Writer};
 use fs_core::{BlockDevice, DeviceError, Layout, LogState};
 
+use crate::mutex::lock;
+
 pub(super) struct LoggedImage {
     image: File,
     size: u64,
@@ -106,8 +108,4 @@ impl BlockDevice for Connection {
             _ => self.disk.result(self.disk.log().flush()),
         }
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().expect("one thread records")
 }

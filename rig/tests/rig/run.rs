@@ -160,3 +160,19 @@ fn wrong_use_is_refused() {
         assert!(!dir.path("a.img").exists(), "{arguments}");
     }
 }
+
+#[test]
+fn our_driver_uses_packed_rings_on_our_device_and_runs_on_a_null_disk() {
+    let dir = Sandbox::new();
+    let script = "gen f 20K 1; stress ops=8; verify f 20K 1; stats";
+    let output = dir.script("a.img", script, &words("--packed --cpus 2"));
+    output.expect(0).says("errors=0 timeouts=0 ring=packed");
+
+    for (setting, status) in [("verify=off", 0), ("verify=on", 1)] {
+        dir.write("script", format!("bench write=50 ms=10 {setting}"));
+        dir.faultblk(&words("run --null 1GiB --script script"))
+            .expect(status);
+    }
+    let both = words("run --null 1GiB --image a.img");
+    dir.faultblk(&both).expect(2).says("cannot be used with");
+}

@@ -27,7 +27,7 @@ const QUEUE_SIZE: u32 = 256;
 const MMIO_QUEUE_SIZE: u32 = 1024;
 
 /// One of our disks.
-pub(super) struct Disk<'a> {
+pub(super) struct ServedDisk<'a> {
     pub(super) image: &'a Path,
     pub(super) socket: &'a Path,
     /// The most queues that its back end offers.
@@ -43,7 +43,7 @@ pub(super) struct Rewrite<'a> {
 }
 
 impl Rewrite<'_> {
-    pub(super) fn add(&mut self, disks: &[Disk], transport: Option<Transport>) -> Result<()> {
+    pub(super) fn add(&mut self, disks: &[ServedDisk], transport: Option<Transport>) -> Result<()> {
         let drives = Drive::all(self.args, self.machine);
         let boot_disk = boot_order::implicit_first(self.args, self.machine, &drives);
         let preferred = self.preferred_transport(&drives);
@@ -109,7 +109,7 @@ impl Rewrite<'_> {
     }
 
     /// Our device with the properties of the `old` one, and whether it can take that one's address.
-    fn replacement(&mut self, old: &Props, disk: &Disk) -> (Props, bool) {
+    fn replacement(&mut self, old: &Props, disk: &ServedDisk) -> (Props, bool) {
         let driver = old.get("driver").unwrap_or_default();
         let mut new = Props::parse("vhost-user-blk-pci".as_ref(), "driver").merge(old.clone());
         new.json = old.json;
@@ -153,7 +153,7 @@ impl Rewrite<'_> {
         (new, in_place)
     }
 
-    fn note_what_is_ignored(&mut self, disk: &Disk) -> Result<()> {
+    fn note_what_is_ignored(&mut self, disk: &ServedDisk) -> Result<()> {
         let device = disk.found.device.as_ref().map(|(_, props)| props.clone());
         let props = disk.found.props.clone().merge(device.unwrap_or_default());
         let image = disk.image.display();

@@ -27,7 +27,7 @@ use self::args::Args;
 pub(crate) use self::args::is_query;
 pub use self::attachment::Attachment;
 use self::attachment::FileId;
-use self::disks::{Disk, Rewrite};
+use self::disks::{Rewrite, ServedDisk};
 use crate::error::{Error, Result};
 use crate::machine::{Machine, Transport};
 use crate::wrapper::Session;
@@ -88,7 +88,7 @@ impl QemuCommand {
         refuse_migration(&args)?;
         boot_order::choose_firmware(&mut args, machine)?;
         let sockets: Vec<_> = disks.iter().map(|(_, backend)| backend.socket()).collect();
-        let mut ours: Vec<Disk> = Vec::new();
+        let mut ours: Vec<ServedDisk> = Vec::new();
         for (&(image, backend), socket) in disks.iter().zip(&sockets) {
             let refuse = |problem| Error::Refused(format!("{}: {problem}", image.display()));
             if ours
@@ -97,7 +97,7 @@ impl QemuCommand {
             {
                 return Err(refuse("one image cannot be two disks"));
             }
-            ours.push(Disk {
+            ours.push(ServedDisk {
                 image,
                 socket: (socket.as_deref()).ok_or_else(|| refuse("its back end has no socket"))?,
                 queues: backend.queues(),

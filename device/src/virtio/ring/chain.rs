@@ -10,6 +10,7 @@ use crate::sys::{Area, Memory};
 
 /// The size of a descriptor in either layout.
 pub(super) const DESCRIPTOR: usize = 16;
+const CACHE_LINE: u64 = 64;
 
 /// Why a queue must stop: the driver or the front end has left no way to complete a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,6 +71,13 @@ pub(super) fn ring_area(memory: &Memory, address: u64, len: usize) -> Result<Are
         .ok_or(Broken(
             "its rings are not inside one region of guest memory",
         ))
+}
+
+/// Starts to load what a chain's first descriptor points at: a header or an indirect table. Drivers
+/// tend to keep the rest of a request just after that.
+pub(super) fn prefetch_chain(address: u64, memory: &Memory) {
+    memory.prefetch(address);
+    memory.prefetch(address.wrapping_add(CACHE_LINE));
 }
 
 pub(super) fn load(word: &AtomicU16) -> u16 {

@@ -111,6 +111,12 @@ impl Ring {
         either!(self.waiting())
     }
 
+    /// Starts to load the next `count` requests, which are waiting. The driver has just written
+    /// them on another CPU, and these cache misses overlap where those of parsing would not.
+    pub(crate) fn prefetch(&self, count: u16, memory: &Memory) {
+        either!(self.prefetch(count, memory))
+    }
+
     /// An id for the first request that is waiting, which is below the ring's size.
     pub(crate) fn peek(&mut self) -> Result<u16, Broken> {
         either!(self.peek())

@@ -15,7 +15,9 @@ use virtio_bindings::virtio_ring::{
 use virtio_queue::QueueState;
 use virtio_queue::desc::packed::Descriptor;
 
-use super::chain::{Broken, Buffer, DESCRIPTOR, IndirectTable, load, ring_area, store};
+use super::chain::{
+    Broken, Buffer, DESCRIPTOR, IndirectTable, load, prefetch_chain, ring_area, store,
+};
 use super::packed_inflight::{PackedInflight, Recovered};
 use super::packed_table::PackedTable;
 use super::position::{Position, USED};
@@ -26,6 +28,8 @@ use crate::virtio::inflight::InflightQueue;
 const EVENT_POSITION: usize = 0;
 const EVENT_FLAGS: usize = 2;
 const EVENT: usize = 4;
+/// Prefetching looks at this many descriptors at most.
+const MAX_PREFETCHED: usize = 64;
 
 pub(crate) struct PackedRing {
     /// Its addresses and size.
@@ -158,6 +162,22 @@ impl PackedRing {
     pub(super) fn waiting(&self) -> u16 {
         let waiting = self.table.offered().wrapping_sub(self.taken);
         waiting.max(self.table.area.is_truncated().into())
+    }
+
+    pub(super) fn prefetch(&self, count: u16, memory: &Memory) {
+        let (mut position, mut has_next) = (self.next_avail, false);
+        let mut left = count;
+        for _ in 0..MAX_PREFETCHED {
+            let descriptor = self.table.get(position);
+            if !std::mem::replace(&mut has_next, descriptor.has_next()) {
+                prefetch_chain(descriptor.addr().0, memory);
+            }
+            left -= u16::from(!has_next);
+            if left == 0 {
+                return;
+            }
+            position = position.after(1, self.state.size);
+        }
     }
 
     pub(super) fn peek(&mut self) -> Result<u16, Broken> {

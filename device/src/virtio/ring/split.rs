@@ -9,7 +9,9 @@ use virtio_queue::QueueState;
 use virtio_queue::desc::split::Descriptor;
 use vm_memory::Le32;
 
-use super::chain::{Broken, Buffer, DESCRIPTOR, IndirectTable, load, ring_area, store};
+use super::chain::{
+    Broken, Buffer, DESCRIPTOR, IndirectTable, load, prefetch_chain, ring_area, store,
+};
 use super::split_inflight::SplitInflight;
 use crate::sys::{Area, Memory};
 use crate::virtio::inflight::InflightQueue;
@@ -147,6 +149,15 @@ impl SplitRing {
     pub(super) fn waiting(&self) -> u16 {
         let waiting = self.load_avail().wrapping_sub(self.position());
         waiting.max(self.areas.available.is_truncated().into())
+    }
+
+    pub(super) fn prefetch(&self, count: u16, memory: &Memory) {
+        let (available, table) = (self.areas.available.get(), self.areas.descriptors.get());
+        for index in (0..count).map(|ahead| self.state.next_avail.wrapping_add(ahead)) {
+            let head = load(available.atomic_u16(ENTRIES + self.slot(index) * AVAILABLE_ENTRY));
+            let first: Descriptor = table.load(self.slot(head) * DESCRIPTOR);
+            prefetch_chain(first.addr().0, memory);
+        }
     }
 
     pub(super) fn peek(&mut self) -> Result<u16, Broken> {

@@ -27,7 +27,7 @@ struct Command(
 
 #[rustfmt::skip]
 const COMMANDS: &[Command] = &[
-    Command("bench [KEY=VALUE...]", "time random I/O: size depth queues write ms disk", system::bench),
+    Command("bench [KEY=VALUE...]", "time random I/O: size depth batch queues write ms disk verify", system::bench),
     Command("cat [FILE...]", "copy files, or the input, to the output", contents::cat),
     Command("cd [DIR]", "change the working directory", system::cd),
     Command("chmod OCTAL PATH...", "set permissions", names::chmod),

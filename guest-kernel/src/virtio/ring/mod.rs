@@ -40,14 +40,17 @@ pub(super) struct Used {
     pub(super) length: Option<u32>,
 }
 
-pub(super) enum Ring<M> {
+/// The driver's side of one virtqueue.
+pub enum Ring<M> {
+    /// In the split layout.
     Split(SplitRing<M>),
+    /// In the packed layout.
     Packed(PackedRing<M>),
 }
 
 impl<M: Memory> Ring<M> {
     /// Makes a ring of `size` entries, a power of two, with interrupts suppressed.
-    pub(super) fn new(
+    pub fn new(
         size: u16,
         packed: bool,
         event_idx: bool,
@@ -63,7 +66,7 @@ impl<M: Memory> Ring<M> {
     }
 
     /// The addresses of the descriptor area, the driver area and the device area (2.6).
-    pub(super) fn addresses(&self) -> [u64; 3] {
+    pub fn addresses(&self) -> [u64; 3] {
         let areas = match self {
             Self::Split(ring) => ring.areas(),
             Self::Packed(ring) => ring.areas(),
@@ -89,7 +92,7 @@ impl<M: Memory> Ring<M> {
     }
 
     /// Shows the device all that was pushed, and returns whether it wants a kick.
-    pub(super) fn publish(&mut self) -> bool {
+    pub fn publish(&mut self) -> bool {
         match self {
             Self::Split(ring) => ring.publish(),
             Self::Packed(ring) => ring.publish(),
@@ -106,14 +109,15 @@ impl<M: Memory> Ring<M> {
 
     /// Asks for an interrupt once `count` more chains have finished; without EVENT_IDX, at the
     /// first. Returns false if that may already have happened, so that the caller must not sleep.
-    pub(super) fn request_interrupt(&mut self, count: u16) -> bool {
+    pub fn request_interrupt(&mut self, count: u16) -> bool {
         match self {
             Self::Split(ring) => ring.request_interrupt(count),
             Self::Packed(ring) => ring.request_interrupt(count),
         }
     }
 
-    pub(super) fn suppress_interrupts(&mut self) {
+    /// Tells the device that it need not interrupt.
+    pub fn suppress_interrupts(&mut self) {
         match self {
             Self::Split(ring) => ring.suppress_interrupts(),
             Self::Packed(ring) => ring.suppress_interrupts(),

@@ -25,7 +25,7 @@ const ENABLE: u16 = 0;
 const DISABLE: u16 = 1;
 const AT_DESCRIPTOR: u16 = 2;
 
-pub(in crate::virtio) struct PackedRing<M> {
+pub struct PackedRing<M> {
     descriptors: M,
     driver_event: M,
     device_event: M,

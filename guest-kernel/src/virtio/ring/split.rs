@@ -14,7 +14,7 @@ const ENTRIES: usize = 4;
 const AVAILABLE_ENTRY_BYTES: usize = 2;
 const USED_ENTRY_BYTES: usize = 8;
 
-pub(in crate::virtio) struct SplitRing<M> {
+pub struct SplitRing<M> {
     descriptors: M,
     available: M,
     used: M,

@@ -14,7 +14,7 @@ use super::syscalls::{Offset, PathAt, Syscall};
 use super::tracee::{Tracee, resolve, resolve_entry};
 
 /// The tree that is traced.
-pub(super) struct Disk {
+pub(super) struct TracedTree {
     pub(super) root: PathBuf,
     device: u64,
 }
@@ -95,7 +95,7 @@ impl Action {
     }
 }
 
-impl Disk {
+impl TracedTree {
     pub(super) fn new(root: &Path) -> Result<Self> {
         let root =
             fs::canonicalize(root).with_context(|| format!("cannot trace {}", root.display()))?;

@@ -9,7 +9,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 
 use super::contents::{Contents, WHOLE};
-use super::disk::{Action, Disk, Entry, Inode};
+use super::disk::{Action, Entry, Inode, TracedTree};
 use super::fail::{NoWriteback, Target};
 use super::output::Channel;
 use super::schedule::Change;
@@ -21,7 +21,7 @@ use super::{Call, Content, Effect, Event, Kind, Outcome, Plan, Snapshot};
 const SMALL_MAPPING: u64 = 256 << 10;
 
 pub(super) struct Observer<'a> {
-    disk: Disk,
+    disk: TracedTree,
     plan: Plan,
     channel: &'a Channel<'a>,
     contents: Contents,
@@ -59,7 +59,7 @@ impl Pending {
 
 impl<'a> Observer<'a> {
     pub(super) fn start(root: &Path, plan: Plan, channel: &'a Channel<'a>) -> Result<Self> {
-        let disk = Disk::new(root)?;
+        let disk = TracedTree::new(root)?;
         let start = Snapshot::take(&disk.root)?;
         let contents = Contents::new(&start);
         channel.record(Event::Start(start))?;

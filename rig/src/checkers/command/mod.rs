@@ -4,7 +4,6 @@
 //! The command gets a process group, which is killed when it ends or its time is up.
 
 mod image;
-mod placeholders;
 
 use std::io::{PipeReader, Read};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
@@ -25,9 +24,12 @@ use serde::ser::{Serialize, SerializeMap, Serializer};
 pub(crate) use image::PrivateImage;
 
 use super::{Context, Selected};
-use crate::interrupt;
 use crate::workloads::trace::{is_trace_mark, mark_text};
+use crate::{interrupt, placeholders};
 
+/// The variables that stand for `{}` and `{mark}`.
+const IMAGE: &str = "FAULTBLK_IMAGE";
+const MARK: &str = "FAULTBLK_MARK";
 /// A command is far slower than the built-in check.
 const DEFAULT_STATES: u64 = 2_000;
 /// This much of the end of a check's output is kept.
@@ -125,7 +127,7 @@ impl Checker for CommandChecker {
 impl CommandChecker {
     pub(crate) fn new(command: &str, timeout: Duration) -> Self {
         Self {
-            script: placeholders::substitute(command),
+            script: placeholders::substitute(command, &[("{}", IMAGE), ("{mark}", MARK)]),
             timeout,
             opened: AtomicBool::new(false),
         }
@@ -156,9 +158,7 @@ impl CommandChecker {
         let (pipe, writer) = std::io::pipe()?;
         let mut command = Command::new("/bin/sh");
         command.args(["-c", &self.script]).process_group(0);
-        command
-            .env(placeholders::IMAGE, image)
-            .env(placeholders::MARK, mark.replace('\0', ""));
+        command.env(IMAGE, image).env(MARK, mark.replace('\0', ""));
         command
             .stdin(Stdio::null())
             .stdout(writer.try_clone()?)

@@ -14,7 +14,7 @@ mod volume;
 use std::collections::HashMap;
 use std::ops::Range;
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
@@ -29,6 +29,7 @@ use serde::Serialize;
 
 use super::command::{CommandChecker, PrivateImage};
 use super::{Context, Selected};
+use crate::mutex::lock;
 use crate::workloads::kernel::{Step, Transcript};
 use crate::workloads::volume::Overlay;
 use files::Files;
@@ -332,8 +333,4 @@ fn step_entries(timeline: &Timeline, transcript: &Transcript) -> Result<Vec<Rang
 
 fn inspect_file(disk: &Path, layout: &Layout) -> Result<Result<Snapshot, Failure>> {
     Ok(volume::inspect(Arc::new(FileSource::open(disk)?), layout)?.snapshot)
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().expect("no holder panics")
 }

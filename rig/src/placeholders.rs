@@ -1,17 +1,15 @@
-//! Turns `{}` and `{mark}` in a shell command into variables, so that they are never read as syntax.
-
-pub(super) const IMAGE: &str = "FAULTBLK_IMAGE";
-pub(super) const MARK: &str = "FAULTBLK_MARK";
-const PLACEHOLDERS: [(&str, &str); 2] = [("{}", IMAGE), ("{mark}", MARK)];
+//! Turns placeholders such as `{mark}` in a shell command into variables, so that the text which
+//! they stand for is never read as syntax.
 
 /// Replaces each placeholder with its variable, as one word whatever quotes it stands in.
-pub(super) fn substitute(command: &str) -> String {
+/// `placeholders` pairs each spelling with the name of a variable.
+pub(crate) fn substitute(command: &str, placeholders: &[(&str, &str)]) -> String {
     let mut script = String::new();
     // The quotes and parentheses that are open.
     let mut open = Vec::new();
     let mut rest = command;
     while let Some(next) = rest.chars().next() {
-        let placeholder = PLACEHOLDERS
+        let placeholder = placeholders
             .iter()
             .find(|(spelling, _)| rest.starts_with(spelling));
         if let Some((spelling, variable)) = placeholder.filter(|_| !script.ends_with('$')) {
@@ -45,6 +43,8 @@ mod tests {
 
     use super::*;
 
+    const PLACEHOLDERS: [(&str, &str); 2] = [("{}", "IMAGE"), ("{mark}", "MARK")];
+
     #[test]
     fn a_placeholder_is_one_word_in_any_quotes() {
         let text = "a  b'\"$(exit 9)*;";
@@ -59,7 +59,10 @@ mod tests {
             let mut shell = Command::new("/bin/sh");
             shell.args([
                 "-c",
-                &substitute(&format!("mark=\\'; printf '<%s>' {word} ${{mark}}")),
+                &substitute(
+                    &format!("mark=\\'; printf '<%s>' {word} ${{mark}}"),
+                    &PLACEHOLDERS,
+                ),
             ]);
             let output = shell
                 .envs(PLACEHOLDERS.map(|(_, name)| (name, text)))
