@@ -175,16 +175,15 @@ pub(crate) fn read_at(file: &File, to: &[Segment], offset: u64, wait: bool) -> i
     })
 }
 
-/// One `pwritev`.
+/// One `pwritev`, or for one segment the slightly cheaper `pwrite`.
 pub(crate) fn write_at(file: &File, from: &[Segment], offset: u64) -> io::Result<usize> {
+    let (fd, offset) = (file.as_raw_fd(), offset as _);
     // SAFETY: a segment is laid out as an iovec, and its bytes are readable.
     count(unsafe {
-        libc::pwritev(
-            file.as_raw_fd(),
-            from.as_ptr().cast(),
-            from.len() as _,
-            offset as _,
-        )
+        match from {
+            [only] => libc::pwrite(fd, only.start.cast(), only.len, offset),
+            _ => libc::pwritev(fd, from.as_ptr().cast(), from.len() as _, offset),
+        }
     })
 }
 

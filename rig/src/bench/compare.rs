@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::client::Client;
+use super::client::{Client, Unsupported};
 use super::driver::Driver;
 use super::image::{Cache, Disk, Fill, ScratchImage};
 use super::load::{Conditions, Run, Timing, Truth, measure};
 use super::queue::{Bare, Queue};
 use super::report::{Case, Row};
-use super::subject::{Peer, Server, Subject};
+use super::subject::{Peer, Role, Server, Subject};
 use super::work::Work;
 use crate::output;
 
@@ -84,24 +84,35 @@ impl Method<'_> {
         Ok(subjects.collect())
     }
 
-    /// Runs `trial` on each of `subjects` in turn, and again for each repeat.
+    /// Runs `trial` on each of `subjects` in turn, and again for each repeat. A rival that cannot
+    /// take the load is left out.
     pub(super) fn case(&self, trial: Trial, subjects: &[Subject]) -> Result<Case> {
         let name = self.name(trial);
         // A new file for each case, so that none inherits folios from the last.
         let mut scratch = self.scratch(trial.disk)?;
         let progress = output::progress(&name, self.repeats as usize * subjects.len());
-        let mut runs = vec![Vec::new(); subjects.len()];
+        let mut runs = vec![Some(Vec::new()); subjects.len()];
         for repeat in 0..self.repeats as usize {
             // Whoever went first goes last the next time.
             for index in (0..subjects.len()).map(|index| (index + repeat) % subjects.len()) {
-                let run = self.run(&mut scratch, trial, &subjects[index]);
-                runs[index].push(run.with_context(|| subjects[index].name.clone())?);
                 progress.inc(1);
+                let (subject, Some(done)) = (&subjects[index], &mut runs[index]) else {
+                    continue;
+                };
+                match self.run(&mut scratch, trial, subject) {
+                    Err(error) if error.is::<Unsupported>() && subject.role() != Role::Ours => {
+                        let (subject, why) = (&subject.name, error.root_cause());
+                        progress.suspend(|| note!("leaving {subject} out of {name}: {why}"));
+                        runs[index] = None;
+                    }
+                    run => done.push(run.with_context(|| subject.name.clone())?),
+                }
             }
         }
-        let rows = subjects.iter().zip(runs);
-        let rows =
-            rows.map(|(subject, runs)| Row::new(subject.name.clone(), subject.role(), &runs));
+        let row = |(subject, runs): (&Subject, Option<Vec<_>>)| {
+            Some(Row::new(subject.name.clone(), subject.role(), &runs?))
+        };
+        let rows = subjects.iter().zip(runs).filter_map(row);
         Ok(Case::new(name, trial.work, rows.collect()))
     }
 

@@ -197,7 +197,7 @@ fn a_peer_is_started_for_each_run_and_ended_with_its_children() {
     std::fs::create_dir(dir.path(odd)).unwrap();
     let serve = format!("'{FAULTBLK}' serve --socket-path {{socket}} --blk-file \"{{image}}\"");
     let run = |peer: &str| {
-        let line = format!("bench {BRIEFLY} --depth 4 --file-size 2MiB");
+        let line = format!("bench {BRIEFLY} --size 512 --file-size 2MiB");
         dir.faultblk(&[&words(&line), &["--dir", odd, "--peer", peer][..]].concat())
     };
     let output = run(&format!(
@@ -235,6 +235,13 @@ fn a_peer_is_started_for_each_run_and_ended_with_its_children() {
     ] {
         run(&peer).expect(status).says(complaint);
     }
+    let output = run(&format!("coarse={serve} --block-size 4096")).expect(0);
+    assert!(
+        !output
+            .says("leaving coarse out of")
+            .stdout
+            .contains("coarse")
+    );
     assert!(!dir.path("made").exists());
     dir.assert_nothing_left();
 }

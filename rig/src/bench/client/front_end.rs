@@ -5,7 +5,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use rustix::net::sockopt::socket_peercred;
 use vhost::vhost_user::message::{VhostUserConfigFlags, VhostUserHeaderFlag, VhostUserInflight};
 use vhost::vhost_user::{
@@ -21,7 +21,7 @@ use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRE
 
 use super::memory::SharedMemory;
 use super::virtqueue::{RingFeatures, Virtqueue};
-use super::{Client, check_fit, ring_size};
+use super::{Client, check_fit, require, ring_size};
 use crate::bench::driver::Driver;
 use crate::bench::work::Work;
 
@@ -125,16 +125,17 @@ fn check_disk(front: &mut Frontend, offered: u64, work: Work) -> Result<u64> {
     let block = field(VIRTIO_BLK_F_BLK_SIZE, BLK_SIZE, 4).unwrap_or(SECTOR);
     check_fit(work, queues as u32, block)?;
     if let Some(most @ 1..) = field(VIRTIO_BLK_F_SIZE_MAX, SIZE_MAX, 4) {
-        ensure!(work.size <= most, "its buffers hold at most {most} bytes");
+        require(
+            work.size <= most,
+            format!("its buffers hold at most {most} bytes"),
+        )?;
     }
-    ensure!(
-        !work.writes() || !has(offered, VIRTIO_BLK_F_RO),
-        "it is read-only"
+    let (is_read_only, has_flush) = (
+        has(offered, VIRTIO_BLK_F_RO),
+        has(offered, VIRTIO_BLK_F_FLUSH),
     );
-    ensure!(
-        !work.flushes() || has(offered, VIRTIO_BLK_F_FLUSH),
-        "it takes no flushes"
-    );
+    require(!(work.writes() && is_read_only), "it is read-only")?;
+    require(!work.flushes() || has_flush, "it takes no flushes")?;
     Ok(number(CAPACITY, 8).saturating_mul(SECTOR))
 }
 
@@ -163,11 +164,11 @@ fn choose_features(offered: u64, driver: Driver) -> Result<u64> {
             "indirect descriptors",
         ),
     ] {
-        match asked {
-            Some(false) => {}
-            Some(true) if !has(offered, bit) => bail!("it does not offer {name}"),
-            _ => features |= 1 << bit,
-        }
+        require(
+            asked != Some(true) || has(offered, bit),
+            format!("it does not offer {name}"),
+        )?;
+        features |= u64::from(asked != Some(false)) << bit;
     }
     Ok(features & offered)
 }

@@ -23,6 +23,11 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// A request takes three descriptors, unless they are in an indirect table.
 const DESCRIPTORS_PER_REQUEST: u32 = 3;
 
+/// The back end lacks something that the load or the driver needs.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(super) struct Unsupported(String);
+
 /// A connection, which ends when this is dropped.
 pub(super) struct Client {
     pub(super) queues: Vec<Box<dyn Queue>>,
@@ -60,11 +65,16 @@ impl Client {
 
 /// Refuses a load that a disk with this many queues, and blocks of this size, cannot take.
 fn check_fit(work: Work, queues: u32, block: u64) -> Result<()> {
-    ensure!(work.queues <= queues, "it has only {queues} queues");
-    ensure!(
-        work.size.is_multiple_of(block.max(1)),
-        "its blocks are {block} bytes"
-    );
+    require(
+        work.queues <= queues,
+        format!("it has only {queues} queues"),
+    )?;
+    let is_aligned = work.size.is_multiple_of(block.max(1));
+    require(is_aligned, format!("its blocks are {block} bytes"))
+}
+
+fn require(is_supported: bool, otherwise: impl Into<String>) -> Result<()> {
+    ensure!(is_supported, Unsupported(otherwise.into()));
     Ok(())
 }
 
