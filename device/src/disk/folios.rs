@@ -13,12 +13,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU32};
 use std::time::{Duration, Instant};
 
-use crate::sys::{CHUNK, os, split_folios};
+use crate::sys::{CHUNK, os, split_folio};
 
 const SMALL_WRITE: u64 = 16 << 10;
 /// A small write takes this long in a folio of `LARGE_FOLIO` bytes. Smaller folios are left whole.
 const SLOW_WRITE: Duration = Duration::from_micros(12);
 const LARGE_FOLIO: usize = 512 << 10;
+/// Only a folio that fills its chunk takes this long to split.
+const WHOLE_CHUNK_SPLIT: Duration = Duration::from_micros(55);
 /// A slow write adds this much suspicion, and a quick one takes 1 away.
 const SLOW_POINTS: u32 = 4;
 /// From this much suspicion on, chunks are split and writes are timed no more.
@@ -53,7 +55,7 @@ impl Folios {
         } else if suspicion >= CONVINCED {
             let flag = self.is_split.get(chunk);
             if flag.is_some_and(|flag| flag.load(Relaxed) == 0 && flag.swap(1, Relaxed) == 0) {
-                split_folios(file, chunk, LARGE_FOLIO);
+                split(file, chunk);
             }
             return write();
         }
@@ -67,6 +69,16 @@ impl Folios {
             self.suspicion.store(now, Relaxed);
         }
         result
+    }
+}
+
+fn split(file: &File, chunk: usize) {
+    for offset in (chunk * CHUNK..(chunk + 1) * CHUNK).step_by(LARGE_FOLIO) {
+        let start = Instant::now();
+        split_folio(file, offset as u64);
+        if start.elapsed() > WHOLE_CHUNK_SPLIT {
+            return;
+        }
     }
 }
 

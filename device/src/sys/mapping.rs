@@ -132,23 +132,20 @@ impl Drop for Mapping {
     }
 }
 
-/// Has the host split the clean folios of `chunk` that hold a multiple of `stride` bytes. Their
-/// pages stay cached. It does so for a folio of which only a part is said to be cold.
-pub(crate) fn split_folios(file: &File, chunk: usize, stride: usize) {
-    for offset in (chunk * CHUNK..(chunk + 1) * CHUNK).step_by(stride) {
-        let (anywhere, mut resident) = (ptr::null_mut(), [false]);
-        // SAFETY: the page is mapped where the kernel chooses, and only the kernel touches it.
-        unsafe {
-            let (access, flags) = (ProtFlags::READ, MapFlags::SHARED);
-            let Ok(page) = mmap(anywhere, PAGE, access, flags, file, offset as u64) else {
-                return;
-            };
-            ask_residency(page.cast(), &mut resident);
-            if resident[0] && madvise(page, PAGE, Advice::LinuxPopulateRead).is_ok() {
-                let _ = madvise(page, PAGE, Advice::LinuxCold);
-            }
-            let _ = munmap(page, PAGE);
+/// Has the host split the folio that caches the page at `offset`, if there is one and it is clean.
+/// The host does that when only a part of a folio is said to be cold. The pages stay cached.
+pub(crate) fn split_folio(file: &File, offset: u64) {
+    let (access, flags, mut resident) = (ProtFlags::READ, MapFlags::SHARED, [false]);
+    // SAFETY: the page is mapped where the kernel chooses, and only the kernel touches it.
+    unsafe {
+        let Ok(page) = mmap(ptr::null_mut(), PAGE, access, flags, file, offset) else {
+            return;
+        };
+        ask_residency(page.cast(), &mut resident);
+        if resident[0] && madvise(page, PAGE, Advice::LinuxPopulateRead).is_ok() {
+            let _ = madvise(page, PAGE, Advice::LinuxCold);
         }
+        let _ = munmap(page, PAGE);
     }
 }
 

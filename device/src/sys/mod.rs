@@ -11,6 +11,6 @@ mod truncation;
 mod uring;
 
 pub(crate) use guest::{Area, Buffers, Memory};
-pub(crate) use mapping::{CHUNK, Mapping, PAGE, split_folios};
+pub(crate) use mapping::{CHUNK, Mapping, PAGE, split_folio};
 pub(crate) use segment::Segment;
 pub(crate) use uring::{Operation, Uring};
