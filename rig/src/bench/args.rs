@@ -62,6 +62,10 @@ pub(crate) struct Args {
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u32).range(1..=1000))]
     #[arg(help_heading = "Method")]
     pub(super) repeats: u32,
+    /// Make a run again, up to 50 times, while a hypervisor steals more of its CPU time than this
+    #[arg(long, value_name = "PERCENT", value_parser = value_parser!(u32).range(0..=100))]
+    #[arg(help_heading = "Method")]
+    pub(super) max_steal: Option<u32>,
     /// Time only the fresh back end, and skip the warm-up and the run after it
     #[arg(long, help_heading = "Method")]
     pub(super) fresh: bool,

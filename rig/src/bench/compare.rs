@@ -12,6 +12,7 @@ use super::image::{Cache, Disk, Fill, ScratchImage};
 use super::load::{Conditions, Run, Timing, Truth, measure};
 use super::queue::{Bare, Queue};
 use super::report::{Case, Row};
+use super::steal;
 use super::subject::{Peer, Role, Server, Subject};
 use super::work::Work;
 use crate::output;
@@ -34,6 +35,7 @@ pub(super) struct Method<'a> {
     pub(super) file_size: u64,
     pub(super) time: Duration,
     pub(super) repeats: u32,
+    pub(super) max_steal: Option<u32>,
     pub(super) peers: &'a [Peer],
 }
 
@@ -118,6 +120,16 @@ impl Method<'_> {
 
     /// One run, on a back end that is started for it.
     pub(super) fn run(
+        &self,
+        scratch: &mut ScratchImage,
+        trial: Trial,
+        subject: &Subject,
+    ) -> Result<Run> {
+        let attempt = || self.attempt(scratch, trial, subject);
+        steal::undisturbed(self.max_steal, attempt, Run::stolen)
+    }
+
+    fn attempt(
         &self,
         scratch: &mut ScratchImage,
         Trial { work, timing, .. }: Trial,

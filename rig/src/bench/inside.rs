@@ -12,6 +12,7 @@ use super::driver::{Driver, Layout, Wait};
 use super::image::{Disk, ScratchImage};
 use super::load::Run;
 use super::report::{Case, Row};
+use super::steal;
 use super::subject::{OURS, Role, Server};
 use super::work::{Sample, Work};
 use crate::{guest, output, usage};
@@ -55,7 +56,8 @@ pub(super) fn cases(
         for (index, &(role, driver)) in subjects.iter().enumerate() {
             let suits = |work: &Work| driver.suits(work.depth);
             let suited: Vec<_> = works.iter().copied().filter(suits).collect();
-            let samples = boot(&scratch, role, driver, &suited, method.time, accel)?;
+            let boot = || boot(&scratch, role, driver, &suited, method.time, accel);
+            let samples = steal::undisturbed(method.max_steal, boot, |all| steal::worst(all))?;
             let runs = works.iter().zip(&mut runs).filter(|(work, _)| suits(work));
             for ((_, runs), sample) in runs.zip(samples) {
                 let (fresh, warmed) = (None, Some(sample));
@@ -118,10 +120,12 @@ fn boot(
         .extend((driver.wait == Wait::Poll).then(|| "poll=on".into()));
     guest.supervision.timeout = Some(time * 2 * works.len() as u32 + BOOT_LIMIT);
 
-    let mut cpu = Vec::new();
+    // At each mark: the device's CPU time, and the share that was stolen since the last mark.
+    let (mut marks, mut meter) = (Vec::new(), steal::Meter::start());
     let run = guest.run(&[&disk], |line| {
         if line.starts_with("mark ") {
-            cpu.push(pid.and_then(usage::cpu_time));
+            marks.push((pid.and_then(usage::cpu_time), meter.percent()));
+            meter = steal::Meter::start();
         }
         anyhow::Ok(())
     })?;
@@ -138,10 +142,10 @@ fn boot(
         "{}: the guest did not get the ring that was asked for",
         name(role, driver)
     );
-    let timed = console.lines().skip(1).step_by(2).zip(cpu.chunks_exact(2));
-    let sample = |(line, cpu): (&str, &[Option<Duration>])| {
-        let spent = cpu[1].zip(cpu[0]).map(|(after, before)| after - before);
-        parse(line, spent).with_context(|| format!("the guest printed {line:?}"))
+    let timed = console.lines().skip(1).step_by(2).zip(marks.as_chunks().0);
+    let sample = |(line, &[(before, _), (after, stolen)]): (&str, &[(Option<Duration>, _); 2])| {
+        let spent = after.zip(before).map(|(after, before)| after - before);
+        parse(line, spent, stolen).with_context(|| format!("the guest printed {line:?}"))
     };
     timed.map(sample).collect()
 }
@@ -159,7 +163,7 @@ fn commands(work: Work, driver: Driver, disk: Disk, time: Duration) -> String {
     format!("{bench} ms={short}\nmark before\n{bench} ms={ms}\nmark after\n")
 }
 
-fn parse(line: &str, cpu: Option<Duration>) -> Option<Sample> {
+fn parse(line: &str, cpu: Option<Duration>, stolen_percent: Option<f64>) -> Option<Sample> {
     let fields: HashMap<_, _> = line
         .split(' ')
         .filter_map(|pair| pair.split_once('='))
@@ -176,5 +180,6 @@ fn parse(line: &str, cpu: Option<Duration>) -> Option<Sample> {
         interrupts_per_request: Some(get("interrupts")? / requests),
         cpu_us_per_request: cpu.map(|cpu| cpu.as_secs_f64() * 1e6 / requests),
         writers_per_second: None,
+        stolen_percent,
     })
 }

@@ -14,6 +14,7 @@ use rand_chacha::rand_core::{Rng, SeedableRng};
 
 use super::Failure;
 use super::queue::{Queue, Request};
+use super::steal;
 use super::tally::Tally;
 use super::work::{Sample, Work};
 use crate::{interrupt, usage};
@@ -69,6 +70,12 @@ pub(super) struct Run {
     pub(super) warmed: Option<Sample>,
 }
 
+impl Run {
+    pub(super) fn stolen(&self) -> f64 {
+        steal::worst(self.fresh.iter().chain(&self.warmed))
+    }
+}
+
 /// Runs `conditions.work` on `queues`, each with a thread of its own.
 pub(super) fn measure(queues: &mut [Box<dyn Queue>], conditions: Conditions) -> Result<Run> {
     let Conditions { work, time, .. } = conditions;
@@ -88,10 +95,10 @@ pub(super) fn measure(queues: &mut [Box<dyn Queue>], conditions: Conditions) -> 
 
     let mut timed = |time, most| {
         let cpu_time = || conditions.pid.and_then(usage::cpu_time);
-        let before = cpu_time();
+        let (steal, before) = (steal::Meter::start(), cpu_time());
         let tally = in_parallel(&mut generators, time, most)?;
         let cpu = cpu_time().zip(before).map(|(after, before)| after - before);
-        anyhow::Ok(Some(tally.sample(cpu)))
+        anyhow::Ok(Some(tally.sample(cpu, steal.percent())))
     };
     let one_pass = offsets.len() as u64 / u64::from(work.queues);
     let fresh = match conditions.timing {

@@ -13,6 +13,7 @@ mod inside;
 mod load;
 mod queue;
 mod report;
+mod steal;
 mod subject;
 mod table;
 mod tally;
@@ -31,13 +32,13 @@ use self::client::Client;
 use self::compare::{Method, Trial, has_bare_loop};
 use self::driver::{Driver, FrontEnd, Wait};
 use self::image::{Cache, Disk, Fill};
-use self::load::{Conditions, FRESH, Timing, Truth};
+use self::load::{Conditions, FRESH, Run, Timing, Truth};
 use self::report::{Case, Report, Row};
 use self::subject::{Role, Subject, row_name};
 use self::targets::{Group, Suite};
 use self::work::{LARGE_READ, MIXED, READ, READ_ALONE, WRITE, Work};
 use crate::backend::STORAGE_DAEMON;
-use crate::{Verdict, output, usage};
+use crate::{Verdict, output};
 
 /// The loads of the standard set that every disk and client can run.
 const STANDARD: [Work; 4] = [READ_ALONE, READ, WRITE, LARGE_READ];
@@ -49,15 +50,13 @@ const DEFAULT_FILE_SIZE: u64 = 256 << 20;
 struct Failure(String);
 
 pub(crate) fn main(args: Args) -> Result<Verdict> {
-    let ticks = usage::used_and_stolen_ticks();
-    let mut report = match measure(&args) {
+    let report = match measure(&args) {
         Err(error) if error.is::<Failure>() => {
             note!("{error:#}");
             return Ok(Verdict::Failed);
         }
         report => report?,
     };
-    report.stolen_percent = ticks.and_then(stolen_percent_since);
     if args.json {
         output::json(&report);
     } else {
@@ -71,12 +70,6 @@ pub(crate) fn main(args: Args) -> Result<Verdict> {
     Ok(Verdict::fine_if(all_met))
 }
 
-fn stolen_percent_since(before: (u64, u64)) -> Option<f64> {
-    let now = usage::used_and_stolen_ticks()?;
-    let (used, stolen) = (now.0.checked_sub(before.0)?, now.1.checked_sub(before.1)?);
-    Some(100.0 * stolen as f64 / (used + stolen).max(1) as f64)
-}
-
 /// One fresh run of each of the README's loads, for the demo: the load's name, requests a second
 /// and median microseconds.
 pub(crate) fn quick_run() -> Result<Vec<(String, f64, f64)>> {
@@ -85,6 +78,7 @@ pub(crate) fn quick_run() -> Result<Vec<(String, f64, f64)>> {
         file_size: DEFAULT_FILE_SIZE,
         time: FRESH,
         repeats: 1,
+        max_steal: None,
         peers: &[],
     };
     let (disk, timing) = (method.disk(Cache::Warm), Timing::Fresh);
@@ -105,6 +99,7 @@ fn measure(args: &Args) -> Result<Report> {
         file_size: args.file_size,
         time: args.time,
         repeats: args.repeats,
+        max_steal: args.max_steal,
         peers: &args.peer,
     };
     if let Some(socket) = &args.socket {
@@ -216,7 +211,7 @@ fn from_guest(args: &Args, method: &Method) -> Result<Report> {
         true => "EMULATED (TCG)",
         false => "under KVM",
     };
-    let (runs, qemu) = (runs(args.repeats, args.time), qemu::version(qemu::find()?)?);
+    let (runs, qemu) = (runs(args, args.time), qemu::version(qemu::find()?)?);
     let words = format!("{runs}; guest {guest} in QEMU {qemu}; {}", offsets(args));
     let mut report = Report::new(&words, cases);
     report.emulated = emulated;
@@ -238,7 +233,8 @@ fn users_backend(args: &Args, socket: &Path) -> Result<Report> {
         };
         let progress = output::progress(&work.to_string(), args.repeats as usize);
         let repeats = progress.wrap_iter(0..args.repeats);
-        let runs = repeats.map(|_| load::measure(&mut client.queues, conditions));
+        let mut run = || load::measure(&mut client.queues, conditions);
+        let runs = repeats.map(|_| steal::undisturbed(args.max_steal, &mut run, Run::stolen));
         let name = row_name(&socket.display().to_string(), &driver.words());
         anyhow::Ok(Row::new(
             name,
@@ -255,15 +251,15 @@ fn users_backend(args: &Args, socket: &Path) -> Result<Report> {
         cases.push(Case::new(work.to_string(), work, rows?));
     }
     let unchecked = args.null.map_or("", |_| "; no data was checked");
-    let (runs, client) = (runs(args.repeats, args.time), client(args));
+    let (runs, client) = (runs(args, args.time), client(args));
     Ok(Report::new(&format!("{runs}; {client}{unchecked}"), cases))
 }
 
 /// The method of a run on scratch files, in words.
 fn conditions(args: &Args, compares: bool) -> Result<String> {
     let mut clauses = match args.fresh {
-        true => vec![runs(args.repeats, args.time.min(FRESH))],
-        false => vec![runs(args.repeats, args.time)],
+        true => vec![runs(args, args.time.min(FRESH))],
+        false => vec![runs(args, args.time)],
     };
     clauses.push(format!("fresh is the first {:?}", args.time.min(FRESH)));
     clauses.extend([client(args), offsets(args)]);
@@ -276,8 +272,10 @@ fn conditions(args: &Args, compares: bool) -> Result<String> {
     Ok(clauses.join("; "))
 }
 
-fn runs(repeats: u32, time: Duration) -> String {
-    format!("median of {repeats} runs of {time:?}")
+fn runs(args: &Args, time: Duration) -> String {
+    let again = |limit| format!(", each made again if over {limit}% of its CPU time was stolen");
+    let again = args.max_steal.map(again).unwrap_or_default();
+    format!("median of {} runs of {time:?}{again}", args.repeats)
 }
 
 fn client(args: &Args) -> String {

@@ -16,8 +16,6 @@ pub(super) struct Report {
     pub(super) conditions: String,
     /// The guest's instructions were emulated, so its figures say more of QEMU than of the disk.
     pub(super) emulated: bool,
-    /// The share of the CPU time wanted by this machine that its hypervisor gave to others.
-    pub(super) stolen_percent: Option<f64>,
     pub(super) cases: Vec<Case>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(super) targets: Vec<Target>,
@@ -102,7 +100,6 @@ impl Report {
             version: VERSION,
             conditions,
             emulated: false,
-            stolen_percent: None,
             cases,
             targets: Vec::new(),
         }

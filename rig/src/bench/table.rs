@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::report::{Case, Figures, Lead, Report, Row, State, Target};
+use super::steal;
 use crate::output::grouped;
 
 /// A heading, and the cell that a row has under it, if the figure is known.
@@ -10,7 +11,7 @@ type Column = (&'static str, fn(&Row) -> Option<String>);
 
 /// A case leaves out the columns in which it knows nothing. Those from `MiB/s` on are for the
 /// warmed-up run, if there was one.
-const COLUMNS: [Column; 15] = [
+const COLUMNS: [Column; 16] = [
     ("fresh req/s", |row| rate(row.when(State::Fresh)?)),
     ("ratio", |row| ratio(row.when(State::Fresh)?)),
     ("spread", |row| spread(row.when(State::Fresh)?)),
@@ -39,6 +40,11 @@ const COLUMNS: [Column; 15] = [
     ("writers' req/s", |row| {
         Some(grouped(row.figures.median.writers_per_second? as u64))
     }),
+    ("stolen", |row| {
+        let medians = row.fresh.iter().chain([&row.figures]).map(|it| &it.median);
+        let percent = Some(steal::worst(medians)).filter(|&percent| percent >= 1.0)?;
+        Some(format!("{percent:.0}%"))
+    }),
 ];
 
 fn digits(figure: f64, digits: usize) -> Option<String> {
@@ -65,9 +71,6 @@ fn width<'a>(texts: impl IntoIterator<Item = &'a String>) -> usize {
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}", self.conditions)?;
-        if let Some(percent) = self.stolen_percent.filter(|&percent| percent >= 1.0) {
-            write!(f, "; the hypervisor stole {percent:.0}% of the CPU time")?;
-        }
         for case in &self.cases {
             write!(f, "\n\n{case}")?;
         }

@@ -70,7 +70,7 @@ impl Tally {
         }
     }
 
-    pub(super) fn sample(&self, cpu: Option<Duration>) -> Sample {
+    pub(super) fn sample(&self, cpu: Option<Duration>, stolen_percent: Option<f64>) -> Sample {
         let (requests, seconds) = (self.latency_ns.len() as f64, self.elapsed.as_secs_f64());
         let micros = |quantile| self.latency_ns.value_at_quantile(quantile) as f64 / 1e3;
         let each = |count: u64| count as f64 / requests;
@@ -84,6 +84,7 @@ impl Tally {
             interrupts_per_request: self.notifications.map(|counts| each(counts.interrupts)),
             cpu_us_per_request: cpu.map(|cpu| cpu.as_secs_f64() * 1e6 / requests),
             writers_per_second: self.writers.map(|count| count as f64 / seconds),
+            stolen_percent,
         }
     }
 

@@ -105,6 +105,8 @@ pub(super) struct Sample {
     pub(super) cpu_us_per_request: Option<f64>,
     /// The writes and flushes a second of the load's `writers`, which no other figure counts.
     pub(super) writers_per_second: Option<f64>,
+    /// The share of the CPU time wanted by this machine that its hypervisor gave to others.
+    pub(super) stolen_percent: Option<f64>,
 }
 
 impl Sample {
@@ -122,6 +124,7 @@ impl Sample {
             interrupts_per_request: known(|sample| sample.interrupts_per_request),
             cpu_us_per_request: known(|sample| sample.cpu_us_per_request),
             writers_per_second: known(|sample| sample.writers_per_second),
+            stolen_percent: known(|sample| sample.stolen_percent),
         }
     }
 }
