@@ -2,13 +2,14 @@
 //!
 //! An interrupt costs us as much as several cached requests, and a driver that it wakes takes
 //! longer still to refill the ring. So it is held while the ring has work to spare, and sent when
-//! what is left will just cover the driver's wake-up.
+//! what is left should just cover the driver's wake-up.
 
 use std::time::{Duration, Instant};
 
-/// About how long a sleeping driver takes to answer an interrupt with new requests. Unless the ring
-/// is empty, interrupts are also this far apart, in case the driver is quicker.
-const WAKE_UP: Duration = Duration::from_micros(25);
+/// How long a sleeping driver may take to answer an interrupt with new requests, on a busy host.
+const WAKE_UP: Duration = Duration::from_micros(80);
+/// Unless the ring is empty, interrupts are this far apart, in case the driver is quicker.
+const MIN_INTERVAL: Duration = Duration::from_micros(25);
 const MAX_HOLD: Duration = Duration::from_micros(100);
 
 #[derive(Default)]
@@ -26,7 +27,7 @@ impl Moderation {
     /// Whether to send it now. `work_left` is how long the requests still in the ring should take.
     pub(super) fn is_due(&self, now: Instant, work_left: impl FnOnce() -> Duration) -> bool {
         self.wanted_since.is_some_and(|since| {
-            let is_spaced = self.last_sent.is_none_or(|last| now - last >= WAKE_UP);
+            let is_spaced = self.last_sent.is_none_or(|last| now - last >= MIN_INTERVAL);
             let work_left = work_left();
             work_left.is_zero() || (work_left <= WAKE_UP && is_spaced) || now - since > MAX_HOLD
         })
@@ -55,7 +56,7 @@ mod tests {
         };
         assert!(!is_due(&moderation, 0, 0));
         moderation.want(start);
-        assert!(is_due(&moderation, 0, 20) && !is_due(&moderation, 0, 30));
+        assert!(is_due(&moderation, 0, 70) && !is_due(&moderation, 0, 90));
         assert!(is_due(&moderation, 101, 1000));
         moderation.last_sent = Some(start);
         assert!(!is_due(&moderation, 10, 20) && is_due(&moderation, 10, 0));

@@ -5,11 +5,13 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use rand_chacha::ChaCha8Rng;
+use rand_chacha::rand_core::SeedableRng;
 
 use super::client::{Client, Unsupported};
 use super::driver::Driver;
 use super::image::{Cache, Disk, Fill, ScratchImage};
-use super::load::{Conditions, Run, Timing, Truth, measure};
+use super::load::{Conditions, Run, Timing, Truth, measure, shuffle};
 use super::queue::{Bare, Queue};
 use super::report::{Case, Row};
 use super::steal;
@@ -94,9 +96,14 @@ impl Method<'_> {
         let mut scratch = self.scratch(trial.disk)?;
         let progress = output::progress(&name, self.repeats as usize * subjects.len());
         let mut runs = vec![Some(Vec::new()); subjects.len()];
-        for repeat in 0..self.repeats as usize {
-            // Whoever went first goes last the next time.
-            for index in (0..subjects.len()).map(|index| (index + repeat) % subjects.len()) {
+        let (mut order, mut random) = (
+            Vec::from_iter(0..subjects.len()),
+            ChaCha8Rng::seed_from_u64(0),
+        );
+        for _ in 0..self.repeats {
+            // The order is shuffled, because a run leaves the host's scheduler in a state of its own.
+            shuffle(&mut order, &mut random);
+            for &index in &order {
                 progress.inc(1);
                 let (subject, Some(done)) = (&subjects[index], &mut runs[index]) else {
                     continue;

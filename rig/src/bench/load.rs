@@ -125,10 +125,14 @@ fn shuffled_offsets(capacity: u64, size: u64, random: &mut ChaCha8Rng) -> Vec<u6
     let mut offsets: Vec<_> = (0..blocks / stride)
         .map(|block| block * stride * size)
         .collect();
-    for index in 1..offsets.len() {
-        offsets.swap(index, random.next_u64() as usize % (index + 1));
-    }
+    shuffle(&mut offsets, random);
     offsets
+}
+
+pub(super) fn shuffle<T>(items: &mut [T], random: &mut ChaCha8Rng) {
+    for index in 1..items.len() {
+        items.swap(index, random.next_u64() as usize % (index + 1));
+    }
 }
 
 fn in_parallel(generators: &mut [Generator], time: Duration, most: u64) -> Result<Tally> {

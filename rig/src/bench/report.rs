@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use super::load::Run;
 use super::subject::Role;
-use super::work::{Sample, Work};
+use super::work::{Sample, Work, median};
 
 /// Rises when a field changes its meaning or goes; new fields may come at any time.
 const VERSION: u32 = 1;
@@ -48,7 +48,7 @@ pub(super) struct Row {
 #[derive(Clone, Serialize)]
 pub(super) struct Figures {
     pub(super) median: Sample,
-    /// Requests a second over those of the case's best baseline row.
+    /// Requests a second over those of the case's best baseline row, as a median over the rounds.
     pub(super) ratio: Option<f64>,
     /// The range of the repeats' requests a second, as a percentage of their median.
     pub(super) spread_percent: f64,
@@ -119,11 +119,11 @@ impl Case {
         for state in [State::Fresh, State::Warmed] {
             let baseline = case
                 .best(&[Role::Baseline], state)
-                .map(|(_, best)| best.rate());
+                .map(|(_, best)| best.clone());
             let all = case.rows.iter_mut();
             let all = all.flat_map(|row| [Some(&mut row.figures), row.fresh.as_mut()]);
             for figures in all.flatten().filter(|figures| figures.state == state) {
-                figures.ratio = baseline.map(|baseline| figures.rate() / baseline);
+                figures.ratio = baseline.as_ref().map(|baseline| figures.over(baseline));
             }
         }
         (case.fresh_lead, case.lead) = (case.lead(State::Fresh), case.lead(State::Warmed));
@@ -144,7 +144,7 @@ impl Case {
         let (peer, theirs) = self.best(&[Role::Baseline, Role::Peer], state)?;
         Some(Lead {
             peer: peer.to_owned(),
-            ratio: ours.rate() / theirs.rate(),
+            ratio: ours.over(theirs),
         })
     }
 }
@@ -191,6 +191,17 @@ impl Figures {
     /// The median of the requests a second.
     pub(super) fn rate(&self) -> f64 {
         self.median.requests_per_second
+    }
+
+    /// The ratio of requests a second in each round of the repeats.
+    pub(super) fn ratios_to(&self, other: &Self) -> impl Iterator<Item = f64> {
+        let rounds = self.samples.iter().zip(&other.samples);
+        rounds.map(|(this, that)| this.requests_per_second / that.requests_per_second)
+    }
+
+    /// The median of those. The host's own speed can double between rounds, and this cancels it.
+    pub(super) fn over(&self, other: &Self) -> f64 {
+        median(self.ratios_to(other)).unwrap_or(0.0)
     }
 
     /// The requests a second of the slowest and the fastest repeat.

@@ -175,7 +175,7 @@ impl<'a> Suite<'a> {
             [Role::Peer] => ": against the best other peer",
             _ => ": against the best peer",
         };
-        self.at_least(self.name(state, what), ours.rate() / theirs.rate(), factor);
+        self.at_least(self.name(state, what), ours.over(theirs), factor);
         Ok(())
     }
 
@@ -213,13 +213,8 @@ impl<'a> Suite<'a> {
         }
         self.faster(State::Fresh, &[Role::Bare], 0.75)?;
         let [ours, theirs] = self.beside(State::Fresh, &[Role::Baseline])?;
-        let pairs = ours.samples.iter().zip(&theirs.samples);
-        let ratios =
-            pairs.map(|(ours, theirs)| ours.requests_per_second / theirs.requests_per_second);
-        let (worst, what) = (
-            ratios.fold(f64::INFINITY, f64::min),
-            format!(": the worst of {repeats} rounds"),
-        );
+        let worst = ours.ratios_to(theirs).fold(f64::INFINITY, f64::min);
+        let what = format!(": the worst of {repeats} rounds");
         self.at_least(self.name(State::Fresh, &what), worst, 1.0);
         Ok(())
     }
@@ -281,7 +276,7 @@ impl<'a> Suite<'a> {
             },
             &subjects,
         )?;
-        let share = case.rows[1].figures.rate() / case.rows[0].figures.rate();
+        let share = case.rows[1].figures.over(&case.rows[0].figures);
         self.cases.push(case);
         self.at_least(format!("{READ}: ten idle rules against none"), share, 0.95);
         Ok(())
