@@ -70,7 +70,7 @@ pub(crate) fn main(args: Args) -> Result<Verdict> {
     Ok(Verdict::fine_if(all_met))
 }
 
-/// One fresh run of each of the README's loads, for the demo: the load's name, requests a second
+/// One fresh run of the README's first two loads, for the demo: the load's name, requests a second
 /// and median microseconds.
 pub(crate) fn quick_run() -> Result<Vec<(String, f64, f64)>> {
     let method = Method {
@@ -89,7 +89,7 @@ pub(crate) fn quick_run() -> Result<Vec<(String, f64, f64)>> {
         let sample = run.fresh.expect("it was timed fresh");
         Ok((work.to_string(), sample.requests_per_second, sample.p50_us))
     };
-    [READ_ALONE, READ, WRITE].into_iter().map(one).collect()
+    [READ_ALONE, READ].into_iter().map(one).collect()
 }
 
 fn measure(args: &Args) -> Result<Report> {
