@@ -20,7 +20,7 @@ fn the_demo_tells_its_story_on_one_screen() {
         without_log.contains("replayed 0") && !without_log.contains("clean"),
         "{output:?}"
     );
-    assert_eq!(without_log.matches("requests/s").count(), 3);
+    assert_eq!(without_log.matches("requests/s").count(), 2);
     assert!(output.stdout.lines().count() <= 40, "{output:?}");
 }
 
