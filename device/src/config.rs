@@ -23,6 +23,8 @@ const DEFAULT_CACHE: u64 = 64 << 20;
 const MAX_CACHE: u64 = 4 << 30;
 
 const MAX_PHYSICAL_BLOCK: u32 = 64 << 10;
+/// The largest null disk whose size in bytes is a power of two that a file offset can hold.
+const MAX_NULL: u64 = 1 << 62;
 
 const DEFAULT_BLOCK_SIZE: u32 = 512;
 const DEFAULT_SERIAL: &str = "faultblk";
@@ -189,6 +191,15 @@ impl Config {
             .is_some_and(|size| !(4096..=MAX_CACHE).contains(&size))
         {
             format!("--cache-size must be from 4KiB to {}GiB", MAX_CACHE >> 30)
+        } else if self
+            .null
+            .is_some_and(|size| !(self.block_size.into()..=MAX_NULL).contains(&size))
+        {
+            format!(
+                "--null must be from one block of {} bytes to {}TiB",
+                self.block_size,
+                MAX_NULL >> 40
+            )
         } else if self.null.is_some()
             && (self.direct || self.faults.volatile_cache || self.faults.record.is_some())
         {

@@ -211,8 +211,9 @@ fn a_socket_may_have_a_long_path() {
 #[test]
 fn a_wrong_config_is_refused_by_name_and_spoils_nothing() {
     type Spoil = fn(&mut Config);
-    let cases: [(&str, Spoil); 12] = [
-        ("smaller than one block", |config| config.null = Some(511)),
+    let cases: [(&str, Spoil); 13] = [
+        ("--null must be from", |config| config.null = Some(511)),
+        ("--null must be from", |config| config.null = Some(u64::MAX)),
         ("--null keeps no data", |config| {
             (config.null, config.faults.volatile_cache) = (Some(512), true)
         }),
