@@ -2,14 +2,14 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use faultblk_vm::{process, qemu, scratch};
-use rustix::process::{Pid, Signal, kill_process_group, test_kill_process_group};
+use faultblk_vm::process::Group;
+use faultblk_vm::{qemu, scratch};
+use rustix::process::test_kill_process_group;
 use tempfile::TempDir;
 
 use crate::{interrupt, placeholders};
@@ -26,7 +26,7 @@ const LINES_SHOWN: usize = 10;
 
 /// A listening back end. Dropping it ends its process group and removes its socket.
 pub(crate) struct BackendProcess {
-    process: Child,
+    process: Group,
     folder: TempDir,
 }
 
@@ -91,10 +91,9 @@ impl BackendProcess {
         let messages = File::create(folder.path().join("messages"))?;
         let mut command = Command::new(&program);
         add_arguments(&mut command, &scratch::socket_in(&folder));
-        command.stdin(Stdio::null()).process_group(0);
+        command.stdin(Stdio::null());
         command.stdout(messages.try_clone()?).stderr(messages);
-        let process = process::tie(&mut command)
-            .spawn()
+        let process = Group::spawn(&mut command)
             .with_context(|| format!("cannot run {}", program.display()))?;
         let mut backend = Self { process, folder };
         backend.wait_until_listening()?;
@@ -140,7 +139,7 @@ impl BackendProcess {
     }
 
     pub(crate) fn pid(&self) -> u32 {
-        self.process.id()
+        self.process.id().as_raw_pid() as u32
     }
 }
 
@@ -148,9 +147,8 @@ impl Drop for BackendProcess {
     /// Our device and qemu-storage-daemon hold no completed write in their own memory unless they
     /// were asked to, and all others serve scratch files. So there is no need to be gentle.
     fn drop(&mut self) {
-        let (group, start) = (Pid::from_child(&self.process), Instant::now());
-        let _ = kill_process_group(group, Signal::KILL);
-        let _ = self.process.wait();
+        let (group, start) = (self.process.id(), Instant::now());
+        self.process.kill();
         while test_kill_process_group(group).is_ok() && start.elapsed() < END_LIMIT {
             std::thread::sleep(TICK);
         }

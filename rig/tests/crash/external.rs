@@ -106,22 +106,39 @@ fn a_check_that_hangs_fails_and_is_killed_with_its_children() {
     wait_for_the_childs_end(&dir);
 }
 
-#[test]
-fn an_interrupt_leaves_nothing_behind() {
-    let dir = Sandbox::new();
+/// Returns once its first check has started a child.
+fn stuck_run(dir: &Sandbox) -> Background {
     let line = format!(
         "exec faultblk crash {} {STUCK}",
-        hand_made_log(&dir, 512, &[])
+        hand_made_log(dir, 512, &[])
     );
-    let run = Background::start(&mut shell_command(&dir, &line));
+    let run = Background::start(&mut shell_command(dir, &line));
     wait_until("the check", || {
         dir.path("child")
             .metadata()
             .is_ok_and(|file| file.len() > 0)
     });
+    run
+}
+
+#[test]
+fn an_interrupt_leaves_nothing_behind() {
+    let dir = Sandbox::new();
+    let run = stuck_run(&dir);
     run.signal(Signal::INT);
     run.wait().expect(2).says("interrupted");
     wait_for_the_childs_end(&dir);
+}
+
+#[test]
+fn a_checks_children_do_not_outlive_a_killed_rig() {
+    let dir = Sandbox::new();
+    let run = stuck_run(&dir);
+    wait_until("the rig, the check, its child and its watchdog", || {
+        dir.processes() >= 4
+    });
+    run.signal(Signal::KILL);
+    wait_until("their end", || dir.processes() == 0);
 }
 
 #[test]

@@ -4,6 +4,7 @@ use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 
+use rustix::process::Signal;
 use serde_json::Value;
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
@@ -188,6 +189,17 @@ fn the_standard_set_is_timed_fresh_and_warmed_up() {
         );
     }
     dir.assert_nothing_left();
+}
+
+#[test]
+fn a_peers_children_do_not_outlive_a_killed_rig() {
+    let dir = Sandbox::new();
+    let line = format!("bench {BRIEFLY} --size 512 --file-size 2MiB --peer");
+    let peer = "deaf=sleep 600 & sleep 1; touch started {image}; wait; : {socket}";
+    let rig = Background::start(dir.command().args(words(&line)).arg(peer));
+    wait_until("the peer", || dir.path("started").exists());
+    rig.signal(Signal::KILL);
+    wait_until("its children's end", || dir.processes() == 0);
 }
 
 #[test]

@@ -6,16 +6,14 @@
 use std::ffi::OsString;
 use std::fs::{File, TryLockError};
 use std::io::{Read, Seek};
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Signal, kill_process_group};
-
 use super::Search;
 use crate::error::{Context, Error, Result};
-use crate::{Cancel, process, scratch};
+use crate::process::Group;
+use crate::{Cancel, scratch};
 
 pub(super) const PACKAGES: &str = "linux-image-amd64 on Debian, linux-image-generic on Ubuntu";
 /// Debian's cloud kernel would be smaller, but has no 9p.
@@ -177,18 +175,17 @@ impl Apt<'_> {
     fn run(&self, command: &mut Command) -> Result<String> {
         let failure = format!("cannot run {}", command.get_program().display());
         let mut output = tempfile::tempfile_in(self.work).action(&failure)?;
-        command.current_dir(self.work).process_group(0);
-        command.stdin(Stdio::null());
+        command.current_dir(self.work).stdin(Stdio::null());
         command.stdout(output.try_clone().action(&failure)?);
         command.stderr(output.try_clone().action(&failure)?);
-        let mut child = process::tie(command).spawn().action(&failure)?;
+        let mut child = Group::spawn(command).action(&failure)?;
         let start = Instant::now();
         let status = loop {
             if let Some(status) = child.try_wait().action(&failure)? {
                 break status;
             }
             if self.cancel.is_cancelled() || start.elapsed() > STEP_LIMIT {
-                let _ = kill_process_group(Pid::from_child(&child), Signal::KILL);
+                child.kill();
             }
             std::thread::sleep(TICK);
         };

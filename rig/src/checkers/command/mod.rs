@@ -6,9 +6,9 @@
 mod image;
 
 use std::io::{PipeReader, Read};
-use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::process::{Command, ExitStatus, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -16,9 +16,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context as _, Result, bail};
 use faultblk_crash::{Checker, Crash, Expectations, Failure, Mark, Outcome, Scope, Timeline, hash};
 use faultblk_units::parse_duration;
-use faultblk_vm::process;
+use faultblk_vm::process::Group;
 use rustix::event::{PollFd, PollFlags, poll};
-use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid};
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
 pub(crate) use image::PrivateImage;
@@ -157,37 +156,29 @@ impl CommandChecker {
     fn spawn(&self, image: &Path, mark: &str) -> Result<(Option<ExitStatus>, Vec<u8>)> {
         let (pipe, writer) = std::io::pipe()?;
         let mut command = Command::new("/bin/sh");
-        command.args(["-c", &self.script]).process_group(0);
+        command.args(["-c", &self.script]);
         command.env(IMAGE, image).env(MARK, mark.replace('\0', ""));
         command
             .stdin(Stdio::null())
             .stdout(writer.try_clone()?)
             .stderr(writer);
-        let mut shell = process::tie(&mut command)
-            .spawn()
-            .context("cannot start /bin/sh")?;
+        let mut shell = Group::spawn(&mut command).context("cannot start /bin/sh")?;
         drop(command);
 
         let mut output = Output {
             pipe: Some(pipe),
             tail: Vec::new(),
         };
-        let ended = self.watch(&shell, &mut output);
-        // The shell is not yet reaped, so the group's number is still ours.
-        let _ = kill_process_group(Pid::from_child(&shell), Signal::KILL);
-        let _ = shell.kill();
-        let status = shell.wait()?;
-        Ok((ended?.then_some(status), output.tail))
+        Ok((self.watch(&mut shell, &mut output)?, output.tail))
     }
 
-    /// Collects output until the shell ends, or returns false once its time is up.
-    fn watch(&self, shell: &Child, output: &mut Output) -> Result<bool> {
-        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+    /// Collects output until the shell ends, or returns `None` once its time is up.
+    fn watch(&self, shell: &mut Group, output: &mut Output) -> Result<Option<ExitStatus>> {
         let start = Instant::now();
-        while waitid(WaitId::Pid(Pid::from_child(shell)), options)?.is_none() {
+        while shell.try_wait()?.is_none() {
             interrupt::check()?;
             if start.elapsed() > self.timeout {
-                return Ok(false);
+                return Ok(None);
             }
             if output.pipe.is_some() {
                 output.collect(TICK)?;
@@ -196,7 +187,7 @@ impl CommandChecker {
             }
         }
         output.collect(Duration::ZERO)?;
-        Ok(true)
+        Ok(shell.try_wait()?)
     }
 }
 
