@@ -64,8 +64,12 @@ fn ext4_keeps_its_data_through_discard_and_reboot_and_sees_an_injected_error() {
     );
     // The file system ends before the sector that fails.
     finish(&mut command(&dir, "mkfs.ext4 -q -b 4096 disk.img 60M"), b"").expect(0);
-    let run =
-        format!("run --image disk.img --fault error,sectors=130000-130000 -- {QEMU} -m 256 -smp 4");
+    // With a thread for each CPU, QEMU 10.0 on a busy host sometimes fails an assertion in its MSI-X
+    // table while Linux boots.
+    let run = format!(
+        "run --image disk.img --fault error,sectors=130000-130000 \
+         -- {QEMU} -m 256 -smp 4 -accel tcg,thread=single"
+    );
     let output = finish(
         dir.command().args(words(&run)).args(["-append", KERNEL]),
         b"",
