@@ -42,11 +42,13 @@ impl Folios {
         }
     }
 
-    /// Calls `write`, which writes `range` of `file` through the page cache.
+    /// Calls `write`, which writes `range` of `file` through the page cache. The host may not split
+    /// a folio that is mapped elsewhere, so `unmap` is given each chunk first.
     pub(super) fn write(
         &self,
         file: &File,
         range: &Range<u64>,
+        unmap: impl FnOnce(usize),
         write: impl FnOnce() -> io::Result<usize>,
     ) -> io::Result<usize> {
         let (chunk, suspicion) = (range.start as usize / CHUNK, self.suspicion.load(Relaxed));
@@ -55,6 +57,7 @@ impl Folios {
         } else if suspicion >= CONVINCED {
             let flag = self.is_split.get(chunk);
             if flag.is_some_and(|flag| flag.load(Relaxed) == 0 && flag.swap(1, Relaxed) == 0) {
+                unmap(chunk);
                 split(file, chunk);
             }
             return write();
@@ -108,7 +111,7 @@ mod tests {
                 std::thread::sleep(time);
                 Ok(PAGE)
             };
-            folios.write(&file, &range, take_time).unwrap()
+            folios.write(&file, &range, drop, take_time).unwrap()
         };
         (0..CONVINCED / SLOW_POINTS).for_each(|_| _ = write(0, 2 * SLOW_WRITE));
 

@@ -174,6 +174,11 @@ impl Image {
         mutex::lock(&self.lock).take();
     }
 
+    /// Makes the first visit to each cached page as quick as later ones.
+    pub(crate) fn preload(&self) {
+        self.hint(Mapped::preload);
+    }
+
     pub(crate) fn prefetch(&self, offset: u64) {
         self.hint(|mapped| mapped.prefetch(offset));
     }
@@ -286,7 +291,10 @@ impl Image {
         self.check_size(range)?;
         let len = segment::total_len(from);
         let write = || segment::write_at(&self.file, from, range.start);
-        if !self.accepts(from) || self.folios.write(&self.file, range, write).ok() != Some(len) {
+        let unmap = |chunk| self.hint(|mapped| mapped.release(chunk));
+        if !self.accepts(from)
+            || self.folios.write(&self.file, range, unmap, write).ok() != Some(len)
+        {
             bounce(len, |buffer| {
                 segment::gather_intact(from, buffer)?;
                 self.file.write_all_at(buffer, range.start)

@@ -1,8 +1,8 @@
 //! The shortcut past system calls: copying to and from the host's page cache through a mapping.
 //!
-//! Mapping a page costs a third as much as reading it by a system call, and takes page tables. So
-//! the image is mapped a *chunk* at a time, only where it is often visited, and only so many
-//! chunks at once.
+//! Mapping a page costs a fifth as much as reading it by a system call, and takes page tables. So
+//! the image is mapped a *chunk* at a time, and only so many chunks at once: at first those that
+//! the host has cached, and later those that are often visited.
 //!
 //! Touching a mapped page that is not in memory would stall the queue, and dirtying a clean one
 //! costs more than `pwrite`. So a page is read through the mapping only if it is known to be in
@@ -13,6 +13,7 @@ use std::fs::File;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize};
+use std::time::{Duration, Instant};
 
 use crate::sys::{CHUNK, Mapping, PAGE, Segment, os};
 
@@ -24,6 +25,10 @@ const HOT: u32 = 128;
 const MAX_SCORE: u32 = 2 * HOT;
 /// A visit scores 1, and 1 more for each run of this many pages that it covers.
 const PAGES_PER_POINT: usize = 8;
+/// Preloading keeps a front end waiting, so it stops after this long.
+const MAX_PRELOAD: Duration = Duration::from_millis(500);
+/// A page fault maps all the cached pages of an aligned run this long.
+const FAULT_AROUND: usize = 16;
 
 /// A page's hint is `UNKNOWN`, `CACHED`, or the epoch in which it was last dirtied.
 const UNKNOWN: u8 = 0;
@@ -61,6 +66,28 @@ impl Mapped {
             hints: os::zeroed_atomics(slots * PAGES_PER_CHUNK),
             epoch: AtomicU8::new(FIRST_EPOCH),
         })
+    }
+
+    /// Maps the chunks that start with a cached page, and takes their page faults now so that no
+    /// request has to. It reads nothing from the disk.
+    pub(super) fn preload(&self) {
+        let start = Instant::now();
+        let slots = self.slots.iter().enumerate();
+        for (chunk, slot) in slots.take_while(|_| start.elapsed() < MAX_PRELOAD) {
+            if self.is_cached((chunk * CHUNK) as u64) {
+                self.replace(slot, chunk);
+                slot.score.store(HOT, Relaxed);
+                self.map(slot, chunk);
+                self.fault_in(chunk);
+            }
+        }
+    }
+
+    /// Takes a chunk's pages out of the page tables. They return as they are next copied.
+    pub(super) fn release(&self, chunk: usize) {
+        if self.mapped_slot(chunk).is_some() {
+            self.mapping.release(chunk);
+        }
     }
 
     /// Whether the file is sure to still hold `range`. A truncated file's new last page raises no
@@ -179,6 +206,15 @@ impl Mapped {
             hint.store(if is_resident { CACHED } else { UNKNOWN }, Relaxed);
         }
         slot.is_mapped.store(true, Relaxed);
+    }
+
+    fn fault_in(&self, chunk: usize) {
+        let pages = chunk * PAGES_PER_CHUNK..(chunk + 1) * PAGES_PER_CHUNK;
+        for run in pages.step_by(FAULT_AROUND) {
+            if let Some(page) = (run..run + FAULT_AROUND).find(|&page| self.hint(page) != UNKNOWN) {
+                self.mapping.read(page * PAGE, [0].as_mut_slice().into());
+            }
+        }
     }
 
     fn replace(&self, slot: &Slot, chunk: usize) {

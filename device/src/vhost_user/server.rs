@@ -48,9 +48,13 @@ impl Server {
             state: Mutex::default(),
         });
         let server = shared.clone();
-        let run = move || match source {
-            Source::Listening(listener) => server.accept_all(&listener),
-            Source::Connected(front_end) => server.serve(Ok(front_end)),
+        let run = move || {
+            // The socket already listens, so a front end that comes meanwhile waits and is not refused.
+            server.device.drive().storage.image.preload();
+            match source {
+                Source::Listening(listener) => server.accept_all(&listener),
+                Source::Connected(front_end) => server.serve(Ok(front_end)),
+            }
         };
         let thread = Some(thread::Builder::new().name("relay".into()).spawn(run)?);
         Ok(Self { shared, thread })
