@@ -15,7 +15,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize};
 use std::time::{Duration, Instant};
 
-use crate::sys::{CHUNK, Mapping, PAGE, Segment, os};
+use crate::sys::{CHUNK, Mapping, PAGE, Segment, os, segment};
 
 const PAGES_PER_CHUNK: usize = CHUNK / PAGE;
 /// The most chunks that are mapped at once: 4 GiB, in 8 MiB of page tables.
@@ -69,7 +69,7 @@ impl Mapped {
     }
 
     /// Maps the chunks that start with a cached page, and takes their page faults now so that no
-    /// request has to. It reads nothing from the disk.
+    /// request has to. It touches no page that is not cached.
     pub(super) fn preload(&self) {
         let start = Instant::now();
         let slots = self.slots.iter().enumerate();
@@ -117,9 +117,11 @@ impl Mapped {
         pages(range).all(|page| self.hint(page) == epoch) && self.copy(range, from, Mapping::write)
     }
 
-    /// Prefetches the start of a range that is about to be copied.
+    /// Prefetches the start of a range that is about to be copied, and its hint.
     pub(super) fn prefetch(&self, offset: u64) {
-        if self.mapped_slot(offset as usize / CHUNK).is_some() {
+        let (chunk, page) = (offset as usize / CHUNK, offset as usize % CHUNK / PAGE);
+        if self.mapped_slot(chunk).is_some() {
+            segment::prefetch(self.hints_of(chunk)[page].as_ptr());
             self.mapping.prefetch(offset as usize);
         }
     }
@@ -309,6 +311,24 @@ mod tests {
         }
         let grown = page_tables_kib() - before;
         assert!((8 << 10..14 << 10).contains(&grown), "{grown} KiB");
+    }
+
+    #[test]
+    fn preloading_takes_in_what_is_cached_and_no_more() {
+        let (file, size) = (tempfile::tempfile().unwrap(), 1 << 40);
+        file.set_len(size).unwrap();
+        for chunk in [1, SLOTS as u64 + 2] {
+            let mut page = [0; PAGE];
+            page[..8].copy_from_slice(&chunk.to_le_bytes());
+            file.write_all_at(&page, chunk * CHUNK as u64).unwrap();
+        }
+        let mapped = Mapped::new(&file, size, true).unwrap();
+        mapped.preload();
+        assert_eq!(heat(&mapped, 1), Some(0));
+        assert!(heat(&mapped, SLOTS as u64 + 2) >= Some(HOT));
+        for hole in [0, CHUNK + CHUNK / 2, 3 * CHUNK] {
+            assert!(!mapped.is_cached(hole as u64), "{hole}");
+        }
     }
 
     #[test]

@@ -116,7 +116,7 @@ impl<'a> Segment<'a> {
 }
 
 /// Asks the CPU to start loading from `address`. It never faults.
-pub(super) fn prefetch(_address: *const u8) {
+pub(crate) fn prefetch(_address: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch accepts any address, and every x86-64 has it.
     unsafe {

@@ -58,6 +58,14 @@ fn mapped_kib(image: &Path) -> u64 {
 }
 
 #[test]
+fn a_cached_image_is_mapped_before_the_first_request() {
+    let device = Fixture::new();
+    let _driver = device.disk.connect();
+    let kib = mapped_kib(&device.disk.image);
+    assert!(kib > SECTORS / 4, "{kib} KiB");
+}
+
+#[test]
 fn a_busy_image_gets_mapped_and_keeps_the_right_data() {
     let device = Fixture::new();
     let mut driver = device.disk.connect();
