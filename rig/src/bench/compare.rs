@@ -21,6 +21,8 @@ use crate::output;
 
 /// The large file is this many times the usual one.
 const LARGE: u64 = 16;
+/// How often a run is made again because the host evicted part of its file meanwhile.
+const MAX_EVICTIONS: u32 = 2;
 
 /// A load, the disk that it runs on, and the parts of the run that count.
 #[derive(Clone, Copy)]
@@ -132,7 +134,15 @@ impl Method<'_> {
         trial: Trial,
         subject: &Subject,
     ) -> Result<Run> {
-        let attempt = || self.attempt(scratch, trial, subject);
+        let attempt = || {
+            for _ in 0..MAX_EVICTIONS {
+                let run = self.attempt(scratch, trial, subject)?;
+                if !scratch.was_evicted() {
+                    return Ok(run);
+                }
+            }
+            self.attempt(scratch, trial, subject)
+        };
         steal::undisturbed(self.max_steal, attempt, Run::stolen)
     }
 

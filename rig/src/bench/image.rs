@@ -104,6 +104,8 @@ pub(super) struct ScratchImage {
     pub(super) disk: Disk,
     pub(super) file: File,
     is_filled: bool,
+    /// The host has dropped some of a file that should be cached.
+    is_evicted: bool,
     folder: TempDir,
 }
 
@@ -118,6 +120,7 @@ impl ScratchImage {
             disk,
             file,
             is_filled: false,
+            is_evicted: false,
             folder,
         })
     }
@@ -136,8 +139,9 @@ impl ScratchImage {
             if fill == Fill::Read && cache == Cache::Warm {
                 self.read()?;
             }
-        } else if cache == Cache::Warm && (was_written && fill != Fill::Pages || !self.is_cached())
+        } else if cache == Cache::Warm && (self.was_evicted() || was_written && fill != Fill::Pages)
         {
+            self.is_evicted = false;
             match fill {
                 Fill::Read => self.read()?,
                 _ => self.write(fill)?,
@@ -147,6 +151,13 @@ impl ScratchImage {
             Cache::Warm => Ok(self.file.sync_all()?),
             _ => self.leave_page_cache(),
         }
+    }
+
+    /// Whether the host has dropped any of a warm file since it was filled. The answer is kept,
+    /// because asking for a page starts to read it.
+    pub(super) fn was_evicted(&mut self) -> bool {
+        self.is_evicted |= self.disk.cache() == Some(Cache::Warm) && !self.is_cached();
+        self.is_evicted
     }
 
     fn write(&mut self, fill: Fill) -> Result<()> {
@@ -197,5 +208,26 @@ impl ScratchImage {
     fn leave_page_cache(&self) -> Result<()> {
         self.file.sync_all()?;
         Ok(fadvise(&self.file, 0, None, Advice::DontNeed)?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_evicted_file_is_noticed_and_filled_again() {
+        // A tmpfs drops nothing, and /tmp may be one.
+        let (program, disk) = (
+            std::env::current_exe().unwrap(),
+            Disk::cached(4 << 20, Fill::Pages),
+        );
+        let mut scratch = ScratchImage::new(program.parent().unwrap(), disk).unwrap();
+        for _ in 0..2 {
+            scratch.prepare(false).unwrap();
+            assert!(!scratch.was_evicted());
+            scratch.leave_page_cache().unwrap();
+            assert!(scratch.was_evicted());
+        }
     }
 }
