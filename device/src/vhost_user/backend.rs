@@ -164,8 +164,17 @@ impl VhostUserBackend for Backend {
     }
 
     fn set_config(&self, offset: u32, bytes: &[u8]) -> io::Result<()> {
-        self.settings.write(offset as usize, bytes);
-        Ok(())
+        let (geometry, offset) = (self.device.drive().geometry(), offset as usize);
+        match self
+            .settings
+            .write(&geometry, self.queue_count(), offset, bytes)
+        {
+            true => Ok(()),
+            false => Err(io::Error::other(format!(
+                "refused a write at byte {offset} of the configuration space, where only \
+                 writeback can be written"
+            ))),
+        }
     }
 
     /// Every worker gets the new regions before the front end gets its reply.

@@ -5,6 +5,7 @@
 //! - a ring with no kick descriptor, which gets a timer instead;
 //! - a memory table that is padded past its last region, as User-Mode Linux sends it;
 //! - the position of a packed ring, which has 32 bits;
+//! - a refused write of the configuration space, which must not end the connection;
 //! - a device that is plugged in again on the same connection.
 //!
 //! Messages are handled one at a time, each finished by the crate before the next is read.
@@ -17,9 +18,11 @@ use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec};
 use vhost::vhost_user::message::{
-    BackendReq, FrontendReq, VhostUserMemory, VhostUserMemoryRegion, VhostUserProtocolFeatures,
-    VhostUserSingleMemoryRegion, VhostUserVringState,
+    BackendReq, FrontendReq, VhostUserConfig, VhostUserMemory, VhostUserMemoryRegion,
+    VhostUserMsgValidator, VhostUserProtocolFeatures, VhostUserSingleMemoryRegion,
+    VhostUserVringState,
 };
+use vhost_user_backend::VhostUserBackend;
 use vm_memory::ByteValued;
 
 use super::backend::{Backend, MAX_QUEUE_SIZE};
@@ -98,12 +101,17 @@ impl<'a> Relay<'a> {
                 let result = self.adopt_inflight(&mut message).map_err(inflight_error);
                 return self.acknowledge(&message, result);
             }
-            Ok(FrontendReq::SET_BACKEND_REQ_FD) => {
+            Ok(FrontendReq::SET_BACKEND_REQ_FD)
+                if self.has(VhostUserProtocolFeatures::BACKEND_REQ) =>
+            {
                 self.channel = message.files.pop().map(UnixStream::from);
                 self.has_announced = false;
                 let missing = || invalid("SET_BACKEND_REQ_FD came without a descriptor");
                 let result = self.channel.as_ref().map(drop).ok_or_else(missing);
                 return self.acknowledge(&message, result);
+            }
+            Ok(FrontendReq::SET_CONFIG) if self.has(VhostUserProtocolFeatures::CONFIG) => {
+                return self.write_config(&message);
             }
             Ok(FrontendReq::SET_PROTOCOL_FEATURES) => {
                 let bits = message.field(0).unwrap_or(0);
@@ -150,12 +158,37 @@ impl<'a> Relay<'a> {
         }
     }
 
+    fn has(&self, features: VhostUserProtocolFeatures) -> bool {
+        self.protocol.contains(features)
+    }
+
+    /// Tells the front end the `result` if it asked, and returns that.
     fn acknowledge(&self, message: &Message, result: io::Result<()>) -> io::Result<()> {
-        if message.wants_ack() && self.protocol.contains(VhostUserProtocolFeatures::REPLY_ACK) {
-            let status = u64::from(result.is_err());
-            message.reply(status.as_slice()).send(self.front_end)?;
+        self.send_ack(message, result.is_ok()).and(result)
+    }
+
+    fn send_ack(&self, message: &Message, succeeded: bool) -> io::Result<()> {
+        if !message.wants_ack() || !self.has(VhostUserProtocolFeatures::REPLY_ACK) {
+            return Ok(());
         }
-        result
+        let status = u64::from(!succeeded);
+        message.reply(status.as_slice()).send(self.front_end)
+    }
+
+    fn write_config(&self, message: &Message) -> io::Result<()> {
+        let header = message.field::<VhostUserConfig>(0);
+        let bytes = message.payload.get(size_of::<VhostUserConfig>()..);
+        let Some((header, bytes)) = header
+            .zip(bytes)
+            .filter(|(header, bytes)| header.is_valid() && header.size as usize == bytes.len())
+        else {
+            return self.acknowledge(message, Err(invalid("SET_CONFIG is malformed")));
+        };
+        let result = self.backend.set_config(header.offset, bytes);
+        if let Err(refusal) = &result {
+            self.backend.warn(&refusal.to_string());
+        }
+        self.send_ack(message, result.is_ok())
     }
 
     fn create_inflight(&self, request: &Message) -> io::Result<Message> {
@@ -205,10 +238,7 @@ impl<'a> Relay<'a> {
             tell(FrontendReq::GET_VRING_BASE, ring.as_slice())?;
         }
         // Without memory slots, the next memory table replaces the regions.
-        if self
-            .protocol
-            .contains(VhostUserProtocolFeatures::CONFIGURE_MEM_SLOTS)
-        {
+        if self.has(VhostUserProtocolFeatures::CONFIGURE_MEM_SLOTS) {
             for (address, size) in self.backend.regions() {
                 let region = VhostUserSingleMemoryRegion::new(address, size, 0, 0);
                 tell(FrontendReq::REM_MEM_REG, region.as_slice())?;
@@ -222,13 +252,17 @@ impl<'a> Relay<'a> {
     fn announce_capacity(&mut self) {
         self.has_announced = true;
         let change = Message::new(BackendReq::CONFIG_CHANGE_MSG, &[]);
-        let channel = self.channel.as_ref();
-        if channel.is_none_or(|channel| change.try_send(channel).is_err()) {
-            self.backend.warn(
-                "the front end cannot be told that the disk's size has changed: \
-                 it has no working back-end channel",
-            );
-        }
+        let is_sent = |channel| change.try_send(channel).is_ok();
+        let why = if !self.has(VhostUserProtocolFeatures::CONFIG) {
+            "it has not accepted the protocol feature CONFIG"
+        } else if !self.channel.as_ref().is_some_and(is_sent) {
+            "it has no working back-end channel"
+        } else {
+            return;
+        };
+        self.backend.warn(&format!(
+            "the front end cannot be told that the disk's size has changed: {why}"
+        ));
     }
 }
 

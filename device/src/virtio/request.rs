@@ -23,6 +23,8 @@ pub(super) const MAX_TRANSFER: u64 = 512 << 20;
 pub(super) const MAX_CLEARED: u64 = 2 << 30;
 /// The size of the header, and also of the range that a discard names.
 const HEADER: usize = 16;
+/// A legacy driver's synonym for a flush (5.2.6.3).
+const VIRTIO_BLK_T_FLUSH_OUT: u32 = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
@@ -179,7 +181,7 @@ impl<'a> Parser<'a> {
             (VIRTIO_BLK_T_IN, 0, bytes) => plain(Op::Read, sector, bytes),
             (VIRTIO_BLK_T_OUT, bytes, 0) => plain(Op::Write, sector, bytes),
             // Some drivers send every request with a data buffer, and QEMU lets them.
-            (VIRTIO_BLK_T_FLUSH, ..) => plain(Op::Flush, 0, 0),
+            (VIRTIO_BLK_T_FLUSH | VIRTIO_BLK_T_FLUSH_OUT, ..) => plain(Op::Flush, 0, 0),
             (VIRTIO_BLK_T_GET_ID, 0, _) => return Ok(Request::GetId),
             (VIRTIO_BLK_T_DISCARD, _, 0) => self.decode_range(queue, Op::Discard, sent)?,
             (VIRTIO_BLK_T_WRITE_ZEROES, _, 0) => self.decode_range(queue, Op::Zeroes, sent)?,

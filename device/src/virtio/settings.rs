@@ -151,6 +151,14 @@ impl Settings {
         if offset < size_of::<u64>() {
             self.update(|front_end| front_end.disk_size = geometry.size);
         }
+        self.space(geometry, queues)
+            .skip(offset)
+            .take(len)
+            .collect()
+    }
+
+    /// The bytes of the configuration space, and zeros without end.
+    fn space(&self, geometry: &Geometry, queues: u16) -> impl Iterator<Item = u8> {
         let cleared = ((MAX_CLEARED / SECTOR) as u32).to_le_bytes();
         let per_physical = (geometry.physical_block / geometry.block) as u16;
         let fields: [(usize, &[u8]); 14] = [
@@ -191,23 +199,30 @@ impl Settings {
         for (at, value) in fields {
             space[at..at + value.len()].copy_from_slice(value);
         }
-        space
-            .into_iter()
-            .chain(std::iter::repeat(0))
-            .skip(offset)
-            .take(len)
-            .collect()
+        space.into_iter().chain(std::iter::repeat(0))
     }
 
-    /// Writes the configuration space, in which only `writeback` can change.
-    pub(crate) fn write(&self, offset: usize, bytes: &[u8]) {
-        if let Some(&value) = offset_of!(Space, wce)
-            .checked_sub(offset)
-            .and_then(|at| bytes.get(at))
-        {
-            self.writeback.store(value != 0, Relaxed);
+    /// Writes the configuration space, and returns whether that was allowed. Only `writeback` is
+    /// writable, though a write of it may repeat what the fields around it hold.
+    pub(crate) fn write(
+        &self,
+        geometry: &Geometry,
+        queues: u16,
+        offset: usize,
+        bytes: &[u8],
+    ) -> bool {
+        let mut allowed =
+            Vec::from_iter(self.space(geometry, queues).skip(offset).take(bytes.len()));
+        let place = offset_of!(Space, wce).checked_sub(offset);
+        let Some(place) = place.filter(|&place| place < bytes.len()) else {
+            return false;
+        };
+        allowed[place] = bytes[place];
+        if allowed == bytes {
+            self.writeback.store(bytes[place] != 0, Relaxed);
             self.update(|front_end| front_end.has_written_writeback = true);
         }
+        allowed == bytes
     }
 
     /// Makes a change, and saves the result for the next daemon.

@@ -4,7 +4,7 @@ use faultblkd::Control;
 use vhost::VhostBackend;
 use virtio_bindings::virtio_blk::VIRTIO_BLK_T_OUT as OUT;
 
-use crate::driver::{Driver, OK, Sent, Setup};
+use crate::driver::{Buffer, Driver, INDIRECT, NEXT, OK, Sent, Setup};
 use crate::fixture::{Fixture, OLD, filled, noise, wait_until};
 
 // Offsets in the inflight record, and the mark of a request whose batch is being published.
@@ -132,4 +132,15 @@ fn a_record_that_makes_no_sense_stops_the_queue_and_repeats_nothing() {
         device.expect("does not match");
         assert!(device.disk.is_untouched());
     }
+}
+
+#[test]
+fn only_the_write_flag_counts_inside_an_indirect_table() {
+    let device = Fixture::new();
+    let mut driver = connect(&device, 8, false);
+    let chain = driver.frame(OUT, 0, &filled(1, 1), 0);
+    let flag = |&Buffer(address, len, flags)| Buffer(address, len, flags | INDIRECT | NEXT);
+    let sent = driver.send_indirect(&Vec::from_iter(chain.iter().map(flag)), 0);
+    assert_eq!(driver.finish(sent).status, OK);
+    assert_eq!(device.disk.sectors(0, 1), filled(1, 1));
 }

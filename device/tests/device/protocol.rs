@@ -5,7 +5,8 @@ use std::os::unix::net::UnixStream;
 
 use faultblkd::{Client, Control, Event};
 use vhost::VhostBackend;
-use vhost::vhost_user::message::FrontendReq;
+use vhost::vhost_user::message::{FrontendReq, VhostUserConfigFlags};
+use vhost::vhost_user::{VhostUserFrontend, VhostUserProtocolFeatures};
 use virtio_bindings::virtio_blk::{VIRTIO_BLK_T_IN as IN, VIRTIO_BLK_T_OUT as OUT};
 
 use crate::driver::{Buffer, Driver, IOERR, MEMORY, OK, Setup, WRITE, header, wait_for};
@@ -61,6 +62,36 @@ fn a_resize_that_the_front_end_missed_is_announced_again() {
     driver.reconnect(&device.disk.socket);
     device.expect("no working back-end channel");
     expect_config_change(&driver.open_channel());
+}
+
+#[test]
+fn a_resize_is_not_announced_to_a_front_end_that_declined_config() {
+    let (device, mut driver) = Fixture::armed(&[]);
+    let features =
+        driver.front.get_protocol_features().unwrap() - VhostUserProtocolFeatures::CONFIG;
+    driver.front.set_protocol_features(features).unwrap();
+    let mut channel = driver.open_channel();
+    device.handle.resize(0, 2 * SIZE).unwrap();
+    device.expect("has not accepted the protocol feature CONFIG");
+    channel.set_nonblocking(true).unwrap();
+    assert!(channel.read(&mut [0]).is_err(), "nothing was sent");
+}
+
+#[test]
+fn a_write_of_a_read_only_field_is_refused_and_the_device_goes_on() {
+    let (device, mut driver) = Fixture::armed(&[]);
+    let flags = VhostUserConfigFlags::empty();
+    let (_, mut space) = driver.front.get_config(0, 36, flags, &[0; 36]).unwrap();
+    // The capacity, a byte past the last field, and writeback together with the number of queues.
+    for (offset, bytes) in [(0, &space[..8]), (200, &[1]), (32, &[0, 0, 9, 0])] {
+        assert!(driver.front.set_config(offset, flags, bytes).is_err());
+        device.expect("only writeback can be written");
+    }
+    assert_eq!((driver.config(0, 8), driver.config(32, 1)), (SECTORS, 1));
+    space[32] = 0;
+    driver.front.set_config(0, flags, &space).unwrap();
+    assert_eq!(driver.config(32, 1), 0);
+    assert_eq!(driver.read(0, 1), Ok(filled(OLD, 1)));
 }
 
 #[test]

@@ -247,7 +247,7 @@ fn a_bad_request_gets_an_error_and_a_reason_and_changes_nothing() {
 #[test]
 fn a_request_that_cannot_be_answered_stops_its_queue_until_it_is_set_up_again() {
     type Spoil = fn(&mut Driver, Vec<Buffer>);
-    let in_any_ring: [(&str, Spoil); 5] = [
+    let in_any_ring: [(&str, Spoil); 4] = [
         ("no writable byte", |driver, c| _ = driver.send(&c[..2])),
         ("status byte is outside", |driver, c| {
             _ = driver.send(&[c[0], c[1], Buffer(MEMORY, 1, WRITE)])
@@ -258,12 +258,12 @@ fn a_request_that_cannot_be_answered_stops_its_queue_until_it_is_set_up_again() 
         ("ragged", |driver, c| {
             _ = driver.send(&[Buffer(c[1].0, 40, INDIRECT)])
         }),
+    ];
+    let in_split_ring: &[(&str, Spoil)] = &[
         ("refers to another", |driver, c| {
             let table = driver.table(&c);
             driver.send_indirect(&[table], 0);
         }),
-    ];
-    let in_split_ring: &[(&str, Spoil)] = &[
         ("loops", |driver, c| {
             _ = driver.send(&[c[0], c[1], Buffer(c[2].0, 1, WRITE | NEXT)])
         }),
@@ -398,6 +398,16 @@ fn blocks_of_4096_are_advertised_and_insisted_on() {
         device.disk.sectors(7, 10),
         [filled(OLD, 1), filled(2, 8), filled(OLD, 1)].concat()
     );
+}
+
+#[test]
+fn the_legacy_synonym_of_a_flush_makes_writes_durable() {
+    let device = Fixture::with(|config| config.faults.volatile_cache = true);
+    let mut driver = device.disk.connect();
+    assert_eq!(driver.write(0, &filled(1, 1)), OK);
+    assert_eq!(device.stats().volatile_bytes, 512);
+    assert_eq!(driver.request(5, 0, &[], 0).status, OK);
+    assert_eq!(device.stats().volatile_bytes, 0);
 }
 
 crate::driver::also_packed! {

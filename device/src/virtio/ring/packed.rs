@@ -242,13 +242,9 @@ impl PackedRing {
             else {
                 return Err(Broken("an indirect table is empty, or too long"));
             };
+            // In a table the device must ignore every flag but WRITE (2.8.7).
             for index in 0..=last {
-                match table.get::<Descriptor>(index)? {
-                    entry if entry.refers_to_indirect_table() => {
-                        return Err(Broken("an indirect table refers to another"));
-                    }
-                    entry => visit(buffer(&entry)),
-                }
+                visit(buffer(&table.get(index)?));
             }
         }
         Ok(())
