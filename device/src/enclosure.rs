@@ -72,14 +72,17 @@ impl Bay {
             storage,
             config,
             shared,
+            number,
             ..
         } = &self.drive;
+        let member = (shared.disks > 1).then_some((*number as u64, shared.disks as u64));
         storage.start_tracking();
         // A write that io_uring still has would reach the image without being logged.
         self.each_worker(|worker| worker.drain(&self.drive));
         self.submissions.forget();
-        storage
-            .start_recording(|image| Recorder::create(log, image, config, shared.events.clone()))?;
+        storage.start_recording(|image| {
+            Recorder::create(log, image, config, member, shared.events.clone())
+        })?;
         self.note_linger();
         Ok(())
     }

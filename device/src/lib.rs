@@ -62,6 +62,7 @@ pub use block::{Op, RequestInfo};
 pub use config::{Config, DeviceOptions, Discard, FaultOptions};
 pub use control::{Client, Control, Handle};
 pub use daemon::Daemon;
+pub use disk::ReadLock;
 pub use error::{Error, RuleError};
 pub use event::{Cut, Event, Fault, Lose};
 pub use event_bus::Events;

@@ -3,6 +3,7 @@
 
 use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind};
+use std::path::Path;
 
 use crate::sys::os;
 
@@ -15,7 +16,21 @@ const DENIES_RESIZE: u8 = 203;
 
 /// The locks on an image. They have an open file to themselves, since io_uring lets go of its
 /// files only some time after the process dies, and a restart must not wait for that.
+#[derive(Debug)]
 pub(super) struct Lock(File);
+
+/// Keeps faultblkd, xv6fs and QEMU from writing to an image or a log, until it is dropped.
+#[derive(Debug)]
+pub struct ReadLock {
+    _lock: Lock,
+}
+
+impl ReadLock {
+    /// Fails with [`ErrorKind::ResourceBusy`] if one of them has the file open for writing.
+    pub fn take(path: impl AsRef<Path>) -> io::Result<Self> {
+        Lock::take(File::open(path)?, false).map(|_lock| Self { _lock })
+    }
+}
 
 impl Lock {
     pub(super) fn take(file: File, writable: bool) -> io::Result<Self> {

@@ -15,6 +15,7 @@ mod recorder;
 mod storage;
 
 pub(crate) use image::{Attempt, Change};
+pub use lock::ReadLock;
 pub(crate) use receipt::{Durability, Receipt};
 pub(crate) use recorder::Recorder;
 pub(crate) use storage::Storage;

@@ -1,7 +1,8 @@
 //! Logs what reaches the image, with the times at which each request was submitted and answered.
 //!
 //! If the log cannot be written it ends there, whole, with a warning: the guest goes on, and the
-//! device fails when it is stopped.
+//! device fails when it is stopped. A log is marked unfinished from its start until it is closed,
+//! so that no write has to succeed for a reader to learn of that.
 
 use std::io;
 use std::ops::Range;
@@ -39,6 +40,7 @@ impl Recorder {
         path: &Path,
         image: &Image,
         config: &Config,
+        member: Option<(u64, u64)>,
         events: Arc<EventBus>,
     ) -> Result<Self, Error> {
         let read_at = |offset: u64, bytes: &mut [u8]| {
@@ -50,6 +52,8 @@ impl Recorder {
             base: Some(
                 Fingerprint::of(image.size(), read_at).context("cannot read", &config.image)?,
             ),
+            is_unfinished: true,
+            member,
         };
         let log = Writer::create_timed(path, config.block_size, recording);
         Ok(Self {
@@ -66,6 +70,10 @@ impl Recorder {
     /// Notes in the log that answers linger for this long.
     pub(crate) fn note_linger(&mut self, linger: Duration) {
         self.recording.linger = Some(linger);
+        self.describe();
+    }
+
+    fn describe(&mut self) {
         let recording = self.recording;
         self.append(|log| log.describe(recording));
     }
@@ -154,6 +162,8 @@ impl Recorder {
 
     pub(super) fn close(mut self) -> Result<(), Error> {
         self.commit();
+        self.recording.is_unfinished = false;
+        self.describe();
         self.status()
     }
 

@@ -12,7 +12,7 @@ pub(super) const SIGNATURE: u64 = u64::from_le_bytes(*b"faultblk");
 pub(super) const SUBMITTED_AT: usize = 40;
 pub(super) const COMPLETED_AT: usize = 48;
 /// The bytes in use at the start of a superblock or an entry, in a log that keeps times.
-pub(super) const TIMED_HEADER: usize = 72;
+pub(super) const TIMED_HEADER: usize = 96;
 /// A sector size is a power of two in this range.
 const SECTOR_SIZES: RangeInclusive<u32> = 64..=1 << 23;
 

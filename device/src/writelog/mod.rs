@@ -13,6 +13,8 @@
 //! | superblock | 32 | the text `faultblk` |
 //! | | 40, 48 | the physical block size, and the linger time in nanoseconds |
 //! | | 56, 64 | the size and the hash of the base: its [`Fingerprint`] |
+//! | | 72 | 1 until the writer has closed the log |
+//! | | 80, 88 | the disk's number and the count of disks, if several were recorded together |
 //! | write, discard or flush | 40, 48 | submitted, completed |
 //! | mark | 0 | its time, in place of a sector number that it does not need |
 

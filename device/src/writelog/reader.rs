@@ -173,6 +173,11 @@ impl<R: Read + Seek> Reader<R> {
         self.recording.is_some()
     }
 
+    /// What the log says about how it was recorded, if this device wrote it.
+    pub fn recording(&self) -> Option<Recording> {
+        self.recording
+    }
+
     /// The `--linger` that it was recorded with. Without one, a missing wait may not show.
     pub fn linger(&self) -> Option<Duration> {
         self.recording?.linger

@@ -19,6 +19,10 @@ pub struct Recording {
     pub physical_block_size: Option<u32>,
     /// The disk before the first entry.
     pub base: Option<Fingerprint>,
+    /// The writer has not closed the log: it is still running, was killed, or could not write.
+    pub is_unfinished: bool,
+    /// If several disks were recorded together: this one's number, from 0, and how many there were.
+    pub member: Option<(u64, u64)>,
 }
 
 /// A disk's size, and a hash of its first and last MiB.
@@ -41,25 +45,41 @@ pub enum Origin {
 }
 
 impl Recording {
-    pub(super) fn encode(&self) -> [u64; 5] {
+    pub(super) fn encode(&self) -> [u64; 8] {
         let base = self.base.map_or([0; 2], |base| [base.size, base.hash]);
         let linger = self.linger.map_or(0, |time| time.as_nanos() as u64);
+        let (disk, disks) = self.member.unwrap_or_default();
         [
             SIGNATURE,
             self.physical_block_size.unwrap_or(0).into(),
             linger,
             base[0],
             base[1],
+            self.is_unfinished.into(),
+            disk,
+            disks,
         ]
     }
 
-    pub(super) fn decode([signature, block, linger, size, hash]: [u64; 5]) -> Option<Self> {
+    pub(super) fn decode(words: [u64; 8]) -> Option<Self> {
+        let [
+            signature,
+            block,
+            linger,
+            size,
+            hash,
+            unfinished,
+            disk,
+            disks,
+        ] = words;
         (signature == SIGNATURE).then(|| Self {
             linger: (linger > 0).then(|| Duration::from_nanos(linger)),
             physical_block_size: u32::try_from(block)
                 .ok()
                 .filter(|size| size.is_power_of_two()),
             base: (size > 0).then_some(Fingerprint { size, hash }),
+            is_unfinished: unfinished != 0,
+            member: (disk < disks).then_some((disk, disks)),
         })
     }
 }

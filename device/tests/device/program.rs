@@ -257,6 +257,17 @@ fn a_log_that_cannot_grow_ends_whole_and_fails_the_exit() {
         crate::power::replay(&disk.path("log"))[..4096],
         filled(2, 8)
     );
+    let is_unfinished = || {
+        let log = faultblkd::writelog::Reader::open(disk.path("log")).unwrap();
+        log.recording().unwrap().is_unfinished
+    };
+    assert!(is_unfinished());
+
+    let mut program = Program::start(&disk, &["--record=log"]);
+    assert_eq!(disk.connect().write(0, &filled(1, 8)), OK);
+    assert!(is_unfinished());
+    assert_eq!(program.terminate(), Some(0));
+    assert!(!is_unfinished());
 }
 
 #[test]
