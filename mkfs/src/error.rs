@@ -53,6 +53,8 @@ pub(crate) enum Cause {
     ChangedSinceRepair,
     #[error("in use by another program, such as faultblkd or xv6fs mount; stop that one first")]
     InUse,
+    #[error("interrupted")]
+    Interrupted,
     #[error("neither a regular file nor a block device")]
     NotADisk,
     #[error("{0}; give --force to overwrite it")]

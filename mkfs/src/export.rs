@@ -19,6 +19,7 @@ use crate::error::{At, Cause, Error, Printable, Result};
 use crate::file::FileId;
 use crate::host::system_time;
 use crate::image::Image;
+use crate::interrupt;
 use crate::tree::{CHUNK, Node, Walk, split};
 
 /// Is told of each file that a copy leaves out.
@@ -173,6 +174,7 @@ impl Export<'_> {
             let child = directory.child(&name);
             let copied =
                 child.and_then(|child| self.node(&child, folder, OsStr::from_bytes(&name)));
+            interrupt::check().at(&directory.place)?;
             copied.unwrap_or_else(|error| self.observer.failed(error));
         }
         Ok(())
@@ -247,6 +249,7 @@ fn fill(node: &Node<'_>, file: &File, host: &str, budget: &mut u64) -> Result<()
             .ok_or(Cause::SharedBlocks)
             .at(place)?;
         for position in (start..offset).step_by(CHUNK) {
+            interrupt::check().at(place)?;
             let piece = &mut buffer[..(offset - position).min(CHUNK as u64) as usize];
             inode.read_at(position, piece).at(place)?;
             file.write_all_at(piece, position).at(host)?;

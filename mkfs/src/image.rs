@@ -115,7 +115,7 @@ impl Image {
     /// Creates or replaces a regular file. A failure leaves the old one.
     pub fn write(&self, path: impl AsRef<[u8]>, data: &[u8]) -> Result<()> {
         let (parent, name) = self.find_parent(path.as_ref())?;
-        parent.install(name, |draft, place| {
+        parent.install(name, false, |draft, place| {
             let file = parent
                 .inode
                 .create(&ROOT, draft, NewNode::File, 0o644)

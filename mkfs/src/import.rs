@@ -5,33 +5,37 @@
 
 use std::collections::HashMap;
 use std::fs::{self, File};
-use std::io::{Read, Seek, SeekFrom};
+use std::io::{ErrorKind, Read, Seek, SeekFrom};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use fs_core::{Attributes, Inode, NewNode, SetTime, Timestamp};
-use rustix::fs::{FileType, Stat};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::{FileType, OFlags, Stat};
 
 use crate::error::{At, Cause, Result};
 use crate::file::FileId;
 use crate::host::leaf_node;
+use crate::interrupt;
 use crate::tree::{CHUNK, Node, Place, ROOT};
 
 /// The state of one command that copies files in.
 pub(crate) struct Import {
     /// The image's own files on the host. They are skipped when a tree contains them.
     images: Vec<FileId>,
-    keep_times: bool,
+    /// The image is not a new one. So files keep their times, and none is seen half written.
+    is_edit: bool,
     /// The copies made of host files that have several names.
     linked: HashMap<FileId, Inode>,
 }
 
 impl Import {
-    pub(crate) fn new(images: &[&Path], keep_times: bool) -> Self {
+    pub(crate) fn new(images: &[&Path], is_edit: bool) -> Self {
         let images = images.iter().copied().filter_map(FileId::at).collect();
         Self {
             images,
-            keep_times,
+            is_edit,
             linked: HashMap::new(),
         }
     }
@@ -60,6 +64,7 @@ impl Import {
     }
 
     fn entry(&mut self, source: &Path, parent: &Node<'_>, name: &[u8]) -> Result<()> {
+        interrupt::check().at(source.display())?;
         let stat = rustix::fs::lstat(source).at(source.display())?;
         if self.images.contains(&FileId::of(&stat)) {
             return Ok(());
@@ -107,12 +112,12 @@ impl Import {
         name: &[u8],
     ) -> Result<()> {
         if let Some(first) = self.linked.get(&FileId::of(stat)) {
-            return parent.install(name, |draft, place| {
+            return parent.install(name, false, |draft, place| {
                 parent.inode.link(&ROOT, draft, first).at(place)
             });
         }
         let has_data = matches!(new, NewNode::File);
-        let copy = parent.install(name, |draft, place| {
+        let copy = parent.install(name, has_data && self.is_edit, |draft, place| {
             let copy = parent
                 .inode
                 .create(&ROOT, draft, new, permissions(stat))
@@ -130,7 +135,7 @@ impl Import {
     }
 
     fn copy_mtime(&self, copy: &Inode, stat: &Stat) -> Result<(), fs_core::Error> {
-        if !self.keep_times || !copy.volume().layout().format.has_permissions() {
+        if !self.is_edit || !copy.volume().layout().format.has_permissions() {
             return Ok(());
         }
         let mut attributes = Attributes::default();
@@ -158,15 +163,15 @@ fn fill(source: &Path, stat: &Stat, copy: &Inode, place: &Place<'_>) -> Result<(
     } else {
         CHUNK
     };
-    let mut file = File::open(source).at(source.display())?;
+    let mut options = File::options();
+    options
+        .read(true)
+        .custom_flags(OFlags::NONBLOCK.bits() as i32);
+    let mut file = options.open(source).at(source.display())?;
     let mut chunk = Vec::with_capacity(CHUNK);
     let mut offset = 0;
     loop {
-        chunk.clear();
-        (&file)
-            .take(CHUNK as u64)
-            .read_to_end(&mut chunk)
-            .at(source.display())?;
+        read_chunk(&file, &mut chunk).at(source.display())?;
         for piece in chunk.chunks(piece_size) {
             if !(sparse && is_zero(piece)) {
                 copy.write_all_at(&ROOT, offset, piece).at(place)?;
@@ -180,6 +185,25 @@ fn fill(source: &Path, stat: &Stat, copy: &Inode, place: &Place<'_>) -> Result<(
             let data = next_data(&file, offset).unwrap_or(stat.st_size as u64);
             offset = offset.max(data - data % CHUNK as u64);
             file.seek(SeekFrom::Start(offset)).at(source.display())?;
+        }
+    }
+}
+
+/// Reads a whole chunk, unless the file ends first. A signal ends the wait for a pipe.
+fn read_chunk(file: &File, chunk: &mut Vec<u8>) -> Result<(), Cause> {
+    const TICK: Timespec = Timespec {
+        tv_sec: 0,
+        tv_nsec: 100_000_000,
+    };
+    chunk.clear();
+    loop {
+        interrupt::check()?;
+        if poll(&mut [PollFd::new(file, PollFlags::IN)], Some(&TICK)).unwrap_or(0) > 0 {
+            match file.take((CHUNK - chunk.len()) as u64).read_to_end(chunk) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                // Ctrl-C ends a pipe's writer too, which must not pass for the end of the data.
+                read => return read.map_err(Cause::from).and(interrupt::check()),
+            }
         }
     }
 }

@@ -30,6 +30,7 @@ pub mod fuzzing;
 mod host;
 mod image;
 mod import;
+mod interrupt;
 mod make;
 mod tree;
 mod undo;

@@ -17,6 +17,7 @@ use crate::error::{At, Cause, Result};
 use crate::file::{Access, ImageFile};
 use crate::image::Image;
 use crate::import::{Import, is_zero, next_data};
+use crate::interrupt;
 use crate::tree::{CHUNK, split};
 
 /// What to make. Whatever is left unset is as the format's own mkfs has it.
@@ -143,6 +144,7 @@ fn replace(
         Import::new(&[path, draft.path()], false),
     )?;
     draft.as_file().sync_all().at(&name)?;
+    interrupt::check().at(&name)?;
     draft
         .persist(&target)
         .map_err(|failure| failure.error)

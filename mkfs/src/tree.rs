@@ -129,14 +129,16 @@ impl<'a> Node<'a> {
     }
 
     /// Gives `name` in this directory to the file that `build` makes under the name it is handed.
-    /// If that fails, the directory keeps what it had.
+    /// If that fails, the directory keeps what it had. If it `takes_time`, even a crash leaves no
+    /// part of it under `name`.
     pub(crate) fn install<T>(
         &self,
         name: &[u8],
+        takes_time: bool,
         build: impl FnOnce(&[u8], &Place<'_>) -> Result<T>,
     ) -> Result<T> {
         let place = self.place.join(name);
-        let draft = self.unused_name(name).at(&place)?;
+        let draft = self.unused_name(name, takes_time).at(&place)?;
         let outcome = build(&draft, &place).and_then(|built| {
             if draft != name {
                 self.inode
@@ -152,12 +154,14 @@ impl<'a> Node<'a> {
         outcome
     }
 
-    fn unused_name(&self, wanted: &[u8]) -> Result<Vec<u8>, fs_core::Error> {
+    fn unused_name(&self, wanted: &[u8], must_differ: bool) -> Result<Vec<u8>, fs_core::Error> {
         let mut name = wanted.to_vec();
         for attempt in 0u32.. {
             match self.inode.lookup(&ROOT, &name) {
-                Ok(_) => name = format!(".put{attempt}").into_bytes(),
-                Err(fs_core::Error::NotFound) => break,
+                Err(fs_core::Error::NotFound) if name != wanted || !must_differ => break,
+                Ok(_) | Err(fs_core::Error::NotFound) => {
+                    name = format!(".put{attempt}").into_bytes()
+                }
                 Err(error) => return Err(error),
             }
         }

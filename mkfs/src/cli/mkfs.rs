@@ -1,6 +1,7 @@
 //! `mkfs`: from the command line and the environment to a [`Recipe`].
 
 use std::io;
+use std::path::Path;
 
 use faultblk_units::RoundedSize;
 use fs_core::LayoutOptions;
@@ -9,6 +10,7 @@ use super::args::Mkfs;
 use super::console::{Console, count};
 use crate::error::{At, Cause, Error, Result};
 use crate::make::{Recipe, make};
+use crate::{Access, Image, interrupt};
 
 const EPOCH_VARIABLE: &str = "SOURCE_DATE_EPOCH";
 
@@ -50,7 +52,16 @@ pub(super) fn run(
         recipe.size = Some(blocks.saturating_mul(block_size.into()));
         recipe.files.clear();
     }
+    let old_names = names_in_root(&image).unwrap_or(0);
+    interrupt::catch();
     let layout = make(&image, &recipe).map_err(advise)?;
+    if old_names > 0 {
+        console.note(format_args!(
+            "{}: replaced a volume that held {} in its root directory",
+            image.display(),
+            count(old_names, "file")
+        ));
+    }
     console.line(format_args!(
         "{}: {}, {}, {} of {} bytes, {}",
         image.display(),
@@ -60,6 +71,11 @@ pub(super) fn run(
         layout.block_size,
         count(layout.inodes.into(), "inode"),
     ))
+}
+
+fn names_in_root(image: &Path) -> Option<u64> {
+    let image = Image::open(image, Access::Peek).ok()?;
+    Some(image.find(b"/").ok()?.inode.entries().ok()?.len() as u64)
 }
 
 /// Names the option that would have made room.

@@ -16,8 +16,8 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser};
 use fs_core::LayoutOptions;
 
-use crate::error::{Cause, Result};
-use crate::{Access, Image, export, fuse};
+use crate::error::{At, Cause, Result};
+use crate::{Access, Image, export, fuse, interrupt};
 use args::{Cli, Command};
 use console::{Console, STDOUT};
 
@@ -43,7 +43,8 @@ pub fn main() -> ExitCode {
             let _ = error.print();
             return fsck::WRONG_USE.into();
         }
-        Err(error) => error.exit(),
+        Err(error) if error.use_stderr() => error.exit(),
+        Err(help) => return Console::new().finish(help.print().at(STDOUT)).into(),
     };
     run(cli, alias.is_some()).into()
 }
@@ -52,6 +53,15 @@ fn run(cli: Cli, by_alias: bool) -> u8 {
     let mut options = cli.layout.unwrap_or_default();
     options.force |= cli.force;
     let (options, mut console) = (&options, Console::new());
+    match &cli.command {
+        Command::Undo { .. } if cli.layout.is_some() => {
+            console.note("warning: --layout has no effect on undo, which puts back sectors");
+        }
+        Command::Fsck(it) if !it.repair && (it.no_undo || it.undo.is_some()) => {
+            console.note("warning: --undo and --no-undo have no effect without --repair");
+        }
+        _ => {}
+    }
     let mut read = |image: &Path, action: &dyn Fn(&Image, &mut Console) -> Result<()>| {
         action(
             &open(image, Access::Read, options, &mut console)?,
@@ -74,6 +84,13 @@ fn run(cli: Cli, by_alias: bool) -> u8 {
             path,
             target,
         } => read(&image, &|image, console| {
+            // A device or a pipe has nothing to clean up, and a write to it may block.
+            if !target
+                .metadata()
+                .is_ok_and(|it| !it.is_file() && !it.is_dir())
+            {
+                interrupt::catch();
+            }
             export::get(image, path.as_bytes(), &target, console)
         }),
         Command::Fsck(request) => return fsck::run(&request, options, console),
@@ -103,6 +120,7 @@ fn run(cli: Cli, by_alias: bool) -> u8 {
             source,
             path,
         } => change(&image, options, &mut console, |image| {
+            interrupt::catch();
             edit::put(image, &source, path.as_bytes())
         }),
         Command::Mount(request) => mount(&request, options, &mut console),

@@ -26,6 +26,9 @@ pub(crate) fn serve(
     note: &mut dyn FnMut(String),
 ) -> Result<()> {
     directory.read_dir().at(directory.display())?;
+    // tokio panics if it cannot open its first descriptors, so this tries as many.
+    let spare = Result::<Vec<_>, _>::from_iter((0..4).map(|_| io::pipe()));
+    drop(spare.at(directory.display())?);
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build();

@@ -3,6 +3,7 @@
 mod files;
 mod fsck;
 mod hostile;
+mod interrupts;
 mod layouts;
 mod mkfs;
 mod raw;
