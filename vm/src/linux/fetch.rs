@@ -1,7 +1,7 @@
 //! Fetches the distribution's generic kernel into the cache with apt, as any user.
 //!
-//! Nothing is installed. The packages are verified by apt as usual, unpacked beside the cache and
-//! then renamed into it, so a fetch that is interrupted leaves nothing that looks finished.
+//! Nothing is installed. The packages are verified by apt as usual, unpacked beside the cache,
+//! checked, and then renamed into it, so a fetch that goes wrong leaves nothing that looks finished.
 
 use std::ffi::OsString;
 use std::fs::{File, TryLockError};
@@ -18,6 +18,13 @@ use crate::{Cancel, scratch};
 pub(super) const PACKAGES: &str = "linux-image-amd64 on Debian, linux-image-generic on Ubuntu";
 /// Debian's cloud kernel would be smaller, but has no 9p.
 const METAPACKAGES: [&str; 2] = ["linux-image-amd64", "linux-image-generic"];
+/// A kernel is split into packages whose names are one of these and its version.
+const PARTS: [&str; 4] = [
+    "linux-image-",
+    "linux-binary-",
+    "linux-modules-",
+    "linux-base-",
+];
 /// These folders are most of a kernel's 400 MB. Of each, only the parts named are of use to our guests.
 const KEPT: [(&str, &[&str]); 3] = [
     ("drivers", &["block", "char", "dax", "md", "virtio"]),
@@ -27,48 +34,63 @@ const KEPT: [(&str, &[&str]); 3] = [
 const STEP_LIMIT: Duration = Duration::from_secs(1800);
 const TICK: Duration = Duration::from_millis(20);
 
-/// Returns the folder in `cache` where the packages are unpacked, fetching them if it is not there.
-pub(super) fn once(cache: &Path, search: &Search<'_>) -> Result<PathBuf> {
+/// Opens the kernel that is unpacked in `cache`. If none is there that can be opened, `fetch` gets
+/// one into a work folder, and says where.
+pub(super) fn once<T>(
+    cache: &Path,
+    search: &Search<'_>,
+    fetch: impl FnOnce(&Path, &Cancel) -> Result<PathBuf>,
+    open: impl Fn(&Path) -> Result<T>,
+) -> Result<T> {
     let unpacked = cache.join("generic");
-    if unpacked.is_dir() {
-        return Ok(unpacked);
+    if let Ok(kernel) = open(&unpacked) {
+        return Ok(kernel);
     }
-    let _lock = lock(&cache.join("lock"), &search.cancel)?;
-    if unpacked.is_dir() {
-        return Ok(unpacked);
+    let _lock = lock(&cache.join("lock"), search)?;
+    if let Ok(kernel) = open(&unpacked) {
+        return Ok(kernel);
     }
     (search.on_fetch)(&format!(
         "no installed kernel is usable, so fetching the distribution's, once, into {}",
         cache.display()
     ));
     let work = scratch::within(cache)?;
-    let mut apt = Apt {
-        work: work.path(),
-        options: Vec::new(),
-        cancel: &search.cancel,
-    };
-    // The system's package lists may be absent or stale, and only root can update those.
-    let downloaded = apt.download().or_else(|_| {
-        apt.update_private_lists()?;
-        apt.download()
-    });
+    let root = fetch(work.path(), &search.cancel).and_then(|root| open(&root).map(|_| root));
     search.cancel.check()?;
-    downloaded.map_err(|error| {
+    let root = root.map_err(|error| {
         Error::NotInstalled(format!(
             "cannot fetch a kernel: {error}\nInstall one that you can read ({PACKAGES}), \
              or name one with --kernel"
         ))
     })?;
-    let root = apt.unpack()?;
+    // A broken one goes with the work folder.
+    let _ = std::fs::rename(&unpacked, work.path().join("broken"));
     std::fs::rename(root, &unpacked).action("cannot move the kernel into the cache")?;
-    Ok(unpacked)
+    open(&unpacked)
+}
+
+/// Downloads and unpacks the distribution's kernel in `work`.
+pub(super) fn with_apt(work: &Path, cancel: &Cancel) -> Result<PathBuf> {
+    let mut apt = Apt {
+        work,
+        options: Vec::new(),
+        cancel,
+    };
+    // The system's package lists may be absent or stale, and only root can update those.
+    apt.download().or_else(|_| {
+        apt.update_private_lists()?;
+        apt.download()
+    })?;
+    apt.unpack()
 }
 
 /// Waits for whoever else is fetching.
-fn lock(path: &Path, cancel: &Cancel) -> Result<File> {
+fn lock(path: &Path, search: &Search<'_>) -> Result<File> {
     let file = File::create(path).action(&format!("cannot create {}", path.display()))?;
+    let mut notice = Some("waiting for another run, which is fetching a kernel");
     while let Err(TryLockError::WouldBlock) = file.try_lock() {
-        cancel.check()?;
+        notice.take().map(search.on_fetch);
+        search.cancel.check()?;
         std::thread::sleep(TICK);
     }
     Ok(file)
@@ -105,29 +127,24 @@ impl Apt<'_> {
         if packages.is_empty() {
             return Err(Error::NotInstalled("apt knows no x86-64 kernel".into()));
         }
-        for image in packages.clone() {
-            packages.extend(self.parts_of(&image)?);
+        let mut visited = 0;
+        while let Some(package) = packages.get(visited) {
+            let mut parts = self.parts_of(package)?;
+            parts.retain(|part| !packages.contains(part));
+            packages.extend(parts);
+            visited += 1;
         }
-        packages.sort();
-        packages.dedup();
         self.run(self.apt("apt-get").args(["-qq", "download"]).args(packages))?;
         Ok(())
     }
 
-    /// The dependencies of `package` that hold a kernel's image or modules.
+    /// The dependencies of `package` that hold a part of a kernel.
     fn parts_of(&self, package: &str) -> Result<Vec<String>> {
         let listed = match self.run(self.apt("apt-cache").args(["depends", package])) {
             Err(Error::NotInstalled(_)) => String::new(),
             listed => listed?,
         };
-        let is_part = |name: &&str| {
-            let kinds = ["linux-image-", "linux-binary-", "linux-modules-"];
-            kinds.iter().any(|kind| name.starts_with(kind)) && name.contains('.')
-        };
-        let names = listed
-            .lines()
-            .filter_map(|line| line.trim().strip_prefix("Depends: "));
-        Ok(names.filter(is_part).map(String::from).collect())
+        Ok(parts_among(&listed))
     }
 
     fn unpack(&self) -> Result<PathBuf> {
@@ -203,7 +220,46 @@ impl Apt<'_> {
     }
 }
 
+fn parts_among(dependencies: &str) -> Vec<String> {
+    let is_part = |name: &&str| PARTS.iter().any(|it| name.starts_with(it)) && name.contains('.');
+    let names = dependencies
+        .lines()
+        .filter_map(|line| line.trim().strip_prefix("Depends: "));
+    names.filter(is_part).map(String::from).collect()
+}
+
 fn entries(folder: &Path) -> Vec<PathBuf> {
     let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
     entries.map(|entry| entry.path()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_versioned_part_of_a_kernel_is_fetched() {
+        let listed = "linux-image-7.2-amd64\n  Depends: linux-base-7.2-amd64\n  Depends: linux-base\n  \
+                      Depends: linux-modules-7.2-amd64\n  Depends: kmod\n  Suggests: linux-doc-7.2";
+        assert_eq!(
+            parts_among(listed),
+            ["linux-base-7.2-amd64", "linux-modules-7.2-amd64"]
+        );
+    }
+
+    #[test]
+    fn a_broken_kernel_neither_enters_the_cache_nor_stays_there() {
+        let cache = tempfile::tempdir().unwrap();
+        let get = |file: &str| {
+            let fetch = |work: &Path, _: &Cancel| {
+                std::fs::create_dir_all(work.join("root").join(file)).unwrap();
+                Ok(work.join("root"))
+            };
+            let open = |root: &Path| root.join("whole").metadata().action("it is broken");
+            once(cache.path(), &Search::new(&[]), fetch, open)
+        };
+        assert!(get("part").is_err() && !cache.path().join("generic").exists());
+        std::fs::create_dir_all(cache.path().join("generic/part")).unwrap();
+        assert!(get("whole").is_ok() && get("part").is_ok());
+    }
 }

@@ -86,14 +86,17 @@ impl Kernel {
         if let Some(installed) = usable(Path::new("/")) {
             return Ok(installed);
         }
-        let fetched = fetch::once(&cache()?, search)?;
-        let image = images_under(&fetched).pop().ok_or_else(|| {
-            let folder = fetched.display();
-            Error::NotInstalled(format!(
-                "{folder} holds no kernel: remove it, and try again"
-            ))
-        })?;
-        Self::open(&image)?.with_all(&needed)
+        let open = |root: &Path| {
+            let kernel = images_under(root)
+                .pop()
+                .map(|it| Self::open(&it))
+                .transpose()?;
+            let kernel = kernel.filter(|kernel| kernel.catalog.is_some());
+            let missing =
+                || Error::NotInstalled("its packages lack an image or modules.builtin".into());
+            kernel.ok_or_else(missing)?.with_all(&BASE_MODULES)
+        };
+        fetch::once(&cache()?, search, fetch::with_apt, open)?.with_all(&needed)
     }
 
     fn open(image: &Path) -> Result<Self> {
@@ -116,6 +119,15 @@ impl Kernel {
             .find(|folder| folder.join("modules.builtin").is_file())
             .map(|folder| Catalog::read(&folder))
             .transpose()?;
+        let has_modules =
+            |folder: &PathBuf| folder.ends_with(&release) && folder.join("kernel").is_dir();
+        let modules = module_folders(&image, &release).find(has_modules);
+        if let (None, Some(folder)) = (&catalog, modules) {
+            return Err(Error::NotInstalled(format!(
+                "{} has no modules.builtin; Debian keeps that in the package linux-base-{release}",
+                folder.display()
+            )));
+        }
         Ok(Self {
             image,
             release,
@@ -301,7 +313,10 @@ mod tests {
         bytes[VERSION_POINTER + 1] = 2;
         bytes.extend(b"9.9-x (someone) #1\0");
         std::fs::write(&image, &bytes).unwrap();
-        std::fs::create_dir_all(&modules).unwrap();
+        std::fs::create_dir_all(modules.join("kernel")).unwrap();
+        let error = find(&image).unwrap_err().to_string();
+        assert!(error.ends_with("linux-base-9.9-x"), "{error}");
+
         let built_in = BASE_MODULES.join(".ko\n");
         std::fs::write(modules.join("modules.builtin"), &built_in).unwrap();
         let error = find(&image).unwrap_err().to_string();
