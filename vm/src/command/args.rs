@@ -20,6 +20,9 @@ const FLAGS: &str = "h help version S s snapshot nographic nodefaults daemonize 
     ctrl-grab no-quit enable-fips async-teardown audio-help";
 /// The options whose value is free text, and so may start with a hyphen or be `help`.
 const FREE_TEXT: [&str; 2] = ["append", "name"];
+/// The options whose value is only a file's name, which may be `help` too.
+const FILES: &str = "kernel initrd dtb bios pflash sd mtdblock cdrom hda hdb hdc hdd fda fdb \
+    readconfig pidfile D";
 
 /// One option and its value.
 #[derive(Clone, Debug, PartialEq)]
@@ -223,19 +226,16 @@ fn apply_set(set: &Arg, earlier: &mut [Arg]) -> Option<()> {
 
 /// Whether QEMU would only answer a question, such as `-version` or `-device help`, and run no guest.
 pub(crate) fn is_query(words: &[OsString]) -> bool {
-    split(words).iter().any(|arg| {
-        let value = arg.value().to_string_lossy();
-        let asks = |part| matches!(part, "help" | "?");
-        match arg.name() {
-            "h" | "help" | "version" | "dump-vmstate" => true,
-            "machine" if arg.props().has("dumpdtb") => true,
-            "machine" if arg.props().get("type") == Some("none") => true,
-            "machine" | "cpu" | "device" | "accel" | "object" | "chardev" | "netdev" | "nic"
-            | "display" | "audio" | "audiodev" | "vga" | "d" | "trace" | "tpmdev" => {
-                value.split(',').any(asks)
-            }
-            "drive" | "net" => value.ends_with("format=help") || value.ends_with("model=help"),
-            _ => false,
-        }
+    let asks = |part: &str| {
+        let (key, value) = part.split_once('=').unwrap_or(("type", part));
+        matches!(value, "help" | "?")
+            && ["type", "model", "format", "driver", "accel"].contains(&key)
+    };
+    split(words).iter().any(|arg| match arg.name() {
+        "h" | "help" | "version" | "dump-vmstate" => true,
+        "machine" if arg.props().has("dumpdtb") => true,
+        "machine" if arg.props().get("type") == Some("none") => true,
+        name if FREE_TEXT.contains(&name) || FILES.split(' ').any(|it| it == name) => false,
+        name => name.ends_with("-help") || arg.value().to_string_lossy().split(',').any(asks),
     })
 }

@@ -6,6 +6,7 @@
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -41,6 +42,8 @@ const FORMATS: [&str; 10] = [
 ];
 /// Properties that make the disk something other than one whole file, by their last part.
 const RESHAPING: [&str; 5] = ["offset", "size", "data-file", "key-secret", "backing"];
+/// Stands for the key of a file that is named as in `blkdebug:RULES:FILE`.
+const BEHIND_A_PREFIX: &str = ":";
 
 /// What a QEMU command asks of the disk that holds an image.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -133,8 +136,11 @@ pub(super) struct Found {
     pub(super) attachment: Attachment,
     /// The indices of the back end's options, from the file upwards.
     pub(super) backend: Vec<usize>,
-    /// The index and the properties of the `-device` that shows it to the guest.
-    pub(super) device: Option<(usize, Props)>,
+    /// The index of the `-device` that shows it to the guest, or of the drive that implies one.
+    pub(super) front_end: Option<usize>,
+    /// That device's own properties, and those that `-global` adds.
+    pub(super) device: Props,
+    pub(super) globals: Props,
     /// The properties of the whole back end.
     pub(super) props: Props,
 }
@@ -156,12 +162,25 @@ pub(super) fn find(args: &Args, machine: &Machine, dir: &Path, image: &Path) -> 
     );
 
     let wanted = FileId::of(image);
+    let is_image = |name: &OsStr| FileId::of(&dir.join(name)) == wanted;
     let names_image = |props: &Props| {
-        let is_file = |key: &str| key.ends_with("filename");
+        let is_file = |key: &str| {
+            ["filename", "x-image", "x-raw"]
+                .iter()
+                .any(|it| key.ends_with(it))
+        };
         let mut files = props.iter().filter(|(key, _)| is_file(key));
-        let found = files.find(|(_, path)| FileId::of(&dir.join(path)) == wanted);
-        found.map(|(key, _)| key.to_owned())
+        files.find_map(|(key, name)| match is_image(name) {
+            true => Some(key.to_owned()),
+            false => wrapped_names(name)
+                .any(is_image)
+                .then(|| BEHIND_A_PREFIX.into()),
+        })
     };
+    let maps_image = |(_, object): &(usize, Props)| object.raw("mem-path").is_some_and(is_image);
+    if let Some((index, _)) = args.all("object").into_iter().find(maps_image) {
+        return Err(refuse(index, "memory is not a disk"));
+    }
     let mut leaves: Vec<_> = nodes
         .iter()
         .filter_map(|(&index, props)| Some((index, names_image(props)?)))
@@ -172,6 +191,11 @@ pub(super) fn find(args: &Args, machine: &Machine, dir: &Path, image: &Path) -> 
     let mut next = match &leaves[..] {
         [] => return Ok(found),
         [(index, key)] if key.replace("file.", "") == "filename" => Some(*index),
+        [(index, key)] if key == BEHIND_A_PREFIX => {
+            let problem =
+                "our device cannot be under a driver such as blkdebug; name the file alone";
+            return Err(refuse(*index, problem));
+        }
         [(index, _)] => return Err(refuse(*index, "it is only a part of that disk")),
         [_, (index, _), ..] => return Err(refuse(*index, "the command attaches it twice")),
     };
@@ -204,16 +228,23 @@ pub(super) fn find(args: &Args, machine: &Machine, dir: &Path, image: &Path) -> 
     }
 
     let mut devices = args.all("device").into_iter();
-    found.device = devices.find(|(_, props)| reference(props, &names) == Some("drive"));
-    found.attachment.named = true;
-    if let Some((_, device)) = &found.device {
-        let size = |key| u32::try_from(parse_size(device.get(key)?).ok()?).ok();
-        let attachment = &mut found.attachment;
-        attachment.serial = device.get("serial").map(str::to_owned);
-        attachment.block_size = size("logical_block_size");
-        attachment.physical_block_size = size("physical_block_size");
-        attachment.read_only |= device.get("driver").is_some_and(|d| d.ends_with("-cd"));
+    let stated = devices.find(|(_, props)| reference(props, &names) == Some("drive"));
+    let drive = drives
+        .iter()
+        .find(|drive| found.backend.contains(&drive.index));
+    if let Some((index, device)) = stated.or(drive.map(|it| (it.index, implied_device(it)))) {
+        found.globals = globals(args, device.get("driver").unwrap_or_default());
+        found.globals.retain(|key| !device.has(key));
+        (found.front_end, found.device) = (Some(index), device);
     }
+    let device = found.globals.clone().merge(found.device.clone());
+    let size = |key| u32::try_from(parse_size(device.get(key)?).ok()?).ok();
+    let attachment = &mut found.attachment;
+    attachment.named = true;
+    attachment.serial = device.get("serial").map(str::to_owned);
+    attachment.block_size = size("logical_block_size");
+    attachment.physical_block_size = size("physical_block_size");
+    attachment.read_only |= device.get("driver").is_some_and(|d| d.ends_with("-cd"));
     Ok(found)
 }
 
@@ -227,10 +258,51 @@ fn expand(drive: &Props) -> Props {
     if let Some(json) = strip_prefix(file, "json:") {
         return Props::parse(&json, "").merge(props);
     }
-    let bare = ["file:", "host_device:"].map(|protocol| strip_prefix(file, protocol));
+    let bare =
+        ["file:", "host_device:", "host_cdrom:"].map(|protocol| strip_prefix(file, protocol));
     let bare = bare.into_iter().flatten().next();
     props.set_text("file.filename", bare.unwrap_or_else(|| file.into()));
     props
+}
+
+/// The files that a name such as `blkdebug:RULES:FILE` or `blkverify:RAW:json:{...}` may lead to.
+fn wrapped_names(name: &OsStr) -> impl Iterator<Item = &OsStr> {
+    let bytes = name.as_bytes();
+    // As in QEMU, a colon after a slash makes no prefix.
+    let has_prefix = bytes.iter().find(|byte| b":/".contains(byte)) == Some(&b':');
+    let parts = bytes.split(|byte| b":\"'".contains(byte)).skip(1);
+    let colons = (0..bytes.len()).filter(|&at| bytes[at] == b':');
+    let names = parts.chain(colons.map(|at| &bytes[at + 1..]));
+    names
+        .filter(move |name| has_prefix && !name.is_empty())
+        .map(OsStr::from_bytes)
+}
+
+/// What `-global` gives to a device of type `driver`.
+fn globals(args: &Args, driver: &str) -> Props {
+    let types: &[&str] = match driver {
+        "virtio-blk" | "virtio-blk-pci" => {
+            &["virtio-blk-device", "virtio-blk-pci-base", "virtio-blk-pci"]
+        }
+        _ if driver.starts_with("virtio-blk-pci-") => {
+            &["virtio-blk-device", "virtio-blk-pci-base", driver]
+        }
+        "ide" => &["ide-hd"],
+        "scsi" => &["scsi-hd"],
+        _ => &[driver],
+    };
+    let each = types.iter().map(|name| args.globals(name));
+    each.fold(Props::default(), Props::merge)
+}
+
+/// The device that QEMU makes for a drive that no `-device` uses.
+fn implied_device(drive: &Drive) -> Props {
+    let driver = match &*drive.interface {
+        "none" => "",
+        "virtio" => "virtio-blk-pci",
+        other => other,
+    };
+    Props::parse(driver.as_ref(), "driver")
 }
 
 /// The key by which `props` refers to one of the nodes called `names`.

@@ -55,6 +55,8 @@ pub(super) fn read(path: &Path) -> Result<Vec<Arg>> {
         };
         section.edit(|props| props.set_text(key, value));
     }
+    // QEMU reads these groups, and then does nothing with them.
+    sections.retain(|section| !["acpi", "smbios"].contains(&section.name()));
     Ok(sections)
 }
 

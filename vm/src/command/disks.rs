@@ -19,6 +19,9 @@ const SHARED_PROPERTIES: &str = "id bus addr multifunction bootindex acpi-index 
     vectors disable-legacy disable-modern modern-pio-notify page-per-vq ats aer class event_idx \
     indirect_desc any_layout notify_on_empty packed queue_reset config-wce discard write-zeroes \
     num-queues queue-size";
+/// Those that our back end takes over, or that the guest cannot tell.
+const SETTLED_PROPERTIES: &str = "driver drive serial logical_block_size physical_block_size \
+    iothread ioeventfd share-rw request-merging iommu_platform write-cache werror rerror";
 /// Those that mean the same on a PCI device that is not virtio.
 const PCI_PROPERTIES: [&str; 5] = ["id", "bootindex", "bus", "addr", "multifunction"];
 /// What QEMU's own virtio-blk has.
@@ -45,7 +48,9 @@ pub(super) struct Rewrite<'a> {
 impl Rewrite<'_> {
     pub(super) fn add(&mut self, disks: &[ServedDisk], transport: Option<Transport>) -> Result<()> {
         let drives = Drive::all(self.args, self.machine);
-        let boot_disk = boot_order::implicit_first(self.args, self.machine, &drives);
+        let places = Vec::from_iter(disks.iter().map(|it| (it.found.front_end, it.image)));
+        let boot = boot_order::Plan::new(self.args, self.machine, &drives, &places)?;
+        let mut adds_virtio = false;
         let preferred = self.preferred_transport(&drives);
         let is_disk = |drive: &Drive| !drive.is_cdrom() && drive.interface != "pflash";
         let has_disks = drives.iter().any(is_disk) || self.args.has("blockdev");
@@ -64,52 +69,50 @@ impl Rewrite<'_> {
                 self.notes.push(note);
             }
             let Found {
-                backend, device, ..
+                backend, front_end, ..
             } = &disk.found;
             backend.iter().for_each(|&at| self.args.list[at].remove());
 
-            let drive = drives.iter().find(|drive| backend.contains(&drive.index));
-            let (index, old) = match (device, drive) {
-                (Some((index, props)), _) => (Some(*index), props.clone()),
-                (None, Some(drive)) => (Some(drive.index), implied_device(drive)),
-                (None, None) => (None, Props::default()),
-            };
-            let (mut new, in_place) = self.replacement(&old, disk);
+            let (mut new, in_place) = self.replacement(disk);
             new.set("chardev", chardev);
-            match index {
+            if !is_virtio(&disk.found.device) {
+                adds_virtio = true;
+                if boot.is_first(*front_end) {
+                    new.set("bootindex", 1);
+                }
+            }
+            match *front_end {
                 Some(index) if in_place => {
                     self.size_queues(&mut new, disk.queues);
-                    match device {
-                        Some(_) => self.args.list[index] = Arg::new("device", new.to_word()),
-                        None => implied.push((index, new)),
+                    match backend.contains(&index) {
+                        true => implied.push((index, new)),
+                        false => self.args.list[index] = Arg::new("device", new.to_word()),
                     }
                 }
                 _ => {
-                    index.inspect(|&index| self.args.list[index].remove());
-                    if boot_disk.is_some_and(|(_, boots)| Some(boots) == index) {
-                        new.set("bootindex", 1);
-                    }
+                    front_end.inspect(|&index| self.args.list[index].remove());
                     added.push((new, disk.queues));
                 }
             }
+        }
+        if adds_virtio {
+            self.notes.extend(boot.keep(self.args));
+        }
+        if added.is_empty() && transport.is_some() {
+            let note = "--transport has no effect, since each disk stays where the command has it";
+            self.notes.push(note.into());
         }
 
         self.keep_units(&drives);
         if !implied.is_empty() {
             self.spell_out_virtio_drives(&drives, &implied);
         }
-        if let Some((_, index)) =
-            boot_disk.filter(|&(rank, _)| Some(rank) > boot_order::rank("virtio"))
-            && !added.is_empty()
-            && self.args.list[index].name() == "device"
-        {
-            self.args.list[index].edit(|props| props.set("bootindex", 1));
-        }
         self.append(added, transport.or(preferred))
     }
 
-    /// Our device with the properties of the `old` one, and whether it can take that one's address.
-    fn replacement(&mut self, old: &Props, disk: &ServedDisk) -> (Props, bool) {
+    /// Our device with the properties of the command's, and whether it can take that one's address.
+    fn replacement(&mut self, disk: &ServedDisk) -> (Props, bool) {
+        let (old, globals) = (&disk.found.device, &disk.found.globals);
         let driver = old.get("driver").unwrap_or_default();
         let mut new = Props::parse("vhost-user-blk-pci".as_ref(), "driver").merge(old.clone());
         new.json = old.json;
@@ -123,19 +126,22 @@ impl Rewrite<'_> {
             format!("vhost-user-blk{}", variant.unwrap_or("-pci")),
         );
         if variant.is_some() {
-            let proxy = if variant == Some("") {
-                driver
-            } else {
-                "virtio-blk-pci"
-            };
-            let globals = self
-                .args
-                .globals("virtio-blk-device")
-                .merge(self.args.globals(proxy));
-            for (key, value) in globals.iter().filter(|(key, _)| !old.has(key) && !old.json) {
-                new.set_text(key, value);
+            for (key, value) in globals
+                .iter()
+                .filter(|(key, _)| is_in(SHARED_PROPERTIES, key))
+            {
+                match (old.json, globals.number(key)) {
+                    (false, _) => new.set_text(key, value),
+                    (true, Some(number)) => new.set(key, number),
+                    // JSON needs the value's type, which QEMU knows and we do not.
+                    (true, None) => {
+                        let setting = format!("{}.{key}=", new.get("driver").unwrap_or_default());
+                        self.args
+                            .push("global", with_path(&setting, value.as_ref()));
+                    }
+                }
             }
-            new.retain(|key| key == "driver" || SHARED_PROPERTIES.split(' ').any(|k| k == key));
+            new.retain(|key| key == "driver" || is_in(SHARED_PROPERTIES, key));
             return (new, true);
         }
 
@@ -154,9 +160,25 @@ impl Rewrite<'_> {
     }
 
     fn note_what_is_ignored(&mut self, disk: &ServedDisk) -> Result<()> {
-        let device = disk.found.device.as_ref().map(|(_, props)| props.clone());
-        let props = disk.found.props.clone().merge(device.unwrap_or_default());
-        let image = disk.image.display();
+        let device = disk.found.globals.clone().merge(disk.found.device.clone());
+        let (props, image) = (
+            disk.found.props.clone().merge(device.clone()),
+            disk.image.display(),
+        );
+        let for_virtio = ["virtio-blk-pci", "virtio-blk-device"].map(|it| self.args.globals(it));
+        for (key, _) in for_virtio
+            .iter()
+            .flat_map(Props::iter)
+            .filter(|(key, _)| !device.has(key))
+        {
+            self.notes.push(format!(
+                "-global's {key} does not apply to {image}, which the command has on no device of that type"
+            ));
+        }
+        let is_lost = |key| {
+            let is_kept = is_in(SHARED_PROPERTIES, key) || is_in(SETTLED_PROPERTIES, key);
+            is_virtio(&device) && device.has(key) && !is_kept
+        };
         for (key, value) in props.iter() {
             let value = value.to_string_lossy();
             let instead = match (key, &*value) {
@@ -175,6 +197,7 @@ impl Rewrite<'_> {
                 {
                     "use a throttle rule"
                 }
+                _ if is_lost(key) => "our device has no such property",
                 _ => continue,
             };
             let note = format!("{key}={value} does not apply to {image}: {instead}");
@@ -301,14 +324,14 @@ impl Rewrite<'_> {
     }
 }
 
-/// The device that QEMU makes for a drive that no `-device` uses.
-fn implied_device(drive: &Drive) -> Props {
-    let driver = match &*drive.interface {
-        "none" => "",
-        "virtio" => "virtio-blk-pci",
-        other => other,
-    };
-    Props::parse(driver.as_ref(), "driver")
+fn is_in(list: &str, key: &str) -> bool {
+    list.split(' ').any(|listed| listed == key)
+}
+
+fn is_virtio(device: &Props) -> bool {
+    device
+        .get("driver")
+        .is_some_and(|it| it.starts_with("virtio-blk"))
 }
 
 /// What a guest would call a disk on this device or interface.

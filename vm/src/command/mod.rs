@@ -86,7 +86,7 @@ impl QemuCommand {
     ) -> Result<Self> {
         let (mut args, machine) = self.parse()?;
         refuse_migration(&args)?;
-        boot_order::choose_firmware(&mut args, machine)?;
+        boot_order::choose_firmware(&mut args, machine, &self.dir)?;
         let sockets: Vec<_> = disks.iter().map(|(_, backend)| backend.socket()).collect();
         let mut ours: Vec<ServedDisk> = Vec::new();
         for (&(image, backend), socket) in disks.iter().zip(&sockets) {

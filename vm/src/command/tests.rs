@@ -267,7 +267,7 @@ fn a_config_file_is_spelled_out_only_if_it_must_change() {
     folder.write("memory", "# A comment\r\n[memory]\r\n  size = \"64\"\r\n");
     folder.write(
         "disk",
-        "[smp-opts]\ncpus = \"1\"\n\n[drive \"x\"]\n  file = \"a,b.img\"\n  if = \"none\"\n\
+        "[acpi]\nfile = \"t\"\n[smp-opts]\ncpus = \"1\"\n\n[drive \"x\"]\n  file = \"a,b.img\"\n  if = \"none\"\n\
          [device \"d\"]\ndriver = \"virtio-blk-pci\"\ndrive = \"x\"",
     );
     let text = folder.rewritten("x86_64 -readconfig memory -readconfig disk");
@@ -307,6 +307,62 @@ fn what_the_command_asks_of_the_disk_is_reported() {
 }
 
 #[test]
+fn what_global_sets_is_kept_or_noted() {
+    let folder = Folder::new();
+    let globals = "-global virtio-blk-pci.logical_block_size=4096 -global virtio-blk-device.serial=s \
+                   -global virtio-blk-pci.packed=on -global virtio-blk-pci.cyls=9";
+    let json = r#"-drive file=d.img,if=none,id=x -device {"driver":"virtio-blk","drive":"x"}"#;
+    for (disk, packed) in [
+        (
+            "-drive file=d.img,if=virtio",
+            "vhost-user-blk-pci,packed=on",
+        ),
+        (json, "-global vhost-user-blk-pci.packed=on"),
+    ] {
+        let line = format!("x86_64 {globals} {disk}");
+        let asked = folder
+            .command(&line)
+            .attachment(&folder.path("d.img"))
+            .unwrap();
+        assert_eq!(
+            (asked.block_size, asked.serial),
+            (Some(4096), Some("s".into()))
+        );
+        let command = folder.rewrite(&line).unwrap();
+        assert!(text(&command).contains(packed), "{command}");
+        assert!(matches!(command.notes(), [note] if note.starts_with("cyls=9 does not apply")));
+    }
+    let notes = folder.rewrite(&format!("x86_64 {globals}")).unwrap().notes;
+    assert!(
+        notes.concat().contains("-global's packed does not apply"),
+        "{notes:?}"
+    );
+}
+
+#[test]
+fn linux_on_microvm_reboots_by_a_triple_fault() {
+    let folder = Folder::new();
+    folder.write("linux", &format!("{}HdrS", " ".repeat(0x202)));
+    for (options, expected) in [
+        (
+            "-kernel linux -append quiet",
+            "-kernel linux -bios qboot.rom -append reboot=t quiet ",
+        ),
+        (
+            "-kernel linux -append reboot=k",
+            "-kernel linux -append reboot=k -bios qboot.rom -g",
+        ),
+        (
+            "-kernel d.img -append quiet",
+            "-kernel d.img -append quiet -bios qboot.rom -g",
+        ),
+    ] {
+        let text = folder.rewritten(&format!("x86_64 -M microvm {options}"));
+        assert!(text.contains(expected), "{text}");
+    }
+}
+
+#[test]
 fn what_cannot_work_is_refused_by_name() {
     let folder = Folder::new();
     folder.write("bad", "[drive]\nfile = d.img\n");
@@ -319,6 +375,17 @@ fn what_cannot_work_is_refused_by_name() {
         ("x86_64 -readconfig /dev/zero", "regular file"),
         ("x86_64 -hda d.img -hdb sub/link", "twice"),
         ("x86_64 -pflash d.img", "flash"),
+        ("x86_64 -drive file=blkdebug::d.img", "such as blkdebug"),
+        ("x86_64 -hda blkverify:sub/link:other", "such as blkdebug"),
+        (
+            r#"x86_64 -hda blkdebug:rules:json:{"file":{"filename":"d.img"}}"#,
+            "such as blkdebug",
+        ),
+        ("x86_64 -drive driver=blkdebug,x-image=d.img", "a part"),
+        (
+            "x86_64 -object memory-backend-file,id=m,mem-path=d.img,share=on",
+            "not a disk",
+        ),
         ("x86_64 -drive file=d.img,offset=512", "offset="),
         (
             "x86_64 -drive file=top,backing.file.filename=d.img",
@@ -388,6 +455,11 @@ fn questions_are_told_from_guests() {
         ("-M virt,dumpdtb=f", true),
         ("-append help -name ?", false),
         ("-kernel help", false),
+        ("-audio-help", true),
+        ("-L help", true),
+        ("-smp help", true),
+        ("-net nic,model=?", true),
+        ("-drive file=help", false),
     ] {
         let words: Vec<_> = line.split(' ').map(OsString::from).collect();
         assert_eq!(is_query(&words), expected, "{line}");
