@@ -11,7 +11,7 @@ use libc::c_int;
 use super::contents::WHOLE;
 use super::snapshot::name_under;
 use super::syscalls::{Offset, PathAt, Syscall};
-use super::tracee::{Tracee, resolve, resolve_entry};
+use super::tracee::{Status, Tracee, resolve, resolve_entry};
 
 /// The tree that is traced.
 pub(super) struct TracedTree {
@@ -105,6 +105,17 @@ impl TracedTree {
         })
     }
 
+    pub(super) fn holds(&self, file: &Status) -> bool {
+        file.device == self.device
+    }
+
+    /// The entry at `path`, unless that is in another file system, even one mounted under the root.
+    fn own_entry(&self, path: PathBuf) -> Option<Entry> {
+        let kind = |path: &Path| Some(rustix::fs::statfs(path).ok()?.f_type);
+        let entry = self.entry(path)?;
+        (kind(entry.path.parent()?) == kind(&self.root)).then_some(entry)
+    }
+
     fn entry(&self, path: PathBuf) -> Option<Entry> {
         Some(Entry {
             name: name_under(&self.root, &path)?,
@@ -128,9 +139,10 @@ impl TracedTree {
         self.inode(link).filter(|file| file.metadata.is_file())
     }
 
-    /// What a call that is about to be made does to the disk, if anything.
+    /// What a call that is about to be made does to the disk, if anything. If it names a path,
+    /// this may have to wait for a file server.
     pub(super) fn action(&self, tracee: Tracee, syscall: Syscall) -> Option<Action> {
-        let entry = |path: PathAt| self.entry(resolve_entry(&tracee.path(path)?)?);
+        let entry = |path: PathAt| self.own_entry(resolve_entry(&tracee.path(path)?)?);
         Some(match syscall {
             Syscall::Open { path, flags } => self.open(tracee.path(path)?, flags)?,
             Syscall::OpenHow { path, how } => {
@@ -171,10 +183,11 @@ impl TracedTree {
 
     fn open(&self, path: PathBuf, flags: c_int) -> Option<Action> {
         let create = |entry, named| {
-            Some(Action::Create {
-                entry: self.entry(entry)?,
-                named,
-            })
+            let entry = match named {
+                true => self.own_entry(entry)?,
+                false => self.inode(entry)?.entry,
+            };
+            Some(Action::Create { entry, named })
         };
         if flags & libc::O_TMPFILE == libc::O_TMPFILE {
             create(resolve(&path)?, false)

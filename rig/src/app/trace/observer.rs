@@ -5,6 +5,7 @@ use std::fs;
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
@@ -12,17 +13,18 @@ use super::contents::{Contents, WHOLE};
 use super::disk::{Action, Entry, Inode, TracedTree};
 use super::fail::{NoWriteback, Target};
 use super::output::Channel;
-use super::schedule::Change;
+use super::schedule::{Change, EarlyWriter};
 use super::syscalls::Syscall;
-use super::tracee::Tracee;
+use super::tracee::{Tracee, cached_status};
 use super::{Call, Content, Effect, Event, Kind, Outcome, Plan, Snapshot};
 
 /// A mapped file up to this size is searched for stores at every call; a larger one, at its syncs.
 const SMALL_MAPPING: u64 = 256 << 10;
 
 pub(super) struct Observer<'a> {
-    disk: TracedTree,
+    pub(super) disk: Arc<TracedTree>,
     plan: Plan,
+    early: EarlyWriter,
     channel: &'a Channel<'a>,
     contents: Contents,
     /// The files that have been mapped for writing.
@@ -51,7 +53,7 @@ pub(super) enum Pending {
 }
 
 impl Pending {
-    /// No other call may begin until this one ends.
+    /// No other call may begin until this one ends, or waits for something other than the disk.
     pub(super) fn runs_alone(&self) -> bool {
         matches!(self, Self::Call { alone: true, .. })
     }
@@ -64,8 +66,9 @@ impl<'a> Observer<'a> {
         let contents = Contents::new(&start);
         channel.record(Event::Start(start))?;
         Ok(Self {
-            disk,
+            disk: Arc::new(disk),
             plan,
+            early: EarlyWriter::new(plan.schedule),
             channel,
             contents,
             mapped: Vec::new(),
@@ -80,17 +83,27 @@ impl<'a> Observer<'a> {
         self.find_stores(|_| true)?;
         self.channel
             .record(Event::End(Snapshot::take(&self.disk.root)?))?;
-        self.plan.schedule.finish(&self.contents);
+        self.early.finish(&self.contents);
         Ok(())
     }
 
-    /// Looks at a call's entry. Returns nothing if its return is of no interest.
+    /// Whether a call that names no path can be of interest. This never blocks.
+    pub(super) fn cares_for(&self, tracee: Tracee, syscall: Syscall) -> bool {
+        let file = syscall.fd().map(|fd| cached_status(&tracee.fd(fd), true));
+        file.is_none_or(|it| {
+            it.is_some_and(|it| self.disk.holds(&it) || self.channel.is_output(&it))
+        })
+    }
+
+    /// Looks at the entry of a call that names no path. Returns nothing if its return is of no interest.
     pub(super) fn begin(
         &mut self,
         tracee: Tracee,
         name: &'static str,
         syscall: Syscall,
     ) -> Result<Option<Pending>> {
+        let is_output =
+            |fd| cached_status(&tracee.fd(fd), true).is_some_and(|it| self.channel.is_output(&it));
         match syscall {
             Syscall::Unseen if self.unseen.insert(name) => {
                 self.channel.record(Event::Unseen(name.into()))?
@@ -100,9 +113,7 @@ impl<'a> Observer<'a> {
                     self.note_mapping(tracee, file);
                 }
             }
-            Syscall::Write { fd, .. }
-                if fs::metadata(tracee.fd(fd)).is_ok_and(|it| self.channel.is_output(&it)) =>
-            {
+            Syscall::Write { fd, .. } if is_output(fd) => {
                 self.find_stores(|_| false)?;
                 return Ok(Some(Pending::Output));
             }
@@ -114,7 +125,12 @@ impl<'a> Observer<'a> {
             .transpose()
     }
 
-    fn begin_action(&mut self, tracee: Tracee, name: &str, action: Action) -> Result<Pending> {
+    pub(super) fn begin_action(
+        &mut self,
+        tracee: Tracee,
+        name: &str,
+        action: Action,
+    ) -> Result<Pending> {
         self.find_stores(|inode| match &action {
             Action::Sync(files) => files.iter().any(|(file, _)| file.metadata.ino() == inode),
             other => matches!(other, Action::SyncAll),
@@ -192,10 +208,11 @@ impl<'a> Observer<'a> {
 
     /// Lets go of a file whose last name is about to be removed.
     fn release(&mut self, entry: &Entry) {
-        if let Ok(file) = fs::symlink_metadata(&entry.path)
-            && file.nlink() == 1
+        if let Some(file) = cached_status(&entry.path, false)
+            && self.disk.holds(&file)
+            && file.links == 1
         {
-            self.contents.close(file.ino());
+            self.contents.close(file.inode);
         }
     }
 
@@ -235,7 +252,7 @@ impl<'a> Observer<'a> {
             effects,
             failed_writes,
         }))?;
-        self.plan.schedule.after(&change, &self.contents);
+        self.early.after(&change, &self.contents);
         if let Action::Write { file, .. } | Action::Change(file) = &*action
             && file.metadata.nlink() == 0
         {
@@ -384,7 +401,7 @@ impl<'a> Observer<'a> {
                     effects: vec![effect],
                     ..Outcome::default()
                 }))?;
-                self.plan.schedule.after(&change, &self.contents);
+                self.early.after(&change, &self.contents);
             }
         }
         Ok(())

@@ -4,7 +4,7 @@
 //! promise that is printed late is not tested. Output is passed on in whole lines, so that a check
 //! never reads "committed 1" for "committed 12"; a part of a line goes once another event follows it.
 
-use std::fs::{File, Metadata, Permissions};
+use std::fs::{File, Permissions};
 use std::io::{self, Read};
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
@@ -16,6 +16,7 @@ use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 use rustix::io::{ioctl_fionbio, retry_on_intr};
 use rustix::termios::{OptionalActions, tcgetattr, tcsetattr};
 
+use super::tracee::Status;
 use super::{Event, Host, sys};
 
 /// The most that is read from a stream at once: no less than a pipe or a terminal holds.
@@ -88,8 +89,8 @@ impl<'a> Channel<'a> {
         })
     }
 
-    pub(super) fn is_output(&self, file: &Metadata) -> bool {
-        let identity = (file.dev(), file.ino());
+    pub(super) fn is_output(&self, file: &Status) -> bool {
+        let identity = (file.device, file.inode);
         self.streams
             .iter()
             .any(|stream| stream.identity == identity)

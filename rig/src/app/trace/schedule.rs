@@ -5,6 +5,7 @@
 //! what the kernel may do at any moment by itself, which is to write back a file's pages and to
 //! commit metadata, so a program that is correct passes under each.
 
+use std::collections::HashSet;
 use std::fmt;
 use std::fs::File;
 use std::path::PathBuf;
@@ -68,21 +69,40 @@ impl Schedule {
             Self::Data | Self::Everything => data,
         }
     }
+}
+
+/// Carries out a schedule.
+///
+/// A write error must be left for the program's next sync, as one in the kernel's own writeback
+/// is. Our fsync would take it, so a file is fsynced only while all its writeback has succeeded.
+pub(super) struct EarlyWriter {
+    schedule: Schedule,
+    /// The inodes that have had a write error.
+    failed: HashSet<u64>,
+}
+
+impl EarlyWriter {
+    pub(super) fn new(schedule: Schedule) -> Self {
+        Self {
+            schedule,
+            failed: HashSet::new(),
+        }
+    }
 
     /// Writes early, while the thread that made the change is stopped.
-    ///
-    /// Errors are dropped, as those of the kernel's own writeback are: the program's next sync
-    /// still reports them.
-    pub(super) fn after(self, change: &Change, contents: &Contents) {
-        if let Some(file) = change.file.and_then(|inode| contents.file(inode)) {
-            let _ = match self {
-                Self::Data => sys::write_back(file),
-                Self::Everything => write_through(file),
-                Self::Directories if change.shrank => commit(file),
-                Self::Directories | Self::Plain => Ok(()),
-            };
+    pub(super) fn after(&mut self, change: &Change, contents: &Contents) {
+        if let Some((inode, file)) = change.file.and_then(|it| Some((it, contents.file(it)?))) {
+            match self.schedule {
+                Schedule::Data => _ = sys::write_back(file),
+                Schedule::Everything => self.write_through(inode, file),
+                Schedule::Directories if change.shrank => match Family::of(file) {
+                    Ok(Family::InPlace) => self.write_through(inode, file),
+                    _ => _ = commit(file),
+                },
+                Schedule::Directories | Schedule::Plain => {}
+            }
         }
-        if matches!(self, Self::Directories | Self::Everything) {
+        if matches!(self.schedule, Schedule::Directories | Schedule::Everything) {
             for directory in &change.directories {
                 let _ = File::open(directory).and_then(|directory| commit(&directory));
             }
@@ -90,11 +110,20 @@ impl Schedule {
     }
 
     /// Runs once the command has ended. Unmounting would write the oldest file first.
-    pub(super) fn finish(self, contents: &Contents) {
-        if self == Self::Directories {
-            for (_, file) in contents.newest_first() {
-                let _ = write_through(file);
+    pub(super) fn finish(&mut self, contents: &Contents) {
+        if self.schedule == Schedule::Directories {
+            for (inode, file) in contents.newest_first() {
+                self.write_through(inode, file);
             }
+        }
+    }
+
+    fn write_through(&mut self, inode: u64, file: &File) {
+        if sys::write_back(file).is_err() {
+            self.failed.insert(inode);
+        }
+        if !self.failed.contains(&inode) {
+            let _ = commit(file);
         }
     }
 }
@@ -127,9 +156,4 @@ fn commit(file: &File) -> std::io::Result<()> {
         Family::Btrfs => sys::btrfs_commit(file),
         Family::F2fs => sys::f2fs_checkpoint(file),
     }
-}
-
-fn write_through(file: &File) -> std::io::Result<()> {
-    sys::write_back(file)?;
-    commit(file)
 }

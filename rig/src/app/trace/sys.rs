@@ -112,20 +112,32 @@ pub(super) enum Stop {
     Other(Resume),
 }
 
-/// Waits for one of the calling thread's tracees. Returns `None` when there is none left.
-pub(super) fn wait() -> io::Result<Option<(Tid, Stop)>> {
+/// What a wait for the calling thread's tracees found.
+pub(super) enum Waited {
+    Stopped(Tid, Stop),
+    /// Only if it was not to block.
+    Nothing,
+    AllGone,
+}
+
+pub(super) fn wait(blocks: bool) -> io::Result<Waited> {
     let mut status = 0;
+    let flags = libc::__WALL | libc::__WNOTHREAD | if blocks { 0 } else { libc::WNOHANG };
     let tid = loop {
         // SAFETY: `status` is ours to write.
-        match checked(unsafe { libc::waitpid(-1, &mut status, libc::__WALL | libc::__WNOTHREAD) }) {
+        match checked(unsafe { libc::waitpid(-1, &mut status, flags) }) {
+            Ok(0) => return Ok(Waited::Nothing),
             Ok(tid) => break tid as Tid,
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Err(error) if error.raw_os_error() == Some(libc::ECHILD) => return Ok(None),
+            Err(error) if error.raw_os_error() == Some(libc::ECHILD) => return Ok(Waited::AllGone),
             Err(error) => return Err(error),
         }
     };
     if !libc::WIFSTOPPED(status) {
-        return Ok(Some((tid, Stop::Exited(ExitStatus::from_raw(status)))));
+        return Ok(Waited::Stopped(
+            tid,
+            Stop::Exited(ExitStatus::from_raw(status)),
+        ));
     }
     let stop = match (status >> 16, libc::WSTOPSIG(status)) {
         (0, signal) if signal == libc::SIGTRAP | 0x80 => system_call(tid),
@@ -137,9 +149,9 @@ pub(super) fn wait() -> io::Result<Option<(Tid, Stop)>> {
     };
     match stop {
         Err(error) if error.raw_os_error() == Some(libc::ESRCH) => {
-            Ok(Some((tid, Stop::Other(Resume::Run))))
+            Ok(Waited::Stopped(tid, Stop::Other(Resume::Run)))
         }
-        stop => Ok(Some((tid, stop?))),
+        stop => Ok(Waited::Stopped(tid, stop?)),
     }
 }
 
@@ -189,15 +201,6 @@ pub(super) fn terminal_of(master: &File) -> io::Result<File> {
         let terminal = checked(libc::ioctl(master.as_raw_fd(), libc::TIOCGPTPEER, flags))?;
         Ok(File::from_raw_fd(terminal as c_int))
     }
-}
-
-/// Writes a file's dirty pages and waits for them, with no flush and no commit of metadata.
-pub(super) fn write_back(file: &File) -> io::Result<()> {
-    let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE
-        | libc::SYNC_FILE_RANGE_WRITE
-        | libc::SYNC_FILE_RANGE_WAIT_AFTER;
-    // SAFETY: it takes no pointer.
-    checked(unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, flags) }).map(drop)
 }
 
 /// # Safety
@@ -276,38 +279,55 @@ pub(super) struct Extent {
     pub(super) on_disk: Option<Range<u64>>,
 }
 
+/// The kernel's `fiemap`, followed by one `fiemap_extent`.
+#[repr(C)]
+#[derive(Default)]
+struct Map {
+    start: u64,
+    length: u64,
+    options: u32,
+    found: u32,
+    room: u32,
+    unused: u32,
+    logical: u64,
+    physical: u64,
+    bytes: u64,
+    reserved: [u64; 2],
+    flags: u32,
+    padding: [u32; 3],
+}
+
+/// Asks for the first extent from `start` on.
+fn fiemap(file: &File, start: u64, options: u32) -> io::Result<Map> {
+    const FIEMAP: u32 = 0xc020_660b;
+    let mut map = Map {
+        start,
+        length: u64::MAX - start,
+        options,
+        room: 1,
+        ..Map::default()
+    };
+    // SAFETY: there is room for the one extent that is asked for, and any bytes make a `Map`.
+    unsafe { ioctl(file, FIEMAP, &mut map)? };
+    Ok(map)
+}
+
+/// Writes a file's dirty pages and waits for them, with no flush and no commit of metadata.
+///
+/// `sync_file_range` would do the same, but would also mark a write error as reported. An fsync on
+/// a descriptor that the program opened later would then succeed.
+pub(super) fn write_back(file: &File) -> io::Result<()> {
+    const SYNC_FIRST: u32 = 0x1;
+    fiemap(file, 0, SYNC_FIRST).map(drop)
+}
+
 /// Maps a file without writing it back. Data that is kept among metadata is left out.
 pub(super) fn extents(file: &File) -> io::Result<Vec<Extent>> {
-    const FIEMAP: u32 = 0xc020_660b;
     const UNKNOWN: u32 = 0x2;
     const INLINE: u32 = 0x200;
-    /// The kernel's `fiemap`, followed by one `fiemap_extent`.
-    #[repr(C)]
-    #[derive(Default)]
-    struct Map {
-        start: u64,
-        length: u64,
-        options: u32,
-        found: u32,
-        room: u32,
-        unused: u32,
-        logical: u64,
-        physical: u64,
-        bytes: u64,
-        reserved: [u64; 2],
-        flags: u32,
-        padding: [u32; 3],
-    }
     let (mut extents, mut start) = (Vec::new(), 0);
     loop {
-        let mut map = Map {
-            start,
-            length: u64::MAX - start,
-            room: 1,
-            ..Map::default()
-        };
-        // SAFETY: there is room for the one extent that is asked for, and any bytes make a `Map`.
-        unsafe { ioctl(file, FIEMAP, &mut map)? };
+        let map = fiemap(file, start, 0)?;
         if map.found == 0 || map.logical + map.bytes <= start {
             return Ok(extents);
         }

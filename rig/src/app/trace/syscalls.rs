@@ -86,6 +86,26 @@ pub(super) enum Syscall {
     Unseen,
 }
 
+impl Syscall {
+    /// The descriptor that it acts on.
+    pub(super) fn fd(self) -> Option<c_int> {
+        match self {
+            Self::Write { fd, .. }
+            | Self::Change { fd }
+            | Self::Map { fd, .. }
+            | Self::Sync { fd }
+            | Self::WriteBack { fd } => Some(fd),
+            Self::SyncAll { fd } => fd,
+            _ => None,
+        }
+    }
+
+    /// Whether a path must be looked up to find its files.
+    pub(super) fn names_a_path(self) -> bool {
+        self.fd().is_none() && !matches!(self, Self::SyncAll { .. } | Self::Unseen)
+    }
+}
+
 /// Which calls of a number stop. Only the low 32 bits of an argument are tested.
 #[derive(Clone, Copy)]
 enum When {

@@ -11,7 +11,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use libc::c_int;
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxFlags, makedev, statx};
 
 use super::snapshot::printable;
 use super::sys::Tid;
@@ -34,6 +34,13 @@ impl Tracee {
     pub(super) fn name(self) -> String {
         let name = fs::read(self.proc("comm")).unwrap_or_default();
         printable(OsStr::from_bytes(name.trim_ascii_end()))
+    }
+
+    /// Whether it waits for an event, such as input. A wait for the disk does not count.
+    pub(super) fn is_asleep(self) -> bool {
+        let status = fs::read(self.proc("stat")).unwrap_or_default();
+        let after_name = status.rsplit(|&byte| byte == b')').next();
+        after_name.is_some_and(|rest| rest.starts_with(b" S"))
     }
 
     /// A path that leads to the file of a descriptor, even if that has no name.
@@ -107,6 +114,25 @@ impl Tracee {
             .filter_map(mapping)
             .collect()
     }
+}
+
+/// Which file something is.
+pub(super) struct Status {
+    pub(super) device: u64,
+    pub(super) inode: u64,
+    pub(super) links: u32,
+}
+
+/// What the kernel knows of a file already. Unlike `stat`, this does not ask a FUSE or NFS server.
+pub(super) fn cached_status(path: &Path, follows: bool) -> Option<Status> {
+    let mut flags = AtFlags::STATX_DONT_SYNC;
+    flags.set(AtFlags::SYMLINK_NOFOLLOW, !follows);
+    let found = statx(CWD, path, flags, StatxFlags::INO | StatxFlags::NLINK).ok()?;
+    Some(Status {
+        device: makedev(found.stx_dev_major, found.stx_dev_minor),
+        inode: found.stx_ino,
+        links: found.stx_nlink,
+    })
 }
 
 /// Where `path` leads, with every symbolic link followed.
