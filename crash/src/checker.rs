@@ -78,6 +78,7 @@ pub struct Crash<'a> {
     /// The disk left by a crash during the recovery from `first`.
     pub(crate) second: Option<&'a CrashImage>,
     pub(crate) hasher: &'a DiskHasher,
+    pub(crate) is_repeat: bool,
 }
 
 impl<'a> Crash<'a> {
@@ -109,6 +110,17 @@ impl<'a> Crash<'a> {
     /// The mark that would have come next.
     pub fn next_mark(&self) -> Option<&'a Mark> {
         self.timeline().marks().get(self.marks().len())
+    }
+
+    /// Whether the disk was left by a second crash, during recovery. There is never a third.
+    pub fn is_second(&self) -> bool {
+        self.second.is_some()
+    }
+
+    /// Whether this check is to confirm a failure. A checker that remembers results must then
+    /// check afresh, or a flaky check would pass for a certain one.
+    pub fn is_repeat(&self) -> bool {
+        self.is_repeat
     }
 
     /// The same for two states of one timeline if they leave the same disk.

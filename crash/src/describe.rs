@@ -108,7 +108,12 @@ fn in_words(image: &CrashImage) -> Result<String> {
     })
 }
 
-/// Names ascending blocks, a run of neighbours at a time.
+/// Names `blocks` as a report does, such as "log blocks 1-4, inodes 16-31".
+pub fn name_blocks(blocks: impl IntoIterator<Item = u64>, regions: &dyn RegionMap) -> String {
+    phrases(blocks, Some(regions)).join(", ")
+}
+
+/// Names blocks, a run of ascending neighbours at a time.
 fn phrases(blocks: impl IntoIterator<Item = u64>, regions: Option<&dyn RegionMap>) -> Vec<String> {
     let mut runs: Vec<(String, Range<u64>)> = Vec::new();
     for block in blocks {

@@ -12,7 +12,8 @@ pub struct Expectations {
     first: u64,
     changes: Vec<(u32, u64)>,
     pub(crate) by_disk: bool,
-    pub(crate) changes_first: bool,
+    /// The entries after which a cut is searched first, in order.
+    urgent: Vec<u32>,
 }
 
 impl Expectations {
@@ -48,9 +49,20 @@ impl Expectations {
 
     /// Has the cuts just after each change searched before the others, so that a budget which is
     /// too small for every prefix still covers them.
-    pub fn changes_first(mut self) -> Self {
-        self.changes_first = true;
+    pub fn changes_first(self) -> Self {
+        let entries = Vec::from_iter(self.changes.iter().map(|&(entry, _)| entry));
+        self.these_first(entries)
+    }
+
+    /// The same for only the changes at `entries`.
+    pub fn these_first(mut self, entries: impl IntoIterator<Item = u32>) -> Self {
+        self.urgent = entries.into_iter().collect();
+        self.urgent.sort_unstable();
         self
+    }
+
+    pub(crate) fn is_urgent(&self, point: u32) -> bool {
+        point > 0 && self.urgent.binary_search(&(point - 1)).is_ok()
     }
 
     pub(crate) fn key(&self, point: u32) -> u64 {

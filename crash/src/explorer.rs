@@ -29,16 +29,22 @@ use crate::settings::{MAX_TEAR_UNIT, Settings};
 use crate::source::Source;
 use crate::state::StateName;
 use crate::timeline::Timeline;
-use crate::verdict::{Evaluator, SecondCrashes, Sessions};
+use crate::verdict::{Diagnosis, Evaluator, SecondCrashes, Sessions};
+
+/// States are checked once so many are waiting. So a smaller search knows its size from the start.
+const BATCH: usize = 4096;
 
 /// How far an exploration has come.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Progress {
-    /// The share of the budget that is spent, from 0 to 1. A small workload ends early.
+    /// The share of the work that is done, from 0 to 1. Until a recording's last 4,096 states, it
+    /// is assumed to use up its budget.
     pub spent: f64,
     /// The disks checked so far.
     pub checked: u64,
+    /// The disks that there are to check, once that is known.
+    pub total: Option<u64>,
     /// The failing states so far. It may lag behind.
     pub failures: u64,
     /// Once the search is over, the failure that is being shrunk, from 1.
@@ -65,8 +71,6 @@ struct Gathered {
     failures: Failures,
     /// The last recording's base, and the number of the first in a row that had it.
     base: Option<(Weak<dyn Source>, u64)>,
-    /// The states of the budget that are spent.
-    spent: u64,
     /// Whether anything but an untouched base was put to the test.
     tested: bool,
 }
@@ -123,14 +127,12 @@ impl<'a, C: Checker> Explorer<'a, C> {
                 findings: Findings::default(),
                 failures: Failures::default(),
                 base: None,
-                spent: 0,
                 tested: false,
             };
             let start = Instant::now();
-            for (done, number) in (0u64..).zip(self.numbers()) {
-                gathered.spent = done.saturating_mul(self.settings.max_states);
+            for number in self.numbers() {
                 self.load(number)?;
-                self.search(&mut gathered)?;
+                self.verified(self.search(&mut gathered))?;
             }
             gathered.report.seconds = start.elapsed().as_secs_f64();
             gathered.report.disks = std::mem::take(&mut gathered.findings).len();
@@ -148,7 +150,12 @@ impl<'a, C: Checker> Explorer<'a, C> {
         self.threads.clone().install(|| {
             self.load(number)?;
             let (evaluator, start) = (self.evaluator(), Instant::now());
-            let (failure, mut example, image) = evaluator.diagnose(name)?;
+            let Diagnosis {
+                failure,
+                is_flaky,
+                mut example,
+                image,
+            } = self.verified(evaluator.diagnose(name, None))?;
             example.workload = self.workload.is_series().then_some(number);
             let mut report = Report::new(&self.settings);
             report.seconds = start.elapsed().as_secs_f64();
@@ -163,6 +170,7 @@ impl<'a, C: Checker> Explorer<'a, C> {
                 );
                 let mut group = Group::new(failure, 1, rank);
                 group.example = Some(example.clone());
+                group.is_flaky = is_flaky;
                 report.groups.push(group);
                 report.images.push(Arc::new(image));
             }
@@ -223,6 +231,11 @@ impl<'a, C: Checker> Explorer<'a, C> {
         self.loaded.as_ref().expect("a recording is loaded first")
     }
 
+    /// `result`, unless an input has changed under it, which also explains any error.
+    fn verified<T>(&self, result: Result<T>) -> Result<T> {
+        self.loaded().0.timeline().verify().and(result)
+    }
+
     fn evaluator(&self) -> Evaluator<'_, C> {
         Evaluator {
             sessions: &self.sessions,
@@ -259,32 +272,34 @@ impl<'a, C: Checker> Explorer<'a, C> {
         };
         let mut chart = self.chart();
         let (mut order, mut keys) = (0, 0u64);
+        let mut waiting = Vec::new();
+        // The share of this recording's work that is done.
+        let mut done = 0.0;
         let mut check = |batch: Vec<Found>| {
-            let mut own = Vec::new();
+            if waiting.len() >= BATCH {
+                let next = order as f64 / plan.max_states as f64;
+                let batch = std::mem::take(&mut waiting);
+                self.examine(batch, done..next, gathered, &mut chart)?;
+                done = next;
+            }
             for found in batch {
                 keys = hash::pair(keys, found.key);
-                if self
-                    .settings
-                    .shard
-                    .is_none_or(|shard| shard.owns(found.disk))
-                {
+                let shard = self.settings.shard;
+                if shard.is_none_or(|shard| shard.owns(found.disk)) {
                     // Hashes count from the base, so equal ones mean nothing across bases.
                     let check = if expectations.by_disk {
                         found.disk
                     } else {
                         found.key
                     };
-                    own.push((hash::pair(base, check), order, found));
-                } else {
-                    gathered.spent += 1;
+                    waiting.push((hash::pair(base, check), order, found));
                 }
                 order += 1;
             }
-            self.examine(&own, gathered)?;
-            self.count(own, gathered, &mut chart);
             Ok(())
         };
         let (coverage, sampled) = Search::new(hasher, expectations, plan, &mut check).run()?;
+        self.examine(waiting, done..1.0, gathered, &mut chart)?;
         gathered
             .report
             .add_search(timeline.number(), keys, &coverage, sampled);
@@ -292,8 +307,15 @@ impl<'a, C: Checker> Explorer<'a, C> {
         Ok(())
     }
 
-    /// Gets a finding for each of `batch` that has none.
-    fn examine(&self, batch: &[Numbered], gathered: &mut Gathered) -> Result<()> {
+    /// Gets a finding for each of `batch` that has none, and counts the verdicts. That is this
+    /// `share` of the recording's work.
+    fn examine(
+        &self,
+        batch: Vec<Numbered>,
+        share: Range<f64>,
+        gathered: &mut Gathered,
+        chart: &mut Chart,
+    ) -> Result<()> {
         let mut asked = HashSet::new();
         let is_new = |(identity, ..): &&Numbered| {
             !gathered.findings.contains(*identity) && asked.insert(*identity)
@@ -302,12 +324,15 @@ impl<'a, C: Checker> Explorer<'a, C> {
         // Neighbours in the log differ little, so an image file goes quickly from one to the next.
         new.sort_by_key(|(.., found)| found.state.point);
 
-        let numbers = self.numbers();
-        let budget = (numbers.end - numbers.start) as f64 * self.settings.max_states as f64;
-        let spent = gathered.spent + (batch.len() - new.len()) as u64;
+        let (evaluator, numbers) = (self.evaluator(), self.numbers());
+        let number = evaluator.timeline().number();
+        let spent = |done: u64| {
+            let within = share.start + (share.end - share.start) * done as f64 / new.len() as f64;
+            ((number - numbers.start) as f64 + within) / (numbers.end - numbers.start) as f64
+        };
         let (checked, failures) = (gathered.findings.len(), gathered.report.failures);
+        let is_last = share.end == 1.0 && number + 1 == numbers.end;
         let (done, failed) = (AtomicU64::new(1), AtomicU64::new(0));
-        let evaluator = self.evaluator();
         let examine = |(.., found): &&Numbered| {
             let crashes = match found.state.damage.is_empty() {
                 true => SecondCrashes::Many(found.disk),
@@ -319,8 +344,9 @@ impl<'a, C: Checker> Explorer<'a, C> {
                 finding.violation.is_some().into(),
             );
             (self.progress)(Progress {
-                spent: (spent + done) as f64 / budget,
+                spent: spent(done),
                 checked: checked + done,
+                total: is_last.then_some(checked + new.len() as u64),
                 failures: failures + failed.fetch_add(fails, Relaxed) + fails,
                 shrinking: None,
             });
@@ -333,7 +359,7 @@ impl<'a, C: Checker> Explorer<'a, C> {
             gathered.tested |= finding.recovery_wrote;
             gathered.findings.insert(*identity, finding);
         }
-        gathered.spent += batch.len() as u64;
+        self.count(batch, gathered, chart);
         Ok(())
     }
 
@@ -361,14 +387,22 @@ impl<'a, C: Checker> Explorer<'a, C> {
                 (self.progress)(Progress {
                     spent: 1.0,
                     checked: report.disks,
+                    total: Some(report.disks),
                     failures: report.failures,
                     shrinking: Some(place),
                 });
                 self.load(group.rank.workload)?;
                 let evaluator = self.evaluator();
-                let name = evaluator.shrink(state, &group.cause)?;
-                let (failure, mut example, image) = evaluator.diagnose(&name)?;
-                if failure.is_none_or(|failure| failure.cause != group.cause) {
+                let name = evaluator.shrink(state, &group.cause);
+                let diagnosis = name.and_then(|it| evaluator.diagnose(&it, Some(group.failure())));
+                let Diagnosis {
+                    failure,
+                    is_flaky,
+                    mut example,
+                    image,
+                } = self.verified(diagnosis)?;
+                group.is_flaky = is_flaky;
+                if failure.is_some_and(|failure| failure.cause != group.cause) {
                     let warning = "the check gave another result when it was run again\n";
                     example.detail.insert_str(0, warning);
                     example.heading = None;

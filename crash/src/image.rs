@@ -34,6 +34,19 @@ impl CrashImage {
         self.state.point
     }
 
+    /// The recording that was cut short: the workload's, or that of a recovery.
+    pub fn timeline(&self) -> &Arc<Timeline> {
+        &self.timeline
+    }
+
+    /// What the cut did to the write at `entry`, if it did not leave it whole: "lost" or "torn".
+    pub fn damage_to(&self, entry: u32) -> Option<&'static str> {
+        self.state.damage_to(entry).first().map(|it| match it {
+            Damage::Lost(_) => "lost",
+            _ => "torn",
+        })
+    }
+
     /// The disk of a state that a user named, if a cut could leave it.
     pub(crate) fn named(timeline: &Arc<Timeline>, state: &State) -> Result<Self> {
         timeline.validate(state)?;
@@ -65,6 +78,10 @@ impl Source for CrashImage {
         let usual = self.timeline.extents()?.iter().cloned();
         let all = usual.chain(self.timeline.garbled(&self.state));
         Ok(source::union(all.collect()))
+    }
+
+    fn verify(&self) -> Result<()> {
+        self.timeline.verify()
     }
 }
 

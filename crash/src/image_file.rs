@@ -12,15 +12,17 @@ use crate::cancel::Cancel;
 use crate::image::CrashImage;
 use crate::source::{self, PAGE, Source};
 
-/// Writes `content` to a new, sparse file, in place of any file that had that name.
+/// Writes `content` to a new, sparse file, in place of any file that had that name. If that fails,
+/// no part of it is left.
 pub fn save_image(content: &dyn Source, path: &Path, cancel: &Cancel) -> Result<File> {
+    let file = replace(path).with_context(|| cannot_write(path))?;
     let save = || {
-        let file = replace(path)?;
         file.set_len(content.size())?;
-        update(&file, content, content.extents()?, cancel)?;
-        anyhow::Ok(file)
+        update(&file, content, content.extents()?, cancel)
     };
-    save().with_context(|| cannot_write(path))
+    let saved = save().with_context(|| cannot_write(path));
+    let saved = content.verify().and(saved).map(|()| file);
+    saved.inspect_err(|_| drop(std::fs::remove_file(path)))
 }
 
 impl CrashImage {

@@ -75,6 +75,7 @@ pub use anyhow::{Error, Result};
 
 pub use cancel::Cancel;
 pub use checker::{Checker, Crash, Failure, Lane, Outcome, Scope, check_with};
+pub use describe::name_blocks;
 pub use expectations::Expectations;
 pub use explorer::{Explorer, Progress};
 pub use hasher::DiskHasher;
@@ -84,8 +85,11 @@ pub use model::{Cache, Discard, Tearing};
 pub use recorder::Recorder;
 pub use recording::{Mark, Recording, Workload};
 pub use regions::RegionMap;
-pub use report::{Checked, Example, Group, Invocation, OutputFolder, Report, RunResult, path_word};
+pub use report::{
+    Checked, Claim, Example, Group, Invocation, OutputFolder, Report, RunResult, path_word,
+};
 pub use settings::{Settings, Shard};
 pub use source::{FileSource, Source};
 pub use state::StateName;
 pub use timeline::Timeline;
+pub use verdict::confirm;

@@ -126,6 +126,25 @@ fn about(reader: &Reader<File>, base: &dyn Source) -> Result<About> {
             "the true order of writes and marks{certainly}: it logs a plain write only at the next flush"
         ));
     }
+    let header = reader.recording().unwrap_or_default();
+    if header.is_unfinished {
+        about.leave_out(
+            "any writes after the end of this unfinished log",
+            "The log was not closed: its writer is still running, was killed, or could not write \
+             to it, as on a full disk."
+                .into(),
+        );
+    }
+    if let Some((disk, disks)) = header.member {
+        about.leave_out(
+            "the writes to the guest's other disks",
+            format!(
+                "This is the log of disk {disk} of {disks}, counting from 0. Only this disk is \
+                 crashed, so nothing that spans the disks, such as RAID or an external journal, \
+                 is tested."
+            ),
+        );
+    }
     let Uncounted { used, ignored, .. } = reader.uncounted();
     let past = |count| {
         format!(
@@ -141,15 +160,14 @@ fn about(reader: &Reader<File>, base: &dyn Source) -> Result<About> {
         ));
     }
     if ignored > 0 {
-        about.notes.push(format!(
-            "The log holds {}. They may be left from an older log in the same file: record again \
-             into an empty one.",
-            past(ignored)
-        ));
-        about
-            .doubts
-            .push("the entries past the log's count were left out".into());
-        about.gaps.push("the entries past the log's count".into());
+        about.leave_out(
+            "the entries past the log's count",
+            format!(
+                "The log holds {}. They may be left from an older log in the same file: record \
+                 again into an empty one.",
+                past(ignored)
+            ),
+        );
     }
     Ok(about)
 }

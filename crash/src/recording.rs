@@ -120,6 +120,13 @@ pub(crate) struct About {
 }
 
 impl About {
+    /// Notes that the recording lacks `these` writes, for the reason that `note` gives.
+    pub(crate) fn leave_out(&mut self, these: &str, note: String) {
+        self.notes.push(note);
+        self.doubts.push(format!("{these} were left out"));
+        self.gaps.push(these.into());
+    }
+
     pub(crate) fn not_covered(&self) -> impl Iterator<Item = String> {
         self.hidden_overlap.iter().chain(&self.gaps).cloned()
     }

@@ -5,6 +5,7 @@ use std::io::{Seek, SeekFrom};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use anyhow::{Context, Result, ensure};
 use rustix::io::Errno;
@@ -30,6 +31,11 @@ pub trait Source: Send + Sync {
     /// Ascending, disjoint ranges outside which every byte is zero.
     fn extents(&self) -> Result<Vec<Range<u64>>> {
         Ok(std::iter::once(0..self.size()).collect())
+    }
+
+    /// Fails if the bytes may have changed since this was made, so that reads could disagree.
+    fn verify(&self) -> Result<()> {
+        Ok(())
     }
 }
 
@@ -72,9 +78,22 @@ impl Source for Zeros {
 /// A file or block device, opened only for reading.
 pub struct FileSource {
     path: PathBuf,
-    file: File,
     size: u64,
-    held: Option<Vec<u8>>,
+    content: Content,
+}
+
+enum Content {
+    /// All the bytes, and where they are not holes.
+    Held(Vec<u8>, Vec<Range<u64>>),
+    Open(File, Version),
+}
+
+/// A file's length and its time of modification.
+type Version = (u64, SystemTime);
+
+fn version(file: &File) -> std::io::Result<Version> {
+    let metadata = file.metadata()?;
+    Ok((metadata.len(), metadata.modified()?))
 }
 
 impl FileSource {
@@ -89,18 +108,21 @@ impl FileSource {
                 "it is not a file or a block device"
             );
             let mut file = File::open(path)?;
-            let size = file.seek(SeekFrom::End(0))?;
-            let mut held = (size <= SMALL_INPUT).then(|| vec![0; size as usize]);
-            if let Some(all) = &mut held {
-                for bytes in allocated(&file, size) {
-                    file.read_exact_at(&mut all[part(&bytes, 0)], bytes.start)?;
+            let (opened, size) = (version(&file)?, file.seek(SeekFrom::End(0))?);
+            let content = if size <= SMALL_INPUT {
+                let (mut all, extents) = (vec![0; size as usize], allocated(&file, size));
+                for bytes in &extents {
+                    file.read_exact_at(&mut all[part(bytes, 0)], bytes.start)?;
                 }
-            }
+                ensure!(version(&file)? == opened, "it changed while it was read");
+                Content::Held(all, extents)
+            } else {
+                Content::Open(file, opened)
+            };
             Ok(Self {
                 path: path.into(),
-                file,
                 size,
-                held,
+                content,
             })
         };
         open().with_context(|| format!("cannot read {}", path.display()))
@@ -113,15 +135,30 @@ impl Source for FileSource {
     }
 
     fn read_at(&self, offset: u64, data: &mut [u8]) -> Result<()> {
-        let done = match &self.held {
-            Some(all) => all.read_at(offset, data),
-            None => self.file.read_exact_at(data, offset).map_err(Into::into),
+        let done = match &self.content {
+            Content::Held(all, _) => all.read_at(offset, data),
+            Content::Open(file, _) => file.read_exact_at(data, offset).map_err(Into::into),
         };
         done.with_context(|| format!("cannot read {}", self.path.display()))
     }
 
     fn extents(&self) -> Result<Vec<Range<u64>>> {
-        Ok(allocated(&self.file, self.size))
+        Ok(match &self.content {
+            Content::Held(_, extents) => extents.clone(),
+            Content::Open(file, _) => allocated(file, self.size),
+        })
+    }
+
+    fn verify(&self) -> Result<()> {
+        if let Content::Open(file, opened) = &self.content {
+            ensure!(
+                version(file)? == *opened,
+                "{} changed while it was in use, so there is no result; give a copy that nothing \
+                 writes to",
+                self.path.display()
+            );
+        }
+        Ok(())
     }
 }
 

@@ -4,8 +4,10 @@
 //! Checking a disk gives a [`Finding`], which can be remembered for that disk. A verdict holds a
 //! finding against what is expected at the point of the cut.
 
+use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
@@ -24,6 +26,9 @@ use crate::state::{State, StateName};
 use crate::timeline::Timeline;
 
 const DAMAGED_IN_RECOVERY: &str = "a crash during recovery does damage";
+/// A failure is confirmed this often: the most if that takes less than `CONFIRMING_TIME`.
+const CONFIRMATIONS: RangeInclusive<u32> = 2..=8;
+const CONFIRMING_TIME: Duration = Duration::from_secs(4);
 
 /// A checker, and those of its sessions that are not in use.
 pub(crate) struct Sessions<C: Checker> {
@@ -86,6 +91,15 @@ pub(crate) enum SecondCrashes<'a> {
     Exactly(Option<&'a State>),
 }
 
+/// One state, checked and described.
+pub(crate) struct Diagnosis {
+    pub(crate) failure: Option<Failure>,
+    /// The same disk has both passed and failed.
+    pub(crate) is_flaky: bool,
+    pub(crate) example: Example,
+    pub(crate) image: CrashImage,
+}
+
 /// Evaluates the states of one recording, for which the checker has been prepared.
 pub(crate) struct Evaluator<'a, C: Checker> {
     pub(crate) sessions: &'a Sessions<C>,
@@ -111,13 +125,17 @@ impl<C: Checker> Evaluator<'_, C> {
             .or_else(|| finding.violation.clone())
     }
 
-    fn check(&self, first: &CrashImage, second: Option<&CrashImage>) -> Result<Outcome> {
-        self.timeline().cancel.check()?;
-        let crash = Crash {
+    fn crash<'a>(&'a self, first: &'a CrashImage, second: Option<&'a CrashImage>) -> Crash<'a> {
+        Crash {
             first,
             second,
             hasher: self.hasher,
-        };
+            is_repeat: false,
+        }
+    }
+
+    fn check(&self, crash: Crash<'_>) -> Result<Outcome> {
+        self.timeline().cancel.check()?;
         self.sessions
             .with(|checker, session| checker.check(session, &crash))
     }
@@ -125,7 +143,7 @@ impl<C: Checker> Evaluator<'_, C> {
     /// Checks the disk of `state`, and the disks that crashes during its recovery leave.
     pub(crate) fn examine(&self, state: &State, crashes: SecondCrashes<'_>) -> Result<Finding> {
         let first = CrashImage::new(self.timeline(), state.clone());
-        let Outcome { result, recovery } = self.check(&first, None)?;
+        let Outcome { result, recovery } = self.check(self.crash(&first, None))?;
         let mut finding = Finding {
             recovery_wrote: recovery.as_ref().is_some_and(Recording::has_writes),
             ..Finding::default()
@@ -159,8 +177,8 @@ impl<C: Checker> Evaluator<'_, C> {
 
     fn recovery_timeline(&self, recovery: Option<Recording>) -> Result<Arc<Timeline>> {
         let mut recovery = recovery.context(
-            "this check does not show what its recovery writes, as only the built-in check does, \
-             so there can be no crash during recovery",
+            "this check does not show what its recovery writes, so there can be no crash during \
+             recovery",
         )?;
         let first = self.timeline();
         recovery.physical_block = Some(first.tear_unit);
@@ -210,7 +228,7 @@ impl<C: Checker> Evaluator<'_, C> {
         finding: &mut Finding,
     ) -> Result<()> {
         finding.recovery_crashes += 1;
-        match self.check(first, Some(second))?.result {
+        match self.check(self.crash(first, Some(second)))?.result {
             Ok(Some(digest)) if Some(digest) != finding.digest => {
                 finding.other_digests.push((digest, second.state.clone()));
             }
@@ -228,34 +246,54 @@ impl<C: Checker> Evaluator<'_, C> {
     pub(crate) fn image(&self, name: &StateName) -> Result<CrashImage> {
         let first = CrashImage::named(self.timeline(), &name.state)?;
         match &name.recovery {
-            Some(second) => self.second_image(self.check(&first, None)?.recovery, second),
+            Some(second) => {
+                self.second_image(self.check(self.crash(&first, None))?.recovery, second)
+            }
             None => Ok(first),
         }
     }
 
-    /// Checks one state, and describes it. The description's image comes last.
-    pub(crate) fn diagnose(
-        &self,
-        name: &StateName,
-    ) -> Result<(Option<Failure>, Example, CrashImage)> {
-        let last = self.image(name)?;
+    /// Checks one state, and describes it. `earlier` is how it has failed before, if it has.
+    pub(crate) fn diagnose(&self, name: &StateName, earlier: Option<Failure>) -> Result<Diagnosis> {
+        let image = self.image(name)?;
         let first = CrashImage::new(self.timeline(), name.state.clone());
-        let crash = Crash {
-            first: &first,
-            hasher: self.hasher,
-            second: name.recovery.is_some().then_some(&last),
-        };
+        let crash = self.crash(&first, name.recovery.is_some().then_some(&image));
         let violation =
             self.evaluate(&name.state, SecondCrashes::Exactly(name.recovery.as_ref()))?;
-        let explain = |Violation { failure, .. }| {
-            self.sessions
-                .with(|checker, session| checker.explain(session, &crash, failure))
+        let is_flaky = match &violation {
+            Some(Violation { second_crash, .. }) => {
+                !self.keeps_failing(self.crash(&first, second_crash.as_ref().map(|_| &image)))?
+            }
+            None => earlier.is_some(),
         };
-        let failure = violation.map(explain).transpose()?;
+        let failure = match violation.map(|it| it.failure).or(earlier) {
+            // An explanation would blame the disk for what is chance.
+            Some(failure) if is_flaky => Some(failure),
+            Some(failure) => Some(
+                self.sessions
+                    .with(|checker, session| checker.explain(session, &crash, failure))?,
+            ),
+            None => None,
+        };
         let mut example = describe::example(name, &crash, failure.as_ref())?;
         let mut marks = crash.marks().iter().rev();
         example.last_mark = marks.find_map(|mark| self.sessions.checker.label(mark));
-        Ok((failure, example, last))
+        Ok(Diagnosis {
+            failure,
+            is_flaky,
+            example,
+            image,
+        })
+    }
+
+    /// Whether `crash` fails every time that it is checked again, on a fresh copy.
+    fn keeps_failing(&self, mut crash: Crash<'_>) -> Result<bool> {
+        crash.is_repeat = true;
+        confirm(|| {
+            let compare = |digest| self.sessions.checker.compare(crash.point(), digest);
+            let result = self.check(crash)?.result;
+            Ok(result.map_or(true, |digest| digest.and_then(compare).is_some()))
+        })
     }
 
     /// The simplest state found that fails with `cause`, as `state` did.
@@ -313,6 +351,20 @@ impl<C: Checker> Evaluator<'_, C> {
         }
         Ok(state)
     }
+}
+
+/// Repeats a check that has failed, and returns whether it `fails` every time.
+pub fn confirm(mut fails: impl FnMut() -> Result<bool>) -> Result<bool> {
+    let start = Instant::now();
+    for done in 0..*CONFIRMATIONS.end() {
+        if done >= *CONFIRMATIONS.start() && start.elapsed() > CONFIRMING_TIME {
+            break;
+        }
+        if !fails()? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 /// Restates a failure that appeared only after a `second` crash.

@@ -56,8 +56,7 @@ pub fn main(args: impl IntoIterator<Item = impl Into<OsString> + Clone>) -> Exit
     let args: Vec<OsString> = args.into_iter().map(Into::into).collect();
     // The conventions have this option ignore all others, even wrong or missing ones.
     if args.iter().skip(1).any(|arg| arg == "--print-capabilities") {
-        let _ = writeln!(io::stdout(), "{CAPABILITIES}");
-        return ExitCode::SUCCESS;
+        return after_printing(writeln!(io::stdout(), "{CAPABILITIES}"), 0);
     }
     match Arguments::try_parse_from(args).map(|arguments| run(&arguments)) {
         Ok(Ok(status)) => status,
@@ -65,10 +64,18 @@ pub fn main(args: impl IntoIterator<Item = impl Into<OsString> + Clone>) -> Exit
             log(error);
             ExitCode::from(2)
         }
-        Err(usage) => {
-            let _ = usage.print();
-            ExitCode::from(usage.exit_code() as u8)
+        Err(usage) => after_printing(usage.print(), usage.exit_code() as u8),
+    }
+}
+
+/// `status`, unless what was printed has been lost. A reader that went away has lost nothing.
+fn after_printing(printed: io::Result<()>, status: u8) -> ExitCode {
+    match printed {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            log(format_args!("cannot write to standard output: {error}"));
+            ExitCode::from(2)
         }
+        _ => ExitCode::from(status),
     }
 }
 
@@ -79,6 +86,9 @@ fn run(arguments: &Arguments) -> Result<ExitCode, Error> {
         (None, fd) => Endpoint::Inherited(inherit(fd.unwrap_or(-1)).action("cannot use --fd")?),
     };
     let is_last_front_end = matches!(endpoint, Endpoint::Inherited(Source::Connected(_)));
+    // tokio panics if it cannot open its first descriptors, so this tries as many.
+    let spare = Result::<Vec<_>, _>::from_iter((0..4).map(|_| io::pipe()));
+    drop(spare.action("cannot start")?);
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_io()
         .build()
@@ -88,6 +98,10 @@ fn run(arguments: &Arguments) -> Result<ExitCode, Error> {
     let mut interrupt = signal(SignalKind::interrupt()).action("cannot catch signals")?;
     os::ignore_file_size_signal();
 
+    let config = &arguments.config;
+    if config.null.is_some() && (config.raw || config.no_io_uring) {
+        log("warning: --raw and --no-io-uring have no effect with --null");
+    }
     let (daemon, events) = Daemon::start_at(&arguments.config, endpoint)?;
     log(format_args!(
         "serving {}, seed {}",

@@ -6,6 +6,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -277,17 +278,20 @@ impl Enclosure {
         let state = lock(&self.state);
         let links = &state.links[disks.clone()];
         let (mut total, mut in_flight, mut volatile_bytes) = (Counters::default(), 0, 0);
+        let mut stopped_queues = 0;
         for bay in &self.bays[disks] {
             bay.each_worker(|worker| {
                 total.add(worker.counters());
                 in_flight += worker.in_flight();
             });
             volatile_bytes += bay.drive.storage.volatile_bytes();
+            stopped_queues += bay.drive.stopped_queues.load(Relaxed);
         }
         Ok(Stats {
             faults: self.shared.rules().faults(),
             in_flight,
             volatile_bytes,
+            stopped_queues,
             power_cuts: state.power_cuts,
             connections: links.iter().map(|link| link.connections).sum(),
             connected: links.iter().any(|link| link.connected),

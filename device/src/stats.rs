@@ -50,6 +50,9 @@ pub struct Stats {
     pub zeroes: OpStats,
     /// Requests refused as malformed, out of range or unknown.
     pub invalid: u64,
+    /// How often a queue was stopped because its driver broke it.
+    #[serde(default)]
+    pub stopped_queues: u64,
     /// How often a rule has fired.
     pub faults: u64,
     /// Notifications from the driver.
@@ -279,6 +282,9 @@ impl fmt::Display for Stats {
             f,
             "faults {faults}, invalid requests {invalid}, power cuts {power_cuts}, unflushed bytes {volatile_bytes}"
         )?;
+        if self.stopped_queues > 0 {
+            writeln!(f, "queues stopped as broken {}", self.stopped_queues)?;
+        }
         let power = if self.powered { "on" } else { "off" };
         let front_end = if self.connected {
             "connected"

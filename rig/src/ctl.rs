@@ -80,8 +80,8 @@ pub(crate) fn main(args: Args) -> Result<Verdict> {
         }
         Action::List if args.json => output::json(&device.list()?),
         Action::List => device.list()?.iter().for_each(|rule| say!("{rule}")),
-        Action::Remove { id } => device.remove(*id)?,
-        Action::Clear => device.clear()?,
+        Action::Remove { id } => args.done(device.remove(*id))?,
+        Action::Clear => args.done(device.clear())?,
         Action::Stats { disk } => {
             let stats = match disk {
                 Some(disk) => device.disk_stats(*disk)?,
@@ -89,19 +89,27 @@ pub(crate) fn main(args: Args) -> Result<Verdict> {
             };
             args.print(&stats, &stats);
         }
-        Action::Mark { text } => device.mark(text)?,
+        Action::Mark { text } => args.done(device.mark(text))?,
         Action::PowerCut { lose } => {
             let cut = device.power_cut(*lose)?;
             args.print(&cut, &cut);
         }
-        Action::PowerOn => device.power_on()?,
-        Action::Resize { size, disk } => device.resize(*disk, *size)?,
+        Action::PowerOn => args.done(device.power_on())?,
+        Action::Resize { size, disk } => args.done(device.resize(*disk, *size))?,
         Action::Events => follow(device, args.json)?,
     }
     Ok(Verdict::Fine)
 }
 
 impl Args {
+    /// Ends an action that has no answer.
+    fn done(&self, result: Result<(), faultblkd::Error>) -> Result<()> {
+        if self.json && result.is_ok() {
+            note!("warning: --json has no effect, since this command has no answer");
+        }
+        Ok(result?)
+    }
+
     fn print(&self, json: &impl Serialize, text: &dyn Display) {
         if self.json {
             output::json(json);
@@ -122,7 +130,7 @@ fn follow(device: Client, json: bool) -> Result<()> {
         } else {
             event.to_string()
         };
-        if writeln!(std::io::stdout(), "{line}").is_err() {
+        if !faultblk_vm::stdout::remember(writeln!(std::io::stdout(), "{line}")) {
             break;
         }
     }

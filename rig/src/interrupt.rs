@@ -1,6 +1,7 @@
 //! Ctrl-C, SIGTERM and SIGHUP become an error that unwinds through the caller, so that children
 //! are ended and scratch files removed. A second signal ends the program at once.
 
+use std::io::pipe;
 use std::sync::LazyLock;
 
 use anyhow::Result;
@@ -12,13 +13,15 @@ static INTERRUPTED: LazyLock<Cancel> = LazyLock::new(Cancel::new);
 
 /// Starts catching the signals.
 pub(crate) fn install() -> Result<()> {
+    // tokio panics if it cannot open its first descriptors, so this tries as many.
+    drop([pipe()?, pipe()?, pipe()?, pipe()?]);
     let runtime = Builder::new_current_thread().enable_all().build()?;
     let entered = runtime.enter();
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut hangup = signal(SignalKind::hangup())?;
     drop(entered);
-    std::thread::spawn(move || {
+    std::thread::Builder::new().spawn(move || {
         runtime.block_on(async {
             loop {
                 tokio::select! {
@@ -32,7 +35,7 @@ pub(crate) fn install() -> Result<()> {
                 INTERRUPTED.cancel();
             }
         })
-    });
+    })?;
     Ok(())
 }
 

@@ -1,4 +1,5 @@
-//! Results on stdout, progress on stderr. A reader that goes away (`| head`) is not an error.
+//! Results on stdout, progress on stderr. A reader that goes away (`| head`) is not an error, but
+//! any other failure to print a result is, once the command has ended.
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
@@ -7,7 +8,7 @@ use serde::Serialize;
 macro_rules! say {
     ($($argument:tt)*) => {{
         use std::io::Write as _;
-        let _ = writeln!(std::io::stdout(), $($argument)*);
+        faultblk_vm::stdout::remember(writeln!(std::io::stdout(), $($argument)*));
     }};
 }
 

@@ -43,6 +43,8 @@ mod prompt;
 pub mod qemu;
 pub mod scratch;
 mod snapshot;
+#[doc(hidden)]
+pub mod stdout;
 mod supervisor;
 mod terminal;
 mod transcript;

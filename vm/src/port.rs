@@ -5,7 +5,7 @@
 //! after they have had all that it sent.
 
 use std::collections::VecDeque;
-use std::io::{Read, Write};
+use std::io::Read;
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
@@ -159,6 +159,12 @@ impl Port {
         self.read_with(limit, |unread| (unread.len() >= len).then_some(len))
     }
 
+    /// Waits until something has arrived, and leaves it unread.
+    pub(crate) fn peek(&self, limit: Duration) -> Result<()> {
+        self.read_with(limit, |unread| unread.first().map(|_| 0))
+            .map(drop)
+    }
+
     /// Takes whatever has arrived, waiting only if nothing has.
     pub fn read_some(&self, limit: Duration) -> Result<Vec<u8>> {
         self.read_with(limit, |unread| Some(unread.len()).filter(|&len| len > 0))
@@ -230,8 +236,7 @@ impl Shared {
             if echo != Echo::Nothing {
                 let mut shown = bytes.to_vec();
                 shown.retain(|&byte| echo == Echo::All || escape.admits(byte));
-                let mut stdout = std::io::stdout();
-                let _ = stdout.write_all(&shown).and_then(|()| stdout.flush());
+                crate::stdout::write(&shown);
             }
             self.change(|buffer| buffer.push(bytes, overflow));
             let is_full = |buffer: &mut Buffer| {

@@ -11,8 +11,25 @@ use crate::words::{counted, grouped};
 const NO_WRITES: &str = "the workload wrote nothing to the disk";
 const NO_RUNS: &str = "the fault happened in no run";
 const NO_STATES: &str = "none of the states is this shard's";
+const FLAKY: &str = "the check is flaky: it both failed and passed on one disk";
 
 impl Report {
+    /// Why the failures say nothing about crashes, if there are some and none does.
+    pub fn inconclusive(&self) -> Option<&'static str> {
+        let mut examined = self.groups.iter().filter(|group| group.example.is_some());
+        match self.passed() {
+            true => None,
+            false if examined.all(|group| group.is_flaky) => Some(FLAKY),
+            false => self.wrote_nothing().then_some(NO_WRITES),
+        }
+    }
+
+    fn wrote_nothing(&self) -> bool {
+        let crashes_recovery = self.only_state.as_ref().map(|it| it.state.contains('/'));
+        let crashes_recovery = crashes_recovery.unwrap_or(self.recovery_crashes > 0);
+        self.writes == 0 && !crashes_recovery && self.runs.is_none()
+    }
+
     pub(crate) fn conclude(&mut self, scope: Scope) {
         self.checked.recovery = scope.recovery;
         self.checked.contents = scope.contents;
@@ -31,7 +48,7 @@ impl Report {
         self.notes.extend(self.advice());
         if self.states == 0 {
             self.doubts = vec![self.runs.as_ref().map_or(NO_STATES, |_| NO_RUNS).into()];
-        } else if self.writes == 0 && self.recovery_crashes == 0 && self.runs.is_none() {
+        } else if self.wrote_nothing() {
             self.doubts.push(NO_WRITES.into());
         }
     }
@@ -101,7 +118,7 @@ impl Report {
         let mut notes = Vec::new();
         let has_small_tear = |number: &usize| {
             let example = self.groups[number - 1].example.as_ref();
-            example.is_some_and(|example| example.small_tear)
+            example.is_some_and(|example| example.small_tear) && !self.groups[number - 1].is_flaky
         };
         let torn = (1..=self.groups.len()).filter(has_small_tear);
         let torn: Vec<String> = torn.map(|number| number.to_string()).collect();
@@ -121,6 +138,14 @@ impl Report {
                 "{subject} a write torn inside {PAGE_UNIT} bytes. If your disk stores that much \
                  whole, give {also}--tear-unit {PAGE_UNIT}."
             ));
+        }
+        if self.groups.iter().any(|group| group.is_flaky) {
+            notes.push(
+                "A flaky failure went away when its disk was checked again, so the cut is not its \
+                 cause. Look for chance, a race or too short a timeout in the check, or in the \
+                 recovery that it runs."
+                    .into(),
+            );
         }
         if self.never_flushed {
             notes.push(

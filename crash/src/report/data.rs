@@ -145,6 +145,9 @@ pub struct Group {
     pub class: Option<String>,
     /// How many states fail this way.
     pub states: u64,
+    /// Whether its example passed when it was checked again, so that no crash can be blamed.
+    #[serde(default, rename = "flaky", skip_serializing_if = "std::ops::Not::not")]
+    pub is_flaky: bool,
     /// That of its simplest state before shrinking.
     pub(crate) rank: Rank,
     /// The simplest state found, for each of the first 20 groups.
@@ -158,6 +161,7 @@ impl Group {
             heading: failure.heading,
             class: failure.class,
             states,
+            is_flaky: false,
             rank,
             example: None,
         }
@@ -167,6 +171,21 @@ impl Group {
     pub fn heading(&self) -> &str {
         let shown = self.example.as_ref().and_then(|it| it.heading.as_ref());
         shown.or(self.heading.as_ref()).unwrap_or(&self.cause)
+    }
+
+    /// The heading, with a warning if it is flaky.
+    pub(super) fn title(&self) -> String {
+        let flaky = if self.is_flaky { "flaky: " } else { "" };
+        format!("{flaky}{}", self.heading())
+    }
+
+    /// As much of its failure as it keeps.
+    pub(crate) fn failure(&self) -> Failure {
+        Failure {
+            heading: self.heading.clone(),
+            class: self.class.clone(),
+            ..Failure::new(&self.cause)
+        }
     }
 
     /// Sorts groups as a report lists them.

@@ -1,25 +1,34 @@
 //! The output folder: the reports, an image for each example, and perhaps the recording.
 //!
-//! Nothing in it is written over one of the user's inputs.
+//! Nothing of an earlier run stays beside a later one's results. Nothing else is replaced or
+//! removed, and neither is an earlier result that is now one of the user's inputs.
 
+use std::fs::{File, TryLockError};
+use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::cancel::Cancel;
 use crate::image_file::save_image;
 use crate::report::data::{MAX_EXAMPLES, Report};
 use crate::report::invocation::path_word;
-use crate::source::FileSource;
-
-const REPORTS: [&str; 3] = ["report.json", "junit.xml", "report.html"];
+use crate::report::manifest::{self, RECORDING, REPORTS, files_under, image_name};
+use crate::source::{FileSource, Source};
 
 /// Where a report is saved.
 #[derive(Clone, Debug)]
 pub struct OutputFolder {
     pub(super) path: PathBuf,
     inputs: Vec<PathBuf>,
+}
+
+/// Keeps other runs out of an output folder, until it is dropped.
+#[derive(Debug)]
+pub struct Claim {
+    _locked: File,
 }
 
 impl OutputFolder {
@@ -33,48 +42,57 @@ impl OutputFolder {
 
     /// Where the report is as JSON.
     pub fn json(&self) -> PathBuf {
-        self.path.join(REPORTS[0])
+        self.path.join(REPORTS[0].0)
     }
 
     /// Where it is as a page.
     pub fn page(&self) -> PathBuf {
-        self.path.join(REPORTS[2])
+        self.path.join(REPORTS[2].0)
     }
 
     /// The image of the group at `place`, from 0.
     pub(super) fn image(&self, place: usize) -> PathBuf {
-        self.path.join(format!("failure-{}.img", place + 1))
+        self.path.join(image_name(place))
     }
 
     pub(super) fn recording(&self) -> PathBuf {
-        self.path.join("recording")
+        self.path.join(RECORDING)
     }
 
-    /// The files that every run replaces.
-    fn results(&self) -> impl Iterator<Item = PathBuf> {
-        let reports = REPORTS.map(|name| self.path.join(name)).into_iter();
-        reports.chain((0..MAX_EXAMPLES).map(|place| self.image(place)))
+    fn reports(&self) -> [PathBuf; 3] {
+        REPORTS.map(|(name, _)| self.path.join(name))
+    }
+
+    fn is_input(&self, path: &Path) -> bool {
+        let identity = |path: &Path| path.metadata().map(|file| (file.dev(), file.ino())).ok();
+        identity(path).is_some_and(|file| self.inputs.iter().any(|it| identity(it) == Some(file)))
     }
 
     /// Fails if `output`, in this folder or not, is one of the inputs under any name.
     pub fn refuse_input(&self, output: &Path) -> Result<()> {
-        let identity = |path: &Path| path.metadata().map(|file| (file.dev(), file.ino())).ok();
-        let is_input = |written| self.inputs.iter().any(|it| identity(it) == Some(written));
-        if identity(output).is_some_and(is_input) {
-            bail!("{} is an input, so it cannot be written", output.display());
-        }
+        ensure!(
+            !self.is_input(output),
+            "{} is an input, so it cannot be written",
+            output.display()
+        );
         Ok(())
     }
 
-    /// Fails now if a report, with a copy of the folder `recording`, could not be saved later.
+    /// Fails now if a report, with a copy of the folder `recording`, would replace an input.
     pub fn check(&self, recording: Option<&Path>) -> Result<()> {
         if self.path.metadata().is_ok_and(|found| !found.is_dir()) {
             bail!("{} is not a folder", self.path.display());
         }
-        let copies = files_under(recording)?.into_iter();
-        let copies = copies.map(|(_, name)| self.recording().join(name));
-        let mut outputs = self.results().chain(copies);
+        let copies = recording.map(files_under).transpose()?.unwrap_or_default();
+        let copies = copies.into_iter().map(|name| self.recording().join(name));
+        let images = (0..MAX_EXAMPLES).map(|place| self.image(place));
+        let mut outputs = self.reports().into_iter().chain(images).chain(copies);
         outputs.try_for_each(|output| self.refuse_input(&output))
+    }
+
+    /// Whether the folder has been made.
+    pub fn exists(&self) -> bool {
+        self.path.exists()
     }
 
     /// Makes the folder.
@@ -82,41 +100,100 @@ impl OutputFolder {
         make(&self.path)
     }
 
+    /// Makes the folder, locks it, and removes the results of an earlier run. If another run has
+    /// it, this waits for up to `patience`.
+    pub fn claim(&self, patience: Duration) -> Result<Claim> {
+        self.check(None)?;
+        self.make()?;
+        let (shown, start) = (self.path.display(), Instant::now());
+        let folder = File::open(&self.path).with_context(|| format!("cannot open {shown}"))?;
+        // Any other error means that the host's file system has no such locks.
+        while let Err(TryLockError::WouldBlock) = folder.try_lock() {
+            ensure!(
+                start.elapsed() < patience,
+                "another run is using {shown}; give each run an --out of its own"
+            );
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        self.clear()?;
+        Ok(Claim { _locked: folder })
+    }
+
+    /// Fails if a report's name is taken by a file that no run wrote. Call it after `claim`.
+    pub fn require_room(&self) -> Result<()> {
+        self.reports().iter().try_for_each(|it| require_free(it))
+    }
+
+    /// Removes an earlier run's files, and returns the names of those that are kept: its recording
+    /// stays whole if any of it is an input.
+    fn clear(&self) -> Result<Vec<PathBuf>> {
+        let mut names = manifest::read(&self.path)?;
+        let found = names.len();
+        let is_in_use = self.is_input(&self.recording())
+            || names.iter().any(|it| self.is_input(&self.path.join(it)));
+        for name in names.extract_if(.., |it| !(is_in_use && it.starts_with(RECORDING))) {
+            let path = self.path.join(&name);
+            std::fs::remove_file(&path)
+                .with_context(|| format!("cannot remove {}", path.display()))?;
+            // Each of these goes only if it is empty.
+            let parents = name
+                .ancestors()
+                .skip(1)
+                .filter(|it| it.starts_with(RECORDING));
+            parents.for_each(|parent| drop(std::fs::remove_dir(self.path.join(parent))));
+        }
+        if names.len() < found {
+            manifest::write(&self.path, &names)?;
+        }
+        Ok(names)
+    }
+
     /// Writes every form of `report` and its images in place of an earlier run's, and gives each
-    /// example its `image` and `command`. Other files are left alone.
+    /// example its `image` and `command`. Other files are left alone. If some file cannot be
+    /// written, the rest still are.
     pub fn save(&self, report: &mut Report, cancel: &Cancel) -> Result<()> {
         self.check(report.recording.as_deref())?;
         self.make()?;
-        for old in self
-            .results()
-            .filter(|path| path.symlink_metadata().is_ok())
-        {
-            std::fs::remove_file(&old)
-                .with_context(|| format!("cannot remove {}", old.display()))?;
-        }
-        for (from, name) in files_under(report.recording.as_deref())? {
-            let to = self.recording().join(name);
-            to.parent().map(make).transpose()?;
-            save_image(&FileSource::open(from)?, &to, cancel)?;
-        }
+        let mut listed = self.clear()?;
+        manifest::write(&self.path, &listed)?;
+        let mut add = |name: PathBuf, content: &dyn Source| {
+            let path = self.path.join(&name);
+            require_free(&path)?;
+            listed.push(name);
+            manifest::write(&self.path, &listed)?;
+            path.parent().map(make).transpose()?;
+            save_image(content, &path, cancel).map(|_| path)
+        };
+
+        let mut result = report.recording.iter().try_for_each(|from| {
+            files_under(from)?.into_iter().try_for_each(|name| {
+                let content = FileSource::open(from.join(&name))?;
+                add(Path::new(RECORDING).join(name), &content).map(drop)
+            })
+        });
+        let can_reproduce = result.is_ok();
         for place in 0..report.images.len() {
-            save_image(&*report.images[place], &self.image(place), cancel)?;
+            let image = add(image_name(place), &*report.images[place]);
             if let Some(mut example) = report.groups[place].example.take() {
-                example.image = Some(path_word(&self.image(place)));
-                example.command = Some(report.command(&example, &self.recording()));
+                example.image = image.as_deref().ok().map(path_word);
+                example.command =
+                    can_reproduce.then(|| report.command(&example, &self.recording()));
                 if let Some(only) = &mut report.only_state {
                     *only = example.clone();
                 }
                 report.groups[place].example = Some(example);
             }
+            result = result.and(image.map(drop));
         }
         let json = serde_json::to_string_pretty(report)? + "\n";
-        for (name, text) in REPORTS.iter().zip([json, report.junit(), report.html()]) {
-            let path = self.path.join(name);
-            std::fs::write(&path, text)
-                .with_context(|| format!("cannot write {}", path.display()))?;
+        for (path, text) in self
+            .reports()
+            .iter()
+            .zip([json, report.junit(), report.html()])
+        {
+            result = result.and(write_new(path, &text));
         }
-        Ok(())
+        result
     }
 }
 
@@ -124,21 +201,21 @@ fn make(folder: &Path) -> Result<()> {
     std::fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))
 }
 
-/// The path of each regular file under `folder`, and its name relative to that.
-fn files_under(folder: Option<&Path>) -> Result<Vec<(PathBuf, PathBuf)>> {
-    let mut files = Vec::new();
-    let mut waiting = Vec::from_iter(folder.map(|top| (top.to_owned(), PathBuf::new())));
-    while let Some((path, name)) = waiting.pop() {
-        let entries = path.read_dir();
-        for entry in entries.with_context(|| format!("cannot read {}", path.display()))? {
-            let entry = entry?;
-            let found = (entry.path(), name.join(entry.file_name()));
-            match entry.file_type()? {
-                kind if kind.is_dir() => waiting.push(found),
-                kind if kind.is_file() => files.push(found),
-                _ => {}
-            }
-        }
-    }
-    Ok(files)
+fn require_free(path: &Path) -> Result<()> {
+    ensure!(
+        path.symlink_metadata().is_err(),
+        "{} is not from an earlier run, so it is not replaced; move it, or give another --out",
+        path.display()
+    );
+    Ok(())
+}
+
+/// Writes a new file whole, or not at all.
+fn write_new(path: &Path, text: &str) -> Result<()> {
+    require_free(path)?;
+    let written = File::create_new(path).and_then(|mut file| {
+        let written = file.write_all(text.as_bytes());
+        written.inspect_err(|_| drop(std::fs::remove_file(path)))
+    });
+    written.with_context(|| format!("cannot write {}", path.display()))
 }

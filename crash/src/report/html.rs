@@ -105,7 +105,7 @@ fn failure(number: usize, group: &Group, unit: &str) -> Markup {
     html! {
         section id={ "failure-" (number) } {
             h3 {
-                (number) ". " (printable(group.heading())) " "
+                (number) ". " (printable(&group.title())) " "
                 small { "(" (counted(group.states, unit)) ")" }
             }
             @if let Some(example) = &group.example { (facts(example)) }

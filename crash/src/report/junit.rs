@@ -98,10 +98,7 @@ fn write_failure(xml: &mut Xml, program: &str, group: &Group, unit: &str) -> io:
         .map(ToString::to_string)
         .unwrap_or_default();
     xml.create_element("testcase")
-        .with_attributes([
-            ("classname", &*class),
-            ("name", &printable(group.heading())),
-        ])
+        .with_attributes([("classname", &*class), ("name", &printable(&group.title()))])
         .write_inner_content(|xml| {
             let failure = xml
                 .create_element("failure")

@@ -135,7 +135,7 @@ fn merge_groups(shards: &mut [(OutputFolder, Report)]) -> Vec<(Group, PathBuf)> 
             let mut best = (group, folder.image(place));
             if let Some(other) = groups.remove(&best.0.cause) {
                 let states = best.0.states.saturating_add(other.0.states);
-                best = std::cmp::min_by_key(best, other, |(group, _)| group.rank);
+                best = std::cmp::min_by_key(best, other, |(it, _)| (!it.is_flaky, it.rank));
                 best.0.states = states;
             }
             groups.insert(best.0.cause.clone(), best);

@@ -19,6 +19,8 @@ pub enum RunResult {
     Passed,
     /// The check failed on this disk.
     Failed(Failure, Arc<dyn Source>),
+    /// The check failed on this disk, and then passed on it.
+    Flaky(Failure, Arc<dyn Source>),
 }
 
 impl Report {
@@ -39,11 +41,12 @@ impl Report {
     /// Adds the run that `--workload number` repeats. Numbers must rise.
     pub fn add_run(&mut self, number: u64, fault: String, result: RunResult) {
         let fault = printable(&fault);
+        let is_flaky = matches!(result, RunResult::Flaky(..));
         let (passed, not_tested) = match result {
             RunResult::NotTested(why) => (None, Some(why)),
             RunResult::Passed => (Some(true), None),
-            RunResult::Failed(failure, disk) => {
-                self.add_failed_run(number, failure, disk);
+            RunResult::Failed(failure, disk) | RunResult::Flaky(failure, disk) => {
+                self.add_failed_run(number, failure, disk, is_flaky);
                 (Some(false), None)
             }
         };
@@ -59,13 +62,21 @@ impl Report {
         }
     }
 
-    fn add_failed_run(&mut self, number: u64, failure: Failure, disk: Arc<dyn Source>) {
+    fn add_failed_run(
+        &mut self,
+        number: u64,
+        failure: Failure,
+        disk: Arc<dyn Source>,
+        is_flaky: bool,
+    ) {
         self.failures += 1;
         if let Some(group) = self.groups.iter_mut().find(|it| it.cause == failure.cause) {
             group.states += 1;
+            group.is_flaky |= is_flaky;
             return;
         }
         let mut group = Group::new(failure.clone(), 1, Rank::of_run(number));
+        group.is_flaky = is_flaky;
         let place = self
             .groups
             .partition_point(|other| other.order() <= group.order());

@@ -27,6 +27,10 @@ impl Report {
             true => String::new(),
             false => format!(", but {}", self.doubts.join(", and ")),
         };
+        if let Some(why) = self.inconclusive() {
+            let failures = grouped(self.failures);
+            return format!("No verdict: {failures} of {states} failed, but {why}");
+        }
         match (&self.only_state, self.groups.first()) {
             (Some(only), None) => format!("{} is sound{doubts}", only.state),
             (Some(only), Some(group)) => format!("{} FAILED: {}", only.state, group.heading()),
@@ -215,7 +219,7 @@ impl Report {
             if shown <= NAMED_GROUPS {
                 let gap = if shown <= FULL_GROUPS + 1 { "\n" } else { "" };
                 let (heading, states) = (
-                    printable(group.heading()),
+                    printable(&group.title()),
                     counted(group.states, self.unit()[0]),
                 );
                 writeln!(f, "{gap}{}. {heading} ({states})", place + 1)?;

@@ -3,11 +3,13 @@
 //! Nothing becomes durable and no expectation changes within an *interval* of the log, so the
 //! states at its last point include those at all its others. The order is: prefixes, one write
 //! lost, one write kept, whole intervals from the smallest, and a sample of the rest. A kind that
-//! does not fit in what is left of the budget takes half of it, spread over the log.
+//! does not fit in what is left of the budget takes half of it, spread over the log. Prefixes also
+//! take what the kinds that lose whole writes have no use for, so tears cannot crowd them out.
 //!
 //! The choice depends only on the timeline and the plan, so every shard makes the same one.
 
 mod coverage;
+mod points;
 mod sample;
 mod subsets;
 #[cfg(test)]
@@ -34,6 +36,8 @@ use subsets::Subsets;
 const BATCH: u64 = 4096;
 /// An open-ended kind is given up after this many repeats, and as many again for every 16 new states.
 const REPEATS: u64 = 256;
+/// While prefixes are left untried, tears get only one in this many states.
+const TEARS_SHARE: u64 = 32;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Plan {
@@ -93,7 +97,7 @@ impl<'a> Search<'a> {
     /// Returns what was covered, and the points at which some subsets were not.
     pub(crate) fn run(mut self) -> Result<(Coverage, Vec<RangeInclusive<u32>>)> {
         let mut intervals = self.intervals();
-        let points = self.points();
+        let points = points::in_order(self.timeline, self.expectations);
         self.count_subsets(&mut intervals)?;
         let quiet = points
             .iter()
@@ -103,18 +107,17 @@ impl<'a> Search<'a> {
 
         let size = |count: u64| if all_fit { 0 } else { count };
         let timeline = self.timeline;
-        let prefixes = points.iter().map(|&point| Some(State::prefix(point)));
-        let prefixes = self.offer_kind(prefixes, size(points.len() as u64))?;
-        let losses = points
-            .iter()
-            .map(|&point| older_writes(timeline, point).len() as u64)
-            .sum();
-        let one_lost = self.offer_kind(one_lost(timeline, points.clone()), size(losses))?;
-        let kept: Vec<u32> = points
-            .into_iter()
-            .filter(|&at| !older_writes(timeline, at).is_empty())
-            .collect();
-        let count = kept.len() as u64;
+        let older = |&point: &u32| older_writes(timeline, point).len() as u64;
+        let losses: u64 = points.iter().map(older).sum();
+        let kept = Vec::from_iter(points.iter().copied().filter(|at| older(at) > 0));
+        let (budget, count) = (self.plan.max_states, kept.len() as u64);
+        let for_others = (losses + count + budget / TEARS_SHARE).min(budget / 2);
+        let prefixes = self.offer(
+            points.iter(),
+            |&point| Some(State::prefix(point)),
+            (size(points.len() as u64) > budget).then_some(budget - for_others),
+        )?;
+        let one_lost = self.offer_kind(one_lost(timeline, points), size(losses))?;
         let one_kept = self.offer_kind(
             kept.into_iter().map(|at| Some(one_kept(timeline, at))),
             size(count),
@@ -146,24 +149,6 @@ impl<'a> Search<'a> {
     /// Spends the whole budget on a sample.
     pub(crate) fn sample_only(mut self) -> Result<()> {
         self.offer_sample(&self.intervals()).map(drop)
-    }
-
-    /// The points that can differ from the one before, in an order that spreads over the log.
-    fn points(&self) -> Vec<u32> {
-        let differs = |entry: &u32| {
-            self.timeline.entry(*entry).is_write() || self.expectations.changes_at(*entry)
-        };
-        let later = (0..self.timeline.end())
-            .filter(differs)
-            .map(|entry| entry + 1);
-        let mut points: Vec<(u32, u32)> = (0..).zip([0].into_iter().chain(later)).collect();
-        let last = points.len() as u32 - 1;
-        points.sort_unstable_by_key(|&(place, _)| (last - place).reverse_bits());
-        if self.expectations.changes_first {
-            points
-                .sort_by_key(|&(_, point)| point == 0 || !self.expectations.changes_at(point - 1));
-        }
-        points.into_iter().map(|(_, point)| point).collect()
     }
 
     fn intervals(&self) -> Vec<Interval> {

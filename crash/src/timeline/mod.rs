@@ -172,6 +172,17 @@ impl Timeline {
         self.writes(entries).len()
     }
 
+    /// The bytes of the disk that `entry` writes, and whether it flushes first.
+    pub fn request(&self, entry: u32) -> Option<(Range<u64>, bool)> {
+        let entry = self.entries.get(entry as usize)?;
+        Some((entry.bytes.clone(), entry.flush && !entry.by_device))
+    }
+
+    /// Fails if the base or the log has changed since it was opened.
+    pub(crate) fn verify(&self) -> Result<()> {
+        self.base.verify().and(self.data.verify())
+    }
+
     /// Whether some write needs a flush to become durable, and the guest never sent one.
     pub fn never_flushes(&self) -> bool {
         let own = || self.entries.iter().filter(|entry| !entry.by_device);

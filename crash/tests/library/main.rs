@@ -1,5 +1,6 @@
 //! The library through its public interface.
 
+mod budget;
 mod checkers;
 mod overlap;
 

@@ -2,6 +2,7 @@
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use rustix::event::EventfdFlags;
 
@@ -20,6 +21,8 @@ pub(crate) struct Drive {
     pub(crate) shared: Arc<Shared>,
     /// An eventfd that tells the transport of each resize.
     pub(crate) resize_event: OwnedFd,
+    /// How often a queue has been stopped as broken.
+    pub(crate) stopped_queues: AtomicU64,
 }
 
 impl Drive {
@@ -35,6 +38,7 @@ impl Drive {
         let drive = Self {
             number,
             config: config.clone(),
+            stopped_queues: AtomicU64::new(0),
             storage: Storage::open(config)?,
             shared,
             resize_event: rustix::event::eventfd(0, flags).action("cannot make an eventfd")?,

@@ -2,6 +2,7 @@
 
 use std::mem;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use super::execute::Executor;
@@ -302,6 +303,7 @@ impl Queue {
 
 pub(super) fn break_down(drive: &Drive, queue: u16, vring: &Vring, Broken(reason): Broken) {
     vring.break_down();
+    drive.stopped_queues.fetch_add(1, Relaxed);
     drive.shared.events.send(Event::QueueStopped {
         queue,
         reason: drive.label(reason.to_owned()),

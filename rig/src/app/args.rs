@@ -11,13 +11,14 @@ use faultblk_units::{parse_duration, parse_size};
 use faultblk_vm::Accel;
 use faultblk_vm::linux::Hardware;
 use faultblkd::{FaultOptions, Rule};
-use serde_json::json;
+use serde_json::{Map, Value, json};
 
 use super::filesystem::{FileSystem, Volume};
 use super::recording::Recordings;
 use super::session::Commands;
 use super::trace::Schedule;
-use crate::crash::{Exploration, Options};
+use crate::crash::{Destination, Exploration, Options};
+use crate::given::Given;
 
 /// Real disks and Linux's file systems both take a write of this size to be whole.
 const DEFAULT_TEAR_UNIT: u64 = 4096;
@@ -172,12 +173,8 @@ fn block_size(text: &str) -> Result<u32> {
 
 impl Args {
     /// Refuses what clap cannot: options that would be ignored, or would mislead.
-    pub(super) fn validate(&self) -> Result<()> {
-        let Options {
-            states,
-            one,
-            output,
-        } = &self.options;
+    pub(super) fn validate(&self, given: &Given) -> Result<()> {
+        let Options { states, one, .. } = &self.options;
         let Checks {
             check,
             recording,
@@ -196,17 +193,33 @@ impl Args {
             );
         }
         let opens_state = one.state.is_some() && (*shell || one.save.is_some());
-        for (option, is_given) in [
-            ("--recording", recording.is_some() && !opens_state),
-            (
-                "--schedule",
-                !self.workload.schedule.is_empty() && self.workload.save_recording.is_none(),
-            ),
-            ("--max-states", states.max_states.is_some()),
-            ("--out", output.out.is_some()),
-            ("--json", output.json),
-        ] {
-            ensure!(!is_given || check.is_some(), "{option} needs --check");
+        ensure!(
+            recording.is_none() || opens_state || check.is_some(),
+            "--recording needs --check"
+        );
+        let (is_checked, only_records) = (check.is_some(), self.workload.save_recording.is_some());
+        given.refuse(!is_checked && !only_records, "schedule", "without --check")?;
+        given.refuse(
+            !is_checked,
+            "max-states out json compare-reboot fail-writes",
+            "without --check",
+        )?;
+        given.refuse(one.state.is_none(), "save", "without --state")?;
+        let why = "without --check, since no power cut is explored";
+        let explores = is_checked || recording.is_some();
+        given.warn(!explores, "cache tear tear-unit jobs workload", why);
+        given.warn(!is_checked, "strict timeout", "without --check");
+        let why = "with --fail-writes, which cuts no power and has one guest";
+        given.warn(self.checks.fail_writes, "cache tear tear-unit jobs", why);
+        given.warn(one.save.is_some(), "json strict check", "with --save");
+        given.warn(
+            one.state.is_some() && *shell,
+            "strict check",
+            "with --state and --shell",
+        );
+        given.warn(one.state.is_some(), "seed", "with --state");
+        if explores && !self.checks.fail_writes {
+            self.options.warn_of_needless(given);
         }
         let has_workload = self.workload.run.is_some() || recording.is_some();
         ensure!(
@@ -270,8 +283,28 @@ impl Args {
         }
     }
 
+    /// Takes the output folder, if there is to be a report.
+    pub(super) fn destination(&self) -> Result<Destination> {
+        let named = [&self.machine.kernel, &self.faults.fault_file];
+        let mut inputs = Vec::from_iter(named.into_iter().flatten().cloned());
+        inputs.extend(
+            self.checks
+                .recording
+                .as_deref()
+                .into_iter()
+                .flat_map(Recordings::files),
+        );
+        self.options
+            .destination(self.checks.check.is_some(), inputs)
+    }
+
     /// How to explore `recordings`, and how a report names the command that does so again.
-    pub(super) fn exploration(&self, recordings: Option<&Recordings>) -> Exploration<'_> {
+    pub(super) fn exploration<'a>(
+        &'a self,
+        given: &Given,
+        destination: &'a Destination,
+        recordings: Option<&Recordings>,
+    ) -> Exploration<'a> {
         let mut defaults = Settings::default();
         let physical = recordings.and_then(|it| it.volume().physical_block_size);
         defaults.tear_unit = Some(physical.map_or(DEFAULT_TEAR_UNIT, u64::from));
@@ -280,66 +313,56 @@ impl Args {
 
         let mut invocation = Invocation::default();
         invocation.program = vec!["faultblk".into(), "app".into()];
-        let mut inputs = Vec::from_iter(self.machine.kernel.clone());
-        inputs.extend(self.faults.fault_file.clone());
         match &self.checks.recording {
-            Some(folder) => {
-                invocation.input = vec!["--recording".into(), path_word(folder)];
-                inputs.extend(recordings.iter().flat_map(|it| it.files()));
-            }
+            Some(folder) => invocation.input = vec!["--recording".into(), path_word(folder)],
             None => invocation.recording = recordings.map(|it| it.folder().into()),
         }
-        invocation.options.extend([
-            ("check".into(), json!(self.checks.check)),
-            (
-                "timeout_seconds".into(),
-                json!(self.checks.timeout.as_secs_f64()),
-            ),
-            (
-                "kernel".into(),
-                json!(self.machine.kernel.as_deref().map(path_word)),
-            ),
-            ("memory".into(), json!(self.machine.memory)),
-        ]);
-        if self.checks.fail_writes {
-            self.name_workload(&mut invocation);
+        invocation.options = self.repeated_options(given);
+        if self.checks.fail_writes && given.all().any(|(name, _)| name == "seed") {
+            invocation.input = vec!["--seed".into(), self.options.states.seed.to_string()];
         }
         Exploration {
             options: &self.options,
             defaults,
             invocation,
-            inputs,
+            destination,
         }
     }
 
-    /// Adds the options that run the workload again, for a report that has no recording.
-    fn name_workload(&self, invocation: &mut Invocation) {
-        let (workload, faults) = (&self.workload, &self.faults);
-        let text =
-            |script: &Option<OsString>| json!(script.as_ref().map(|it| it.to_string_lossy()));
-        let rules: Vec<_> = faults.fault.iter().map(Rule::to_string).collect();
-        let has_rules = !rules.is_empty() || faults.fault_file.is_some();
-        let options = [
-            ("fail_writes", json!(true)),
-            ("setup", text(&workload.setup)),
-            ("run", text(&workload.run)),
-            ("fs", json!(workload.fs.name())),
-            ("mkfs_options", json!(workload.mkfs_options)),
-            ("mount", json!(workload.mount)),
-            ("size", json!(workload.size)),
-            ("block_size", json!(faults.block_size)),
-            ("physical_block_size", json!(faults.physical_block_size)),
-            ("fault", json!(rules)),
-            (
-                "fault_file",
-                json!(faults.fault_file.as_deref().map(path_word)),
-            ),
-        ];
-        invocation
-            .options
-            .extend(options.map(|(name, value)| (name.into(), value)));
-        if has_rules {
-            invocation.input = vec!["--seed".into(), self.options.states.seed.to_string()];
+    /// The options that a failure's command repeats. Without a recording, it runs the workload again.
+    fn repeated_options(&self, given: &Given) -> Map<String, Value> {
+        let mut left_out = vec![options_of::<Options>(), options_of::<Checks>()];
+        if !self.checks.fail_writes {
+            left_out.extend([options_of::<Workload>(), options_of::<Faults>()]);
         }
+        left_out.push(vec!["control".into(), "compare-reboot".into()]);
+        let left_out = left_out.concat();
+        let typed = given
+            .all()
+            .filter(|(name, _)| !left_out.iter().any(|it| it == name));
+        let mut options =
+            Map::from_iter(typed.map(|(name, it)| (name.replace('-', "_"), it.clone())));
+
+        // The report's JSON has these as numbers, and whether they were typed or not.
+        let (checks, volume) = (&self.checks, self.volume());
+        let mut add = |name: &str, value: Value| options.insert(name.into(), value);
+        add("check", json!(checks.check));
+        add("timeout_seconds", json!(checks.timeout.as_secs_f64()));
+        add("memory", json!(self.machine.memory));
+        if checks.fail_writes {
+            add("fail_writes", json!(true));
+            add("fs", json!(volume.file_system.name()));
+            add("size", json!(volume.size));
+            add("block_size", json!(volume.block_size));
+            add("physical_block_size", json!(volume.physical_block_size));
+        }
+        options
     }
+}
+
+/// The names of the options in one group.
+fn options_of<Group: clap::Args>() -> Vec<String> {
+    let command = Group::augment_args(clap::Command::new(""));
+    let names = command.get_arguments().filter_map(clap::Arg::get_long);
+    names.map(Into::into).collect()
 }

@@ -1,7 +1,8 @@
 //! Recovers one disk in a guest, and runs the user's check on it.
 //!
 //! The check runs once for each set of recovered files and promises, in whichever guest meets that
-//! set first. A guest that hangs or dies fails the state, and is not used again.
+//! set first. A guest that hangs or dies fails the state, and is not used again. That may be the
+//! host's doing, so such a result is not remembered until it has come twice.
 
 use std::collections::HashMap;
 use std::ffi::OsString;
@@ -23,8 +24,15 @@ use crate::checkers::command;
 /// The class of the failures that are not the workload's.
 const FILE_SYSTEM: &str = "the file system";
 
-/// The result of a check once it is known. Its lock is held while the check runs.
-type Slot = Arc<Mutex<Option<Option<Failure>>>>;
+/// Its lock is held while the check runs.
+type Slot = Arc<Mutex<Known>>;
+
+/// What is known of the check of one set of files and promises.
+#[derive(Default)]
+struct Known {
+    result: Option<Option<Failure>>,
+    has_hung: bool,
+}
 
 pub(super) struct Check {
     script: OsString,
@@ -68,6 +76,7 @@ impl Check {
         self.slot(files, promises)
             .lock()
             .expect("no check panics")
+            .result
             .clone()
     }
 
@@ -88,15 +97,15 @@ impl Check {
             Err(error) => return Ok(recovery_lost(error.downcast()?)),
         };
         let slot = files.map_or_else(Slot::default, |files| self.slot(files, promises));
-        let mut result = slot.lock().expect("no check panics");
-        let checked = match &*result {
+        let mut known = slot.lock().expect("no check panics");
+        let checked = match &known.result {
             Some(failure) => Checked::by_sound_guest(failure.clone(), files),
             None => self.run(guest, promises, files)?,
         };
-        if !checked.died {
-            *result = Some(checked.failure.clone());
+        if checked.is_guest_sound || !checked.died && std::mem::replace(&mut known.has_hung, true) {
+            known.result = Some(checked.failure.clone());
         }
-        drop(result);
+        drop(known);
         // The verdict stands even if the check left the disk unable to unmount.
         let is_guest_sound = checked.is_guest_sound && guest.unmount().is_ok();
         Ok(Checked {
@@ -132,7 +141,8 @@ impl Check {
 impl Checked {
     /// What depends on the disk alone: the digest of its files, or the file system's failure.
     pub(super) fn recovery(&self) -> Option<Result<u128, Failure>> {
-        let failure = self.failure.clone().filter(|it| it.class.is_some());
+        let is_certain = |failure: &Failure| failure.class.is_some() && self.is_guest_sound;
+        let failure = self.failure.clone().filter(is_certain);
         failure.map(Err).or(self.files.map(Ok))
     }
 

@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Result, bail};
 use faultblk_crash::{
     Checker, Crash, CrashImage, Expectations, Failure, Lane, Mark, Outcome, Scope, Timeline,
+    confirm,
 };
 use faultblkd::FaultOptions;
 
@@ -104,7 +105,13 @@ impl<'a> AppChecker<'a> {
         let Some(failure) = self.pool.examine(self.check, &image, &promises)?.failure else {
             return Ok(());
         };
-        bail!("{}", without_a_crash(failure))
+        let is_certain = confirm(|| {
+            let again = self
+                .pool
+                .examine(&self.check.forgetful(), &image, &promises)?;
+            Ok(again.failure.is_some())
+        })?;
+        bail!("{}", without_a_crash(failure, is_certain))
     }
 }
 
@@ -113,11 +120,15 @@ pub(super) fn scope(template: &Template) -> Scope {
     let (release, file_system) = (template.kernel.release(), template.volume.file_system);
     let contents = "by your check, which is told what had been promised";
     Scope::new(format!("{file_system} of Linux {release}"), Some(contents))
+        .without("damage to the file system that your check does not meet: no fsck was run")
 }
 
 /// Says that `failure` is that of a workload that ran to its end and was unmounted cleanly.
-pub(super) fn without_a_crash(failure: Failure) -> String {
-    let what = failure.heading.unwrap_or(failure.cause);
+pub(super) fn without_a_crash(failure: Failure, is_certain: bool) -> String {
+    let mut what = failure.heading.unwrap_or(failure.cause);
+    if !is_certain {
+        what += "; but on a fresh copy of that disk it passes, so it is flaky";
+    }
     let facts = failure.facts.into_iter().map(|(_, text)| text);
     let lines = [format!("even with no crash at all, {what}"), failure.detail];
     let lines: Vec<_> = lines
@@ -156,6 +167,12 @@ impl Checker for AppChecker<'_> {
 
     fn check(&self, (): &mut (), crash: &Crash<'_>) -> Result<Outcome> {
         let (promises, disk) = (self.history.promised_at(crash.point()), crash.disk_hash()?);
+        if crash.is_repeat() {
+            let checked = self
+                .pool
+                .examine(&self.check.forgetful(), crash.image(), &promises)?;
+            return Ok(checked.failure.map_or_else(Outcome::pass, Outcome::fail));
+        }
         let known = lock(&self.recoveries).get(&disk).cloned();
         let recalled = known.and_then(|recovery| match recovery {
             Ok(files) => self.check.recall(files, &promises),

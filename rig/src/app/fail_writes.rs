@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
-use faultblk_crash::{Failure, FileSource, Report, RunResult, Scope, Settings};
+use faultblk_crash::{Failure, FileSource, Report, RunResult, Scope, Settings, confirm};
 use faultblk_vm::scratch;
 
 use super::check::Check;
@@ -36,10 +36,9 @@ pub(super) fn run(
         Instant::now(),
         exploration.options.settings(exploration.defaults.clone()),
     );
-    exploration.folder().check(None)?;
     let unharmed = session.run(Plan::default(), None)?.succeeded()?;
-    if let Some(failure) = session.check(check, &unharmed.promises())? {
-        bail!("{}", without_a_crash(failure));
+    if let Some((failure, _, is_certain)) = examine(session, check, &unharmed)? {
+        bail!("{}", without_a_crash(failure, is_certain));
     }
     let trace = trace_of(&unharmed);
     let syncs = trace.steps().iter().filter_map(|step| step.call.sync).max();
@@ -132,18 +131,36 @@ fn fail(session: &mut Session, check: &Check, number: u32) -> Result<(Option<Str
             RunResult::NotTested("it wrote no block of data".into()),
         ));
     }
-    // The check may change the disk. The copy lives on as an open file.
-    let (folder, files) = (scratch::files()?, session.snapshot()?);
-    let image = folder.path().join("disk.img");
-    session.save(&image)?;
-    let result = match session.check(check, &ran.promises())? {
-        Some(failure) => {
-            let failure = explained(failure, &ran, &trace, step, files.as_ref());
-            RunResult::Failed(failure, Arc::new(FileSource::open(image)?))
+    let files = session.snapshot()?;
+    let result = match examine(session, check, &ran)? {
+        Some((failure, disk, true)) => {
+            RunResult::Failed(explained(failure, &ran, &trace, step, files.as_ref()), disk)
         }
+        Some((failure, disk, false)) => RunResult::Flaky(failure, disk),
         None => RunResult::Passed,
     };
     Ok((call, result))
+}
+
+/// Checks the disk that `ran` left. A failure comes with that disk, and whether it is confirmed.
+fn examine(
+    session: &mut Session,
+    check: &Check,
+    ran: &Ran,
+) -> Result<Option<(Failure, Arc<FileSource>, bool)>> {
+    // The check may change the disk. The copy lives on as an open file.
+    let (folder, promises) = (scratch::files()?, ran.promises());
+    let image = folder.path().join("disk.img");
+    session.save(&image)?;
+    let Some(failure) = session.check(check, &promises)? else {
+        return Ok(None);
+    };
+    let disk = FileSource::open(image)?;
+    let is_certain = confirm(|| {
+        session.load(&disk)?;
+        Ok(session.check(&check.forgetful(), &promises)?.is_some())
+    })?;
+    Ok(Some((failure, Arc::new(disk), is_certain)))
 }
 
 fn explained(

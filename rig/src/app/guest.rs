@@ -22,6 +22,7 @@ use super::filesystem::Volume;
 use super::protocol::{
     Answer, Bytes, Call, Digest, Message, MountFailure, Reply, Request, Role, Stream, User, Welcome,
 };
+use super::silence::Silence;
 use super::trace::{Plan, Snapshot};
 use crate::interrupt;
 
@@ -261,8 +262,7 @@ impl Guest {
         limit: Duration,
         listener: &mut dyn Listener,
     ) -> Result<ExitStatus> {
-        self.linux.send(&Request::Execute(role, script.into()))?;
-        self.wait_for_command(limit, listener)
+        self.run(&Request::Execute(role, script.into()), limit, listener)
     }
 
     pub(super) fn trace(
@@ -272,34 +272,57 @@ impl Guest {
         limit: Duration,
         listener: &mut dyn Listener,
     ) -> Result<ExitStatus> {
-        self.linux.send(&Request::Trace(plan, script.into()))?;
-        self.wait_for_command(limit, listener)
+        self.run(&Request::Trace(plan, script.into()), limit, listener)
     }
 
-    pub(super) fn wait_for_command(
+    fn run(
         &self,
+        request: &Request,
         limit: Duration,
         listener: &mut dyn Listener,
     ) -> Result<ExitStatus> {
-        expect!(self.reply(limit, listener), Reply::Ended(status) => ExitStatus::from_raw(status))
+        self.linux.send(request)?;
+        self.wait_for_command(request, limit, listener)
+    }
+
+    /// Waits for the end of the command that `request` has started.
+    pub(super) fn wait_for_command(
+        &self,
+        request: &Request,
+        limit: Duration,
+        listener: &mut dyn Listener,
+    ) -> Result<ExitStatus> {
+        expect!(self.reply(request, limit, listener), Reply::Ended(status) => ExitStatus::from_raw(status))
     }
 
     fn ask(&self, request: &Request) -> Result<Reply> {
         let sent = self.linux.send(request);
         sent.map_err(|error| self.lost(error, self.kernel_limit))?;
-        self.reply(self.kernel_limit, &mut ())
+        self.reply(request, self.kernel_limit, &mut ())
     }
 
-    fn reply(&self, limit: Duration, listener: &mut dyn Listener) -> Result<Reply> {
+    fn reply(
+        &self,
+        request: &Request,
+        limit: Duration,
+        listener: &mut dyn Listener,
+    ) -> Result<Reply> {
         let (start, lost) = (Instant::now(), |error| self.lost(error, limit));
+        let mut silence = Silence::new();
         loop {
             // A command that never stops printing must meet its limit too.
             let left = limit.checked_sub(start.elapsed());
-            let left = left.ok_or(faultblk_vm::Error::Timeout);
-            match left
-                .and_then(|left| self.linux.receive(left))
-                .map_err(lost)?
-            {
+            let left = left.ok_or(faultblk_vm::Error::Timeout).map_err(lost)?;
+            let patience = left.min(silence.tell(request, limit));
+            if !self.linux.has_message(patience).map_err(lost)? {
+                continue;
+            }
+            let message = self.linux.receive(left).map_err(lost)?;
+            if !matches!(message, Message::Processes(_)) {
+                silence = Silence::new();
+            }
+            match message {
+                Message::Processes(processes) => silence.processes = processes,
                 Message::Printed(stream, text) => listener.printed(stream, &text.0),
                 Message::Call(call) => {
                     let answer = Answer(listener.called(call)?);

@@ -27,6 +27,7 @@ mod protocol;
 mod recording;
 mod session;
 mod shell;
+mod silence;
 mod speed;
 mod trace;
 
@@ -40,6 +41,8 @@ use faultblk_vm::scratch;
 pub(crate) use args::Args;
 
 use crate::Verdict;
+use crate::crash::Exploration;
+use crate::given::Given;
 use check::Check;
 use checker::{AppChecker, Pool};
 use guest::{Guest, How, Lost, Template};
@@ -47,8 +50,9 @@ use promises::Promises;
 use recording::{History, Recordings};
 use session::Session;
 
-pub(crate) fn main(args: &Args) -> Result<Verdict> {
-    args.validate()?;
+pub(crate) fn main(args: &Args, given: &Given) -> Result<Verdict> {
+    let destination = args.destination()?;
+    args.validate(given)?;
     let recordings = args
         .checks
         .recording
@@ -66,9 +70,19 @@ pub(crate) fn main(args: &Args) -> Result<Verdict> {
     )?;
     let script = args.checks.check.clone().unwrap_or_default();
     let check = Check::new(script.into(), args.checks.timeout);
+    let explore = |recordings: Recordings, guest| {
+        let exploration = args.exploration(given, &destination, Some(&recordings));
+        explore(
+            args,
+            &exploration,
+            &recordings,
+            &Pool::new(&template, guest),
+            &check,
+        )
+    };
 
     if let Some(recordings) = recordings {
-        explore(args, &recordings, &Pool::new(&template, None), &check)
+        explore(recordings, None)
     } else if let Some(folder) = &args.workload.save_recording {
         save_recording(args, &template, folder)
     } else if args.checks.check.is_none() {
@@ -80,18 +94,12 @@ pub(crate) fn main(args: &Args) -> Result<Verdict> {
             &mut session,
             &check,
             checker::scope(&template),
-            &args.exploration(None),
+            &args.exploration(given, &destination, None),
         )
     } else {
-        args.exploration(None).folder().check(None)?;
         let folder = scratch::files()?;
         let (recordings, guest) = record(args, &template, folder.path())?;
-        explore(
-            args,
-            &recordings,
-            &Pool::new(&template, Some(guest)),
-            &check,
-        )
+        explore(recordings, Some(guest))
     }
 }
 
@@ -162,8 +170,14 @@ fn save_recording(args: &Args, template: &Template, folder: &Path) -> Result<Ver
 }
 
 /// Explores `recordings`, or checks, saves or opens one of their states.
-fn explore(args: &Args, recordings: &Recordings, pool: &Pool, check: &Check) -> Result<Verdict> {
-    let (exploration, one) = (args.exploration(Some(recordings)), &args.options.one);
+fn explore(
+    args: &Args,
+    exploration: &Exploration,
+    recordings: &Recordings,
+    pool: &Pool,
+    check: &Check,
+) -> Result<Verdict> {
+    let one = &args.options.one;
     let open_shell = |workload: Option<u64>, name: &StateName| {
         let mut settings = exploration.options.settings(exploration.defaults.clone());
         settings.workload = workload;
@@ -195,7 +209,10 @@ fn explore(args: &Args, recordings: &Recordings, pool: &Pool, check: &Check) -> 
         let settings = exploration.options.settings(exploration.defaults.clone());
         report.reboots_per_second = Some(speed::measure(settings, recordings, pool, check)?);
     }
-    let mut examples = report.groups.iter().filter(|group| group.class.is_none());
+    let mut examples = report
+        .groups
+        .iter()
+        .filter(|group| group.class.is_none() && !group.is_flaky);
     let first = examples.find_map(|group| group.example.clone());
     let verdict = exploration.publish(report)?;
     match first.filter(|_| args.checks.shell) {

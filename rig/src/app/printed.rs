@@ -1,7 +1,9 @@
 //! Where a command's output goes on the host: on to the user, or into a bounded quotation.
 
 use std::fmt;
-use std::io::{Write, stderr, stdout};
+use std::io::{Write, stderr};
+
+use faultblk_vm::stdout;
 
 use super::guest::Listener;
 use super::protocol::Stream;
@@ -19,11 +21,10 @@ pub(super) enum Echo {
 
 impl Listener for Echo {
     fn printed(&mut self, stream: Stream, text: &[u8]) {
-        // A reader that goes away is not an error.
-        let _ = match (*self, stream) {
-            (Self::AsPrinted, Stream::Out) => stdout().write_all(text).and(stdout().flush()),
-            _ => stderr().write_all(text),
-        };
+        match (*self, stream) {
+            (Self::AsPrinted, Stream::Out) => _ = stdout::write(text),
+            _ => _ = stderr().write_all(text),
+        }
     }
 }
 

@@ -75,6 +75,8 @@ pub(super) enum Role {
 pub(super) enum Message {
     Printed(Stream, Bytes),
     Call(Call),
+    /// What the processes of the setup or the workload are doing. It is sent every few seconds.
+    Processes(String),
     Reply(Reply),
 }
 

@@ -13,6 +13,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use faultblk_crash::{FileSource, Mark, Recording, Source, Timeline, Workload};
+use faultblkd::ReadLock;
 use serde::{Deserialize, Serialize};
 
 use super::explain::Trace;
@@ -22,6 +23,7 @@ use super::protocol::Bytes;
 use super::session::Session;
 use super::trace::{Plan, Schedule};
 use crate::output;
+use crate::workloads::lock_recording;
 
 const VERSION: u32 = 1;
 const MANIFEST: &str = "app.json";
@@ -43,6 +45,7 @@ struct Manifest {
 pub(super) struct Recordings {
     folder: PathBuf,
     manifest: Manifest,
+    _locks: Vec<ReadLock>,
 }
 
 impl Recordings {
@@ -83,10 +86,7 @@ impl Recordings {
             schedules: recorded,
         };
         std::fs::write(folder.join(MANIFEST), serde_json::to_vec_pretty(&manifest)?)?;
-        Ok(Self {
-            folder: folder.into(),
-            manifest,
-        })
+        Self::open(folder)
     }
 
     pub(super) fn open(folder: &Path) -> Result<Self> {
@@ -102,8 +102,18 @@ impl Recordings {
             );
             anyhow::Ok(serde_json::from_value(manifest)?)
         };
-        let manifest = read().with_context(|| format!("cannot read {}", path.display()))?;
+        let manifest: Manifest =
+            read().with_context(|| format!("cannot read {}", path.display()))?;
+        let mut locks = Vec::new();
+        for take in manifest.schedules.iter().map(|&it| Take::of(folder, it)) {
+            locks.extend(
+                lock_recording(&take.base(), &take.log())?
+                    .into_iter()
+                    .flatten(),
+            );
+        }
         Ok(Self {
+            _locks: locks,
             folder: folder.into(),
             manifest,
         })
@@ -121,14 +131,15 @@ impl Recordings {
         &self.folder
     }
 
-    /// All of its files.
-    pub(super) fn files(&self) -> Vec<PathBuf> {
-        let takes = self
-            .schedules()
+    /// `folder`, and each file that a recording there may have.
+    pub(super) fn files(folder: &Path) -> Vec<PathBuf> {
+        let takes = Schedule::ALL.map(|schedule| Take::of(folder, schedule));
+        let files = takes
             .iter()
-            .map(|&it| Take::of(&self.folder, it));
-        let files = takes.flat_map(|take| [take.base(), take.log(), take.steps()]);
-        files.chain([self.folder.join(MANIFEST)]).collect()
+            .flat_map(|it| [it.base(), it.log(), it.steps()]);
+        files
+            .chain([folder.into(), folder.join(MANIFEST)])
+            .collect()
     }
 }
 

@@ -140,10 +140,14 @@ impl<'a> Session<'a> {
         save_image(&disk, path, &on_interrupt()).map(drop)
     }
 
+    /// Makes the disk, which is not mounted, a copy of `image`.
+    pub(super) fn load(&mut self, image: &FileSource) -> Result<()> {
+        self.guest.disk.load(image, &on_interrupt())
+    }
+
     /// Mounts the disk as the setup left it, and lets the mount's own writes finish.
     pub(super) fn reset(&mut self) -> Result<()> {
-        let prepared = FileSource::open(self.prepared())?;
-        self.guest.disk.load(&prepared, &on_interrupt())?;
+        self.load(&FileSource::open(self.prepared())?)?;
         self.guest.mount()?;
         self.guest.sync()
     }

@@ -26,12 +26,13 @@ pub(super) fn open(guest: &Guest, promises: Promises) -> Result<ExitStatus> {
         note!("this shell is in the guest, on its disk; leave with `exit`, or with Ctrl-]");
     }
     let _terminal = Terminal::save().pass_keys();
-    linux.send(&Request::Shell(promises, window))?;
+    let request = Request::Shell(promises, window);
+    linux.send(&request)?;
     let has_ended = AtomicBool::new(false);
     std::thread::scope(|scope| {
         // An error here also ends the wait below, which reports it.
         scope.spawn(|| forward_input(linux, window, &has_ended));
-        let status = guest.wait_for_command(Duration::MAX, &mut Echo::AsPrinted);
+        let status = guest.wait_for_command(&request, Duration::MAX, &mut Echo::AsPrinted);
         has_ended.store(true, Relaxed);
         // That ends a send of input which the shell did not read.
         linux.kill();

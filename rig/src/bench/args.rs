@@ -14,6 +14,7 @@ use super::image::{Cache, Fill};
 use super::subject::Peer;
 use super::targets::Group;
 use super::work::{READ, Work};
+use crate::given::Given;
 
 const MAX_REQUEST: u64 = 4 << 20;
 const MAX_IN_FLIGHT: u64 = 512 << 20;
@@ -159,7 +160,11 @@ fn vary<T: Copy, V: Copy>(items: Vec<T>, values: &[V], set: impl Fn(&mut T, V)) 
 
 impl Args {
     /// Refuses what clap cannot.
-    pub(super) fn check(&self) -> Result<()> {
+    pub(super) fn check(&self, given: &Given) -> Result<()> {
+        given.refuse(!self.guest, "accel", "without --guest")?;
+        given.warn(self.null.is_some(), "dir", "with --null");
+        let writes = self.sweep.write.iter().any(|&percent| percent > 0);
+        given.warn(!writes, "flush", "without writes");
         let hour = Duration::from_secs(3600);
         ensure!(
             (Duration::from_millis(1)..=hour).contains(&self.time),

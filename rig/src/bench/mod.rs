@@ -38,6 +38,7 @@ use self::subject::{Role, Subject, row_name};
 use self::targets::{Group, Suite};
 use self::work::{LARGE_READ, MIXED, READ, READ_ALONE, WRITE, Work};
 use crate::backend::STORAGE_DAEMON;
+use crate::given::Given;
 use crate::{Verdict, output};
 
 /// The loads of the standard set that every disk and client can run.
@@ -49,7 +50,8 @@ const DEFAULT_FILE_SIZE: u64 = 256 << 20;
 #[error("{0}")]
 struct Failure(String);
 
-pub(crate) fn main(args: Args) -> Result<Verdict> {
+pub(crate) fn main(args: Args, given: &Given) -> Result<Verdict> {
+    args.check(given)?;
     let report = match measure(&args) {
         Err(error) if error.is::<Failure>() => {
             note!("{error:#}");
@@ -93,7 +95,6 @@ pub(crate) fn quick_run() -> Result<Vec<(String, f64, f64)>> {
 }
 
 fn measure(args: &Args) -> Result<Report> {
-    args.check()?;
     let method = Method {
         scratch_parent: &args.dir.clone().unwrap_or_else(std::env::temp_dir),
         file_size: args.file_size,

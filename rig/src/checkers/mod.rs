@@ -20,10 +20,11 @@ pub(crate) struct Context {
     pub(crate) kernel: Option<(Kernel, Transcript)>,
 }
 
-/// A checker, and how many states it gets unless the user says otherwise.
+/// A checker, and the budgets that it gets unless the user says otherwise.
 pub(crate) struct Selected<C> {
     pub(crate) checker: C,
     pub(crate) max_states: u64,
+    pub(crate) recovery_crashes: u64,
 }
 
 /// Work to do with whichever checker is selected.

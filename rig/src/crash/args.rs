@@ -12,12 +12,14 @@ use fs_core::{Format, LayoutOptions};
 use super::Options;
 use super::options::Output;
 use crate::checkers;
+use crate::given::Given;
 use crate::workloads::generate::{Generated, Generator};
 use crate::workloads::kernel::{Kernel, Transcript};
 use crate::workloads::volume::mount_options;
 use crate::workloads::{RecordingFolder, Start, Stored, refuse_container, script};
 
 const MAX_SEQUENCE: i64 = 8;
+const KERNEL_OPTIONS: &str = "observe prompt prompt-timeout all-cpus no-fsck allow-orphans";
 
 /// Try every state that a power cut could leave, and check each.
 #[derive(clap::Args)]
@@ -30,6 +32,10 @@ pub(crate) struct Args {
     pub(super) input: Input,
     #[command(flatten)]
     pub(super) checkers: checkers::Args,
+    /// The most crashes of the recovery from each prefix; other states get one, and 0 gives none
+    /// [default: 32, or 8 for your own kernel]
+    #[arg(long, value_name = "N", help_heading = "Checks")]
+    pub(super) recovery_crashes: Option<u64>,
     #[command(flatten)]
     pub(super) options: Options,
     /// Also time our guest booting on some of the states, and compare the rates
@@ -114,6 +120,49 @@ pub(super) enum Merge {
 }
 
 impl Args {
+    /// Refuses what clap cannot: options that the others would leave without effect.
+    pub(super) fn validate(&self, given: &Given) -> Result<()> {
+        let (input, one) = (&self.input, &self.options.one);
+        let has_check = self.checkers.command.check.is_some();
+        let has_kernel = !self.boot.qemu.is_empty() && !self.boot.boot;
+        let is_checked = !self.boot.boot && one.save.is_none();
+        given.refuse(
+            has_check && !has_kernel,
+            "recovery-crashes",
+            "with --check alone, whose recovery is not recorded",
+        )?;
+        given.refuse(
+            has_kernel,
+            "durable",
+            "with your own kernel, where the prompt acknowledges a line",
+        )?;
+        given.refuse(
+            self.boot.qemu.is_empty(),
+            KERNEL_OPTIONS,
+            "without a QEMU command after --",
+        )?;
+        given.refuse(!self.boot.boot, "boot-script", "without --boot")?;
+        given.refuse(one.state.is_none(), "boot save", "without --state")?;
+
+        self.options.warn_of_needless(given);
+        given.warn(one.state.is_some(), "recovery-crashes", "with --state");
+        let is_seeded = one.state.is_none() || input.random.is_some();
+        given.warn(!is_seeded, "seed", "with --state");
+        given.warn(!has_check, "timeout", "without --check");
+        given.warn(input.base.is_none(), "raw", "without --base");
+        let is_stored = input.log.is_some() || input.recording.is_some();
+        given.warn(!is_stored, "trust-base", "without --log or --recording");
+        given.warn(
+            has_check && input.log.is_some(),
+            "mount",
+            "with --log and --check",
+        );
+        let why = "since the state is not checked";
+        given.warn(!is_checked, "json strict check durable", why);
+        given.warn(!is_checked && input.script.is_none(), KERNEL_OPTIONS, why);
+        Ok(())
+    }
+
     /// The user's files, which nothing that we write may replace.
     pub(super) fn inputs(&self) -> Vec<PathBuf> {
         let recorded = self

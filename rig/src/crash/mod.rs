@@ -4,6 +4,7 @@
 //! that explore share its [`Options`] and its [`Exploration`].
 
 mod args;
+mod destination;
 mod exploration;
 mod kernel;
 mod options;
@@ -13,22 +14,30 @@ mod reboot;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
-use faultblk_crash::{Checker, Explorer, Invocation, Settings, Workload};
+use faultblk_crash::{Checker, Explorer, Invocation, OutputFolder, Report, Settings, Workload};
 
 pub(crate) use args::Args;
+pub(crate) use destination::Destination;
 pub(crate) use exploration::Exploration;
 pub(crate) use options::Options;
 
 use crate::checkers::xv6::Xv6Checker;
 use crate::checkers::{Context, Selected, Task};
+use crate::given::Given;
 use crate::workloads::{Start, on_interrupt, script};
 use crate::{Verdict, run, scratch};
 use args::Merge;
 
-pub(crate) fn main(args: Args) -> Result<Verdict> {
+pub(crate) fn main(args: Args, given: &Given) -> Result<Verdict> {
     if let Some(Merge::Merge { shards, output }) = &args.merge {
-        return exploration::merge(shards, output);
+        let reports = shards
+            .iter()
+            .map(|it| OutputFolder::new(it, Vec::new()).json());
+        let destination = Destination::open(output, None, true, reports.collect())?;
+        return destination.publish(Report::merge(shards)?);
     }
+    let destination = &args.options.destination(true, args.inputs())?;
+    args.validate(given)?;
     let seed = args.options.states.seed;
     let input = kernel::open(&args)?.map_or_else(|| args.input.open(seed), Ok)?;
     let mut invocation = Invocation::default();
@@ -41,6 +50,7 @@ pub(crate) fn main(args: Args) -> Result<Verdict> {
     }
     let command = Command {
         args: &args,
+        destination,
         workload: &*input.workload,
         invocation,
         image: input.image,
@@ -52,6 +62,7 @@ pub(crate) fn main(args: Args) -> Result<Verdict> {
 /// One run of `faultblk crash`, waiting for its checker.
 struct Command<'a> {
     args: &'a Args,
+    destination: &'a Destination,
     workload: &'a dyn Workload,
     invocation: Invocation,
     image: Option<PathBuf>,
@@ -65,23 +76,25 @@ impl Task for Command<'_> {
         Selected {
             checker,
             max_states,
+            recovery_crashes,
         }: Selected<impl Checker>,
     ) -> Result<Verdict> {
         let Self {
             args,
+            destination,
             workload,
             invocation,
             image,
         } = self;
         let mut defaults = Settings::default();
         defaults.max_states = max_states;
-        defaults.recovery_crashes = args.checkers.xv6.recovery_crashes;
+        defaults.recovery_crashes = args.recovery_crashes.unwrap_or(recovery_crashes);
         defaults.trust_base = args.input.trust_base;
         let exploration = Exploration {
             options: &args.options,
             defaults,
             invocation,
-            inputs: args.inputs(),
+            destination,
         };
         if args.boot.boot {
             let explorer = exploration.explorer(workload, checker)?;
@@ -108,7 +121,7 @@ fn boot(
     let one = &args.options.one;
     let image = explorer.image(one.state.as_ref().context("give --state with --boot")?)?;
     if let Some(path) = &one.save {
-        exploration.folder().refuse_input(path)?;
+        exploration.destination.folder.refuse_input(path)?;
         image.save(path)?;
     }
     let folder = scratch::files()?;

@@ -3,9 +3,13 @@
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
+use anyhow::Result;
 use clap::value_parser;
 use faultblk_crash::{Cache, Discard, Settings, Shard, StateName, Tearing};
 use faultblk_units::parse_size;
+
+use super::destination::Destination;
+use crate::given::Given;
 
 #[derive(clap::Args)]
 #[group(id = "exploration")]
@@ -77,6 +81,20 @@ pub(crate) struct Output {
 }
 
 impl Options {
+    /// Takes the output folder. A run without `--state` explores, unless it checks nothing.
+    pub(crate) fn destination(&self, checks: bool, inputs: Vec<PathBuf>) -> Result<Destination> {
+        let explores = checks && self.one.state.is_none();
+        Destination::open(&self.output, self.states.shard, explores, inputs)
+    }
+
+    /// Warns of those of these options that the others make needless.
+    pub(crate) fn warn_of_needless(&self, given: &Given) {
+        let has_state = self.one.state.is_some();
+        given.warn(has_state, "max-states jobs tear tear-unit", "with --state");
+        let has_unit = has_state || self.states.tear == Tearing::Sector;
+        given.warn(!has_unit, "tear-unit", "without --tear sector");
+    }
+
     /// `defaults`, changed as the options say.
     pub(crate) fn settings(&self, mut defaults: Settings) -> Settings {
         let (states, settings) = (&self.states, &mut defaults);

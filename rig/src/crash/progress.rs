@@ -51,8 +51,9 @@ impl Meter {
         let words = match progress.shrinking {
             Some(number) => format!("shrinking failure {number}"),
             None => format!(
-                "{} checked, {} failing",
+                "{}{} checked, {} failing",
                 grouped(progress.checked),
+                (progress.total).map_or(String::new(), |all| format!(" of {}", grouped(all))),
                 grouped(progress.failures)
             ),
         };
@@ -62,7 +63,7 @@ impl Meter {
                 bar.set_message(words);
             }
             None => note!(
-                "after {} s, {:.0}% of the budget: {words}",
+                "after {} s, {:.0}% done: {words}",
                 now.as_secs(),
                 100.0 * progress.spent
             ),

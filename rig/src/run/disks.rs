@@ -6,12 +6,13 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use faultblk_crash::FileSource;
 use faultblk_vm::{Attachment, Backend, QemuCommand, Snapshot};
-use faultblkd::{Config, Control, DeviceOptions, Handle, Stats, container};
+use faultblkd::{Config, Control, DeviceOptions, Handle, ReadLock, Stats, container};
 
-use super::{Args, Server};
+use super::{Args, Server, failed};
 use crate::backend::BackendProcess;
-use crate::interrupt;
+use crate::{Verdict, interrupt};
 
 const SECTOR: u64 = 512;
 
@@ -23,7 +24,7 @@ pub(super) struct Disks {
     opened: Vec<Opened>,
     processes: Vec<BackendProcess>,
     copies: Vec<Snapshot>,
-    locks: Vec<Backend>,
+    locks: Vec<ReadLock>,
 }
 
 #[derive(PartialEq)]
@@ -169,22 +170,25 @@ impl Disks {
         Ok(command.with_disks(&disks, args.yours.transport)?)
     }
 
-    /// Fails if QEMU never connected to a disk, and warns of one that got no request.
-    pub(super) fn check_use(&self) -> Result<()> {
-        let Some(device) = self.device() else {
-            return Ok(());
+    /// Fails if QEMU never connected to a disk, and warns of one that got no request. A driver that
+    /// broke its queue has failed, whatever the guest made of it.
+    pub(super) fn check_use(&self) -> Result<Verdict> {
+        let (Some(device), mut verdict) = (self.device(), Verdict::Fine) else {
+            return Ok(Verdict::Fine);
         };
         for (index, Opened { image, .. }) in self.opened.iter().enumerate() {
             let (stats, image) = (device.disk_stats(index)?, image.display());
             ensure!(stats.connections > 0, "nothing connected to {image}");
-            if !saw_a_request(&stats) {
+            if stats.stopped_queues > 0 {
+                verdict = failed(format_args!("the guest's driver broke a queue of {image}"));
+            } else if !saw_a_request(&stats) {
                 note!(
                     "warning: the guest sent no request to {image}, so nothing was tested; \
                      does it have a virtio-blk driver?"
                 );
             }
         }
-        Ok(())
+        Ok(verdict)
     }
 
     /// Stops serving, and reports the rules that never fired.
@@ -264,9 +268,9 @@ fn container_format<'a>(
     }
 }
 
-/// Keeps QEMU and our own programs from writing to `image`, as any read-only device does.
-pub(super) fn lock(image: &Path) -> Result<Backend> {
-    let mut config = Config::new(image);
-    (config.read_only, config.raw, config.threads) = (true, true, Some(1));
-    Ok(Backend::serve(&config)?)
+/// Keeps QEMU and our own programs from writing to `image`.
+pub(super) fn lock(image: &Path) -> Result<ReadLock> {
+    // Opening a pipe would wait for its writer, so this refuses one first.
+    FileSource::open(image)?;
+    ReadLock::take(image).with_context(|| format!("cannot open {}", image.display()))
 }

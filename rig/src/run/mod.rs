@@ -17,6 +17,7 @@ use faultblk_vm::{Accel, OnCut, OwnGuest, Supervision, Transport};
 use faultblkd::{DeviceOptions, Event};
 
 pub(crate) use self::disks::follow_command;
+use crate::given::Given;
 use crate::guest::read_script;
 use crate::{Verdict, interrupt};
 
@@ -112,7 +113,8 @@ enum Server {
     Builtin,
 }
 
-pub(crate) fn main(mut args: Args) -> Result<Verdict> {
+pub(crate) fn main(mut args: Args, given: &Given) -> Result<Verdict> {
+    args.validate(given)?;
     if args.device.null.is_some() {
         args.images.push(args.device.image.clone());
         args.ours.mount.get_or_insert("none".into());
@@ -143,10 +145,27 @@ pub(crate) fn boot_in_place_of(
     };
     // A guest may have written anything to it, even the header of a container format.
     args.device.raw = true;
-    main(args)
+    main(args, &Given::default())
 }
 
 impl Args {
+    /// Refuses what clap cannot: options that the others would leave without effect.
+    fn validate(&self, given: &Given) -> Result<()> {
+        let (is_ours, is_null) = (self.command.is_empty(), self.device.null.is_some());
+        given.refuse(
+            is_ours,
+            "prompt prompt-timeout transport",
+            "without a QEMU command after --",
+        )?;
+        given.warn(is_null, "snapshot raw no-io-uring", "with --null");
+        let is_missing = |image: &PathBuf| image.symlink_metadata().is_err();
+        let makes = self.images.iter().chain(&self.ours.disk).any(is_missing);
+        given.warn(!makes, "format size", "since no image has to be made");
+        let has_faults = self.ours.backend == Server::Faultblk;
+        given.warn(!has_faults, "seed on-cut", "without --backend faultblk");
+        Ok(())
+    }
+
     fn supervision(&self) -> Supervision {
         let mut supervision = Supervision::new(interrupt::token());
         supervision.timeout = self.timeout;

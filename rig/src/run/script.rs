@@ -27,7 +27,7 @@ pub(super) fn run(args: &Args, script: &[u8]) -> Result<Verdict> {
         return Ok(Verdict::Fine);
     };
     let verdict = type_lines(args, &command, &lines, disks.device())
-        .and_then(|verdict| disks.check_use().map(|()| verdict));
+        .and_then(|verdict| Ok(verdict.max(disks.check_use()?)));
     disks.stop()?;
     verdict
 }

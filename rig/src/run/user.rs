@@ -3,7 +3,8 @@
 //! The images are opened only when the command calls QEMU, since `make qemu` may build them first.
 
 use anyhow::{Result, ensure};
-use faultblk_vm::{Attachment, Backend, QemuCommand, Stop, Terminal, UserCommand};
+use faultblk_vm::{Attachment, QemuCommand, Stop, Terminal, UserCommand};
+use faultblkd::ReadLock;
 
 use super::disks::{self, Disks};
 use super::{Args, failed};
@@ -17,9 +18,11 @@ pub(super) fn run(args: &Args) -> Result<Verdict> {
     let stop = command.run(&args.supervision(), |call| rewrite(args, call, &mut served));
     drop(terminal);
     let verdict = stop.and_then(|stop| {
-        served.as_ref().map(Disks::check_use).transpose()?;
+        let of_disks = served
+            .as_ref()
+            .map_or(Ok(Verdict::Fine), Disks::check_use)?;
         Ok(match stop {
-            Stop::Exited(status) if status.success() || args.dry_run => Verdict::Fine,
+            Stop::Exited(status) if status.success() || args.dry_run => of_disks,
             Stop::Exited(status) => failed(format_args!("the command ended ({status})")),
             stop => failed(stop),
         })
@@ -29,7 +32,7 @@ pub(super) fn run(args: &Args) -> Result<Verdict> {
 }
 
 /// With `--snapshot`, not even a QEMU that escapes the rewriting may write to an image.
-pub(super) fn lock_originals(args: &Args) -> Result<Vec<Backend>> {
+pub(super) fn lock_originals(args: &Args) -> Result<Vec<ReadLock>> {
     let images = args
         .images
         .iter()

@@ -1,10 +1,13 @@
 //! A workload that has been recorded: a base image, a write log and perhaps a trace of calls.
 
+use std::io::ErrorKind;
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use faultblk_crash::{Cancel, FileSource, Recording, Source, Workload, save_image};
+use faultblkd::ReadLock;
 use fs_core::{Layout, LayoutOptions};
 use tempfile::TempDir;
 
@@ -53,8 +56,8 @@ impl RecordingFolder {
         self.path.join("trace.txt")
     }
 
-    pub(crate) fn files(&self) -> [PathBuf; 3] {
-        [self.base(), self.log(), self.trace()]
+    pub(crate) fn files(&self) -> [PathBuf; 4] {
+        [self.path.clone(), self.base(), self.log(), self.trace()]
     }
 }
 
@@ -81,12 +84,33 @@ impl Start<'_> {
         let folder = RecordingFolder::scratch()?;
         match self {
             Self::Copy(path) => {
+                let _lock = lock_base(path)?;
                 save_image(&FileSource::open(path)?, &folder.base(), &on_interrupt())?;
             }
             Self::Empty(recipe) => _ = xv6fs::make(&folder.base(), recipe)?,
         }
         Ok(folder)
     }
+}
+
+/// Keeps QEMU and our own programs from writing to an input. One that cannot be opened is left for
+/// its reader to refuse.
+fn lock(input: &Path) -> std::io::Result<Option<ReadLock>> {
+    // Opening a pipe would wait for its writer.
+    let is_pipe = input.metadata().is_ok_and(|it| it.file_type().is_fifo());
+    match (!is_pipe).then(|| ReadLock::take(input)) {
+        Some(Err(error)) if error.kind() == ErrorKind::ResourceBusy => Err(error),
+        locked => Ok(locked.and_then(Result::ok)),
+    }
+}
+
+fn lock_base(base: &Path) -> Result<Option<ReadLock>> {
+    lock(base).with_context(|| format!("cannot use {} as the base", base.display()))
+}
+
+/// Locks a recording's base and log. A log that is still being written says so itself.
+pub(crate) fn lock_recording(base: &Path, log: &Path) -> Result<[Option<ReadLock>; 2]> {
+    Ok([lock_base(base)?, lock(log).unwrap_or(None)])
 }
 
 /// Fails if `image` is not a raw disk, but a format such as qcow2.
@@ -111,12 +135,15 @@ pub(crate) struct Stored {
     pub(crate) traced: Option<RecordingFolder>,
     /// The options that the volume was mounted with, if the trace gives them.
     pub(crate) mount: Option<String>,
+    _locks: [Option<ReadLock>; 2],
 }
 
 impl Stored {
     pub(crate) fn from_log(base: &Path, log: &Path, layout: &LayoutOptions) -> Result<Self> {
+        let _locks = lock_recording(base, log)?;
         let base: Arc<dyn Source> = Arc::new(FileSource::open(base)?);
         Ok(Self {
+            _locks,
             layout: volume::layout(&base, layout).ok(),
             base,
             base_is_copy: false,

@@ -150,7 +150,7 @@ fn wrong_use_is_named_before_any_boot() {
         ("--check true --shard 1/2", "--shard needs --recording"),
         ("--check true --state at1", "--state needs --recording"),
         ("--check=", "would pass every state"),
-        ("--json", "--json needs --check"),
+        ("--json", "--json cannot be used without --check"),
         ("--fault-file missing", "missing"),
         ("--save-recording .", "not an empty folder"),
     ] {

@@ -69,6 +69,8 @@ fn a_failed_write_hits_one_file_and_convicts_a_retried_fsync() {
             "--check",
             BELIEVES,
             "--fail-writes",
+            "--run-timeout=9min",
+            "--volatile-cache",
             "--json",
         ];
         let report = report(&app(&dir, &args).expect(1));
@@ -87,8 +89,10 @@ fn a_failed_write_hits_one_file_and_convicts_a_retried_fsync() {
 
         if fs == "ext4" {
             let again = example["command"].as_str().unwrap();
+            assert!(again.contains("--run-timeout 9min") && again.contains("--volatile-cache"));
             sh(&dir, again)
                 .expect(1)
+                .says("no fsck was run")
                 .says("FAILED in 1 of 1 tested run");
             let idle = again.replace("--workload 1", "--workload 2");
             sh(&dir, &idle).expect(2).says("nothing was tested");

@@ -7,6 +7,7 @@ mod common;
 mod guest;
 mod known;
 mod states;
+mod tracer;
 mod verdicts;
 
 use common::{Output, Sandbox};

@@ -109,3 +109,22 @@ fn a_volume_that_does_not_mount_is_the_file_systems_failure() {
     assert_eq!(group["class"], "the file system");
     assert!(group["example"].to_string().contains("BTRFS"), "{group}");
 }
+
+/// The check passes the last state, and fails each other one a quarter of the time.
+#[test]
+fn a_check_that_disagrees_with_itself_is_flaky_and_no_file_is_blamed() {
+    let run = "for n in 1 2 3 4 5 6; do echo $n > f$n; sync f$n; echo $n; done";
+    let check = r#"grep -q 6 "$FAULTBLK_OUTPUT" || [ $(od -An -N1 -tu1 /dev/urandom) -gt 63 ]"#;
+    let args = [
+        "--run",
+        run,
+        "--check",
+        check,
+        "--schedule",
+        "plain",
+        "--max-states",
+        "200",
+    ];
+    let output = app(&Sandbox::new(), &args).expect(2).says("1. flaky: ");
+    assert!(!output.stdout.contains("synced"), "{output:?}");
+}

@@ -99,7 +99,10 @@ fn a_check_that_hangs_fails_and_is_killed_with_its_children() {
     let dir = Sandbox::new();
     let report = explore(
         &dir,
-        &format!("{} {STUCK} --timeout 1s", hand_made_log(&dir, 512, &[])),
+        &format!(
+            "{} {STUCK} --timeout 1s --max-states 1",
+            hand_made_log(&dir, 512, &["1=a"])
+        ),
         1,
     );
     assert_eq!(causes(&report), ["the check did not end within 1s"]);

@@ -53,7 +53,7 @@ fn wrong_inputs_are_refused() {
         ),
         (
             &format!("{input} --check true --state at1/at1"),
-            "only the built-in check",
+            "does not show what its recovery writes",
         ),
         (
             &format!("{input} --check true --out base.img"),

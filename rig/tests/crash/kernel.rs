@@ -75,6 +75,81 @@ fn a_sound_kernel_passes_and_fails_once_its_recovery_is_taken_away() {
         "{merged}"
     );
     assert!(fact(&merged, "log").contains("committed transaction"));
+    assert!(fact(&merged, "header").starts_with("at the cut: a commit of "));
+    let writes = fact(&merged, "writes");
+    let place = |text| {
+        writes
+            .find(text)
+            .unwrap_or_else(|| panic!("no {text} in {writes}"))
+    };
+    let order = [
+        "log blocks 1-",
+        "log header: a commit",
+        "the power is cut",
+        "log header: empty",
+    ];
+    assert!(order.map(place).is_sorted(), "{writes}");
+}
+
+#[test]
+fn the_kernels_own_recovery_is_cut_too() {
+    let dir = course();
+    dir.write("work.sh", "mkdir d\n");
+    let record = format!(
+        "faultblk crash {RECORD} --max-states 1 --out sound -- {}",
+        qemu("")
+    );
+    shell(&dir, &record).expect(0);
+    // This recovery does not flush the blocks that it installs before it empties the header.
+    let crash = |options: &str| {
+        let input = "--recording sound/recording --tear none --max-states 14";
+        shell(
+            &dir,
+            &format!(
+                "faultblk crash {input} {options} -- {}",
+                qemu("mount=noflush")
+            ),
+        )
+    };
+    crash("--recovery-crashes 0")
+        .expect(0)
+        .says("a second crash, during recovery");
+    let report = serde_json::from_str(&crash("--json").expect(1).stdout).unwrap();
+    assert_eq!(causes(&report), ["a crash during recovery does damage"]);
+    assert!(fact(&report, "cut").ends_with("and again in the recovery"));
+    assert!(fact(&report, "writes").contains("(lost)"), "{report}");
+    let command = text(&groups(&report)[0]["example"]["command"]);
+    shell(&dir, command).expect(1).says(causes(&report)[0]);
+}
+
+#[test]
+fn a_leak_that_the_recovery_leaves_fails_unless_orphans_are_allowed() {
+    let dir = course();
+    dir.write("work.sh", "mkdir d\ncd d\nrmdir ../d\n");
+    // Our guest reclaims an orphan, unless it mounts read-only.
+    explore_kernel(
+        &dir,
+        &format!("{RECORD} --max-states 8 --out sound"),
+        &qemu(""),
+        0,
+    );
+    let (input, leaky) = ("--recording sound/recording", qemu("mount=ro"));
+    let log = faultblkd::writelog::Reader::open(dir.path("sound/recording/writes.log")).unwrap();
+    let last_prompt = log
+        .flatten()
+        .filter(|entry| entry.mark.is_some())
+        .last()
+        .unwrap();
+    let options = format!("{input} --state at{}", last_prompt.index + 1);
+    let report = explore_kernel(&dir, &options, &leaky, 1);
+    assert_eq!(report["cause"], "an inode is leaked");
+    let detail = text(&report["example"]["detail"]);
+    assert!(
+        detail.contains("once /d") && detail.contains("--allow-orphans"),
+        "{detail}"
+    );
+    let report = explore_kernel(&dir, &format!("{options} --allow-orphans"), &leaky, 0);
+    assert!(report["checked"].to_string().contains("--allow-orphans"));
 }
 
 #[test]
@@ -84,6 +159,7 @@ fn a_kernel_without_a_log_is_convicted_with_the_line_the_blocks_and_the_console(
     let report = explore_kernel(&dir, RECORD, &qemu("mount=nolog"), 1);
     assert_eq!(fact(&report, "cut"), "during line 2, `rm old`");
     assert!(fact(&report, "console").contains("faultblk guest"));
+    assert_eq!(fact(&report, "header"), "at the cut: empty");
     let blocks = text(&groups(&report)[0]["example"]["explanation"]);
     assert!(
         ["inode", "bitmap", "data block"]
@@ -115,6 +191,12 @@ fn a_kernel_without_a_log_is_convicted_with_the_line_the_blocks_and_the_console(
 fn data_that_stays_in_the_cache_is_found_by_what_was_observed() {
     let dir = course();
     let lazy = qemu("mount=lazy");
+    let line = format!("faultblk crash {RECORD} --observe 'cat a' -- {lazy}");
+    shell(&dir, &line)
+        .expect(2)
+        .says("no line of the script wrote to the disk, though");
+
+    dir.write("work.sh", "mkdir d\nsync\n\necho hello >> a\n");
     let report = explore_kernel(
         &dir,
         &format!("{RECORD} --observe 'cat a' --no-fsck"),
@@ -237,6 +319,18 @@ fn a_run_that_tests_nothing_is_refused() {
             RECORD,
             &format!("{plain} -machine hpet=off"),
             "kernel panicked at",
+        ),
+        (
+            "cat a",
+            RECORD,
+            &plain.replace("if=virtio", "if=ide"),
+            "attaches fs.img as IDE",
+        ),
+        (
+            "mkdir d",
+            &format!("{RECORD} --durable call"),
+            &plain,
+            "--durable cannot be used",
         ),
         ("mkdir d &", RECORD, &plain, "would go on running"),
         ("mkdir d", "--script work.sh", &plain, "--base"),

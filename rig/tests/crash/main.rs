@@ -9,6 +9,7 @@ mod generated;
 mod guest;
 mod inputs;
 mod kernel;
+mod mishaps;
 mod reports;
 mod trust;
 mod tutorial;

@@ -40,3 +40,57 @@ fn memory_that_is_not_shared_is_explained() {
         device.wait_for("share=on");
     }
 }
+
+#[test]
+fn the_disk_that_booted_still_does() {
+    let dir = Sandbox::new();
+    Sector::new().print("other").save(&dir, "other.img");
+    let mut ours = Sector::new().print("ours").save(&dir, "ours.img");
+    let nvme = |name| {
+        format!("-drive file={name}.img,if=none,id={name} -device nvme,drive={name},serial={name}")
+    };
+    let boot =
+        |disks: &str| dir.faultblk(&words(&format!("run --image ours.img -- {QEMU} {disks}")));
+    for (disks, booted) in [
+        (
+            &*format!("-M q35 {} {}", nvme("other"), nvme("ours")),
+            "other",
+        ),
+        (
+            &format!("-M q35 {} {}", nvme("ours"), nvme("other")),
+            "ours",
+        ),
+        ("-boot a -fda ours.img -hda other.img", "ours"),
+        ("-boot dc -hda ours.img -hdb other.img", "ours"),
+        ("-boot d -cdrom ours.img -hda other.img", "other"),
+        ("-fda other.img", "other"),
+    ] {
+        assert_eq!(boot(disks).expect(0).stdout, booted, "{disks}");
+    }
+
+    // With El Torito's record it is a CD that boots, and with its first sector a hybrid one.
+    let cd = "-boot d -cdrom ours.img -hda other.img";
+    ours[17 * 2048..][..16].copy_from_slice(b"\0CD001\x01EL TORITO");
+    dir.write("ours.img", &ours);
+    assert_eq!(boot(cd).expect(0).stdout, "ours");
+    ours[510] = 0;
+    dir.write("ours.img", &ours);
+    boot(cd).expect(2).says("as a CD-ROM");
+}
+
+/// microvm's SeaBIOS keeps its requests in memory that the device cannot map.
+#[test]
+fn a_driver_that_breaks_its_queue_fails_the_run() {
+    let dir = Sandbox::new();
+    Sector::new().save(&dir, "disk.img");
+    let qemu = format!("{QEMU} -M microvm -bios bios-microvm.bin -pidfile pid &");
+    dir.executable(
+        "boot",
+        &format!("{qemu} until [ -e end ]; do sleep 0.1; done; kill $!; wait"),
+    );
+    let mut run = Background::start(dir.command().args(words("run --image disk.img -- ./boot")));
+    run.wait_for("queue 0 stopped");
+    dir.write("end", "");
+    let output = run.wait().expect(1).says("broke a queue of disk.img");
+    assert!(!output.stderr.contains("no request"), "{output:?}");
+}

@@ -119,6 +119,14 @@ impl Linux {
         self.agent.send(&frame::encode(message)?, TRANSFER_LIMIT)
     }
 
+    /// Whether the agent's next message begins within `limit`.
+    pub fn has_message(&self, limit: Duration) -> Result<bool> {
+        match self.agent.peek(limit) {
+            Err(Error::Timeout) => Ok(false),
+            peeked => peeked.map(|()| true),
+        }
+    }
+
     /// Waits up to `limit` for the agent's next message to begin.
     pub fn receive<T: DeserializeOwned>(&self, limit: Duration) -> Result<T> {
         let length = frame::body_length(&self.agent.read_exact(frame::HEADER, limit)?)?;

@@ -6,17 +6,20 @@ use std::ops::Range;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use faultblk_vm::linux::init::Channel;
 use rustix::mount::{MountFlags, mount};
 use serde::de::DeserializeOwned;
 
+use super::processes;
 use crate::app::protocol::{Answer, Bytes, Call, MARK_SOCKET, MAX_MARK, Message};
 use crate::app::trace::{Event, Host};
 
 /// Holds the socket for marks.
 pub(super) const FOLDER: &str = "/faultblk/run";
+const PROCESSES_PAUSE: Duration = Duration::from_secs(5);
 
 pub(super) struct Link {
     channel: Channel,
@@ -26,7 +29,7 @@ pub(super) struct Link {
 }
 
 impl Link {
-    /// Starts taking marks, on a thread of its own.
+    /// Starts the threads that take marks and that tell what is running.
     pub(super) fn start(channel: Channel) -> Result<Arc<Self>> {
         mount("tmpfs", FOLDER, "tmpfs", MountFlags::empty(), c"mode=755")?;
         let listener = UnixListener::bind(MARK_SOCKET).context("cannot listen for marks")?;
@@ -40,6 +43,18 @@ impl Link {
             for client in listener.incoming().flatten() {
                 // A client that gets no answer says so itself.
                 let _ = shared.take_mark(client);
+            }
+        });
+        let shared = link.clone();
+        std::thread::spawn(move || {
+            loop {
+                std::thread::sleep(PROCESSES_PAUSE);
+                let is_running = shared.lock();
+                if *is_running {
+                    let _ = shared
+                        .channel
+                        .send(&Message::Processes(processes::describe()));
+                }
             }
         });
         Ok(link)

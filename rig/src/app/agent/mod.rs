@@ -4,6 +4,7 @@
 
 mod digest;
 mod link;
+mod processes;
 mod sandbox;
 mod streams;
 mod volume;

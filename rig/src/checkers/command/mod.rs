@@ -14,7 +14,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, bail};
-use faultblk_crash::{Checker, Crash, Expectations, Failure, Mark, Outcome, Scope, Timeline, hash};
+use faultblk_crash::{
+    Checker, Crash, Expectations, Failure, Mark, Outcome, Scope, Settings, Timeline, hash,
+};
 use faultblk_units::parse_duration;
 use faultblk_vm::process::Group;
 use rustix::event::{PollFd, PollFlags, poll};
@@ -71,6 +73,7 @@ pub(super) fn select(args: &super::Args, _: &Context) -> Result<Option<Selected<
     Ok(check.as_ref().map(|command| Selected {
         checker: CommandChecker::new(command, *timeout),
         max_states: DEFAULT_STATES,
+        recovery_crashes: Settings::default().recovery_crashes,
     }))
 }
 

@@ -44,6 +44,9 @@ pub(super) struct Files {
     pub(super) steps: Vec<StepFiles>,
     /// What the first boot changed, and so any boot may: xv6 makes `/console`.
     changed_by_boot: Paths,
+    /// The inodes that had no name before the script began.
+    old_orphans: BTreeSet<u32>,
+    pub(super) allows_orphans: bool,
 }
 
 impl Files {
@@ -53,6 +56,7 @@ impl Files {
         timeline: &Arc<Timeline>,
         base: Option<Snapshot>,
         steps: Vec<(Range<u32>, Option<Snapshot>)>,
+        allows_orphans: bool,
     ) -> Self {
         let mut last = base.map(Arc::new);
         let step = |(entries, after): (_, Option<Snapshot>)| {
@@ -67,7 +71,10 @@ impl Files {
         };
         let steps: Vec<_> = steps.into_iter().map(step).collect();
         let changed_by_boot = steps[0].changed().unwrap_or_default();
+        let first = steps[0].before.as_ref().or(steps[0].after.as_ref());
         Self {
+            old_orphans: first.map(|it| it.orphans.clone()).unwrap_or_default(),
+            allows_orphans,
             layout,
             timeline: timeline.clone(),
             steps,
@@ -92,6 +99,10 @@ impl Files {
         found: &Snapshot,
     ) -> Option<Failure> {
         let step = &self.steps[index];
+        (self.damaged_file(step, at_prompt, found)).or_else(|| self.leak(index, at_prompt, found))
+    }
+
+    fn damaged_file(&self, step: &StepFiles, at_prompt: bool, found: &Snapshot) -> Option<Failure> {
         let after = step.after.as_ref()?;
         let before = if at_prompt {
             after
@@ -108,28 +119,50 @@ impl Files {
                 && !self.changed_by_boot.contains(path)
                 && passing().is_none_or(|passing| !passing.paths.contains(path))
         });
-        if !damaged.is_empty() {
-            let only_damaged = |tree: &Tree| {
-                let nodes = tree.0.iter().filter(|(path, _)| damaged.contains(path));
-                Tree(nodes.map(|(path, &node)| (path.clone(), node)).collect())
-            };
-            let cause = match at_prompt {
-                true => "after a cut at a prompt, a file is not as it was",
-                false => "a file is damaged that the line in progress does not change",
-            };
-            let detail = only_damaged(&found.tree).departures(&only_damaged(&after.tree));
-            return Some(Failure::new(cause).detail(detail));
+        if damaged.is_empty() {
+            return None;
         }
-
-        // Many kernels never reclaim a file that was unlinked while open, and that is accepted.
-        let is_accepted = |inode: &u32| {
-            before.orphans.contains(inode)
-                || after.orphans.contains(inode)
-                || passing().is_some_and(|passing| passing.orphans.contains(inode))
+        let only_damaged = |tree: &Tree| {
+            let nodes = tree.0.iter().filter(|(path, _)| damaged.contains(path));
+            Tree(nodes.map(|(path, &node)| (path.clone(), node)).collect())
         };
-        let leaked = found.orphans.iter().find(|inode| !is_accepted(inode))?;
-        let detail =
-            format!("inode {leaked} is in use and has no name, yet no open file was unlinked");
+        let cause = match at_prompt {
+            true => "after a cut at a prompt, a file is not as it was",
+            false => "a file is damaged that the line in progress does not change",
+        };
+        let detail = only_damaged(&found.tree).departures(&only_damaged(&after.tree));
+        Some(Failure::new(cause).detail(detail))
+    }
+
+    /// Finds an inode that the kernel's recovery has left in use with no name.
+    fn leak(&self, index: usize, at_prompt: bool, found: &Snapshot) -> Option<Failure> {
+        let step = &self.steps[index];
+        // The disk cannot tell a file that is open from one whose unlink takes two transactions.
+        let may_be_open = |inode: &u32| {
+            let before = step.before.as_ref().filter(|_| !at_prompt);
+            let passing = |before| step.passing.get_or_init(|| self.follow(step, before));
+            (step.after.iter().chain(before)).any(|it| it.orphans.contains(inode))
+                || before.is_some_and(|before| passing(before).orphans.contains(inode))
+        };
+        let mut leaks = found.orphans.difference(&self.old_orphans);
+        let leaked = *leaks.find(|inode| !(self.allows_orphans && may_be_open(inode)))?;
+
+        let earlier = self.steps[..=index].iter().rev();
+        let mut nodes = earlier
+            .flat_map(|step| &step.before)
+            .flat_map(|it| &it.tree.0);
+        let was = nodes
+            .find(|(_, node)| node.inode == leaked)
+            .map(|(path, node)| format!(" (once {}, of {} bytes)", path.escape_ascii(), node.size));
+        let mut detail = format!(
+            "after the recovery, inode {leaked}{} is in use and has no name, so neither it nor its \
+             blocks will be freed",
+            was.unwrap_or_default()
+        );
+        if may_be_open(&leaked) {
+            detail += "\nif the script unlinks it while it is open, and the kernel need not reclaim \
+                       such files at boot, give --allow-orphans";
+        }
         Some(Failure::new("an inode is leaked").detail(detail))
     }
 

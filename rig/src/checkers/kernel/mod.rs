@@ -4,7 +4,9 @@
 //! `recovery` boots a disk and types the `--observe` lines, and `volume` then runs fsck. What they
 //! find depends on the disk alone. `observe` and `files` hold it against the recorded run at the
 //! time of the cut, and `scope` says what a pass means.
+//! Each boot is recorded, so that the explorer can cut it too; `boots` keeps any from being repeated.
 
+mod boots;
 mod files;
 mod observe;
 mod recovery;
@@ -20,24 +22,28 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 use clap::builder::NonEmptyStringValueParser;
 use faultblk_crash::{
-    Checker, Crash, CrashImage, Expectations, Failure, FileSource, Lane, Mark, Outcome, Scope,
-    Timeline, hash,
+    Checker, Crash, CrashImage, Expectations, Failure, FileSource, Lane, Mark, Outcome, Recording,
+    Scope, Timeline, hash,
 };
 use faultblk_units::parse_duration;
 use fs_core::Layout;
 use serde::Serialize;
 
 use super::command::{CommandChecker, PrivateImage};
+use super::xv6::commit;
 use super::{Context, Selected};
 use crate::mutex::lock;
 use crate::workloads::kernel::{Step, Transcript};
+use crate::workloads::on_interrupt;
 use crate::workloads::volume::Overlay;
+use boots::{Booted, Boots};
 use files::Files;
-use recovery::Recovery;
+use recovery::{Boot, Recovery};
 use volume::Snapshot;
 
 /// Each state costs a boot.
 const DEFAULT_STATES: u64 = 1_000;
+const DEFAULT_RECOVERY_CRASHES: u64 = 8;
 const SHRINK_BOOTS: u32 = 6;
 const PROMPT_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -65,6 +71,10 @@ pub(crate) struct Args {
     #[arg(long)]
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     no_fsck: bool,
+    /// Accept that a cut leaks a file which the script has unlinked while it is open
+    #[arg(long, conflicts_with = "no_fsck")]
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    allow_orphans: bool,
 }
 
 impl Args {
@@ -99,11 +109,12 @@ pub(super) fn select<'a>(
         check: (command.check.as_ref()).map(|check| CommandChecker::new(check, command.timeout)),
         prepared: None,
         findings: Mutex::default(),
-        consoles: Mutex::default(),
+        boots: Boots::default(),
     };
     Ok(Some(Selected {
         checker,
         max_states: DEFAULT_STATES,
+        recovery_crashes: DEFAULT_RECOVERY_CRASHES,
     }))
 }
 
@@ -115,8 +126,7 @@ pub(crate) struct KernelChecker<'a> {
     prepared: Option<Prepared>,
     /// What the disks that passed their checks held, by its digest.
     findings: Mutex<HashMap<u64, Arc<Finding>>>,
-    /// The console's last lines, by the hash of the disk that was booted.
-    consoles: Mutex<HashMap<u64, String>>,
+    boots: Boots,
 }
 
 /// What the checker has learnt from the recording.
@@ -166,7 +176,8 @@ impl Checker for KernelChecker<'_> {
             writes,
             files,
         });
-        let expectations = Expectations::at_every_mark(timeline).changes_first();
+        let prompts = self.prepared().steps.iter().map(|step| step.end);
+        let expectations = Expectations::at_every_mark(timeline).these_first(prompts);
         // Only the user's check can depend on the time of the cut, through {mark}.
         Ok(match self.check {
             Some(_) => expectations,
@@ -179,29 +190,7 @@ impl Checker for KernelChecker<'_> {
     }
 
     fn check(&self, image: &mut PrivateImage, crash: &Crash<'_>) -> Result<Outcome> {
-        let disk = image.show(crash.image())?;
-        let boot = self.recovery.boot(disk)?;
-        lock(&self.consoles).insert(crash.disk_hash()?, boot.console);
-        let observed = match boot.observed {
-            Ok(observed) => observed,
-            Err(failure) => return Ok(Outcome::fail(failure)),
-        };
-        let files = self.prepared().files.as_ref().ok();
-        let snapshot = files.map(|files| inspect_file(disk, &files.layout));
-        let snapshot = match snapshot.transpose()?.transpose() {
-            Ok(snapshot) => snapshot,
-            Err(failure) => return Ok(Outcome::fail(failure)),
-        };
-        let mark = crash.marks().last().map_or("", |mark| &mark.text);
-        if let Some(check) = &self.check
-            && let Some(failure) = check.run(disk, mark)?
-        {
-            return Ok(Outcome::fail(failure));
-        }
-        let finding = Finding { observed, snapshot };
-        let digest = hash::of(&finding);
-        lock(&self.findings).insert(digest, Arc::new(finding));
-        Ok(Outcome::found(digest))
+        (self.boots).outcome(self.key(crash)?, crash, || self.boot(image, crash))
     }
 
     fn compare(&self, point: u32, digest: u64) -> Option<Failure> {
@@ -229,8 +218,17 @@ impl Checker for KernelChecker<'_> {
             "during"
         };
         let cut = format!("{time} {}", self.transcript.steps[step].name());
-        failure.facts.insert(0, ("cut".into(), cut));
-        let console = lock(&self.consoles).get(&crash.disk_hash()?).cloned();
+        let again = if crash.is_second() {
+            ", and again in the recovery"
+        } else {
+            ""
+        };
+        let mut facts = vec![("cut".into(), cut + again)];
+        if let Ok(files) = &self.prepared().files {
+            facts.extend(commit::facts(crash.image(), &files.layout)?);
+        }
+        failure.facts.splice(..0, facts);
+        let console = self.boots.console(self.key(crash)?);
         Ok(failure.fact("console", console.unwrap_or_default()))
     }
 
@@ -257,6 +255,55 @@ impl KernelChecker<'_> {
         self.prepared
             .as_ref()
             .expect("a recording is prepared first")
+    }
+
+    /// Stands for the disk, and for the mark if there is a check to see it.
+    fn key(&self, crash: &Crash<'_>) -> Result<u64> {
+        let mark = self.check.as_ref().map(|_| last_mark(crash));
+        Ok(hash::of(&(crash.disk_hash()?, mark)))
+    }
+
+    /// Boots and checks the disk of `crash`.
+    fn boot(&self, image: &mut PrivateImage, crash: &Crash<'_>) -> Result<Booted> {
+        let disk = image.show(crash.image())?;
+        let log = disk.with_file_name("recovery.log");
+        let Boot { console, observed } = self.recovery.boot(disk, Some(&log))?;
+        let recovery = Recording::from_log(Arc::new(crash.image().clone()), &log, &on_interrupt())?;
+        let size = log.metadata()?.len();
+        std::fs::remove_file(log)?;
+        let result = match observed {
+            Ok(observed) => self.examine(disk, last_mark(crash), observed)?,
+            Err(failure) => Err(failure),
+        };
+        Ok(Booted {
+            result,
+            console,
+            recovery: Some((recovery, size)),
+        })
+    }
+
+    /// Runs fsck and the user's check on a recovered disk, and gives the digest of what it holds.
+    fn examine(
+        &self,
+        disk: &Path,
+        mark: &str,
+        observed: Vec<String>,
+    ) -> Result<Result<u64, Failure>> {
+        let files = self.prepared().files.as_ref().ok();
+        let snapshot = files.map(|files| inspect_file(disk, &files.layout));
+        let snapshot = match snapshot.transpose()?.transpose() {
+            Ok(snapshot) => snapshot,
+            Err(failure) => return Ok(Err(failure)),
+        };
+        if let Some(check) = &self.check
+            && let Some(failure) = check.run(disk, mark)?
+        {
+            return Ok(Err(failure));
+        }
+        let finding = Finding { observed, snapshot };
+        let digest = hash::of(&finding);
+        lock(&self.findings).insert(digest, Arc::new(finding));
+        Ok(Ok(digest))
     }
 
     /// The step that a cut at `point` falls in, and whether its prompt had come.
@@ -310,13 +357,19 @@ impl KernelChecker<'_> {
             } else {
                 // The kernel installs its log later, so only the kernel can say what the files are.
                 let path = image.show(&disk)?;
-                self.recovery.boot(path)?;
+                self.recovery.boot(path, None)?;
                 inspect_file(path, &layout)?
             };
             at_prompts.push((entries.clone(), snapshot.ok()));
         }
         let base = base.snapshot.ok().filter(|_| base.log_is_empty);
-        Ok(Files::new(layout, timeline, base, at_prompts))
+        Ok(Files::new(
+            layout,
+            timeline,
+            base,
+            at_prompts,
+            self.args.allow_orphans,
+        ))
     }
 }
 
@@ -329,6 +382,10 @@ fn step_entries(timeline: &Timeline, transcript: &Transcript) -> Result<Vec<Rang
     let marks = timeline.marks().iter().map(|mark| mark.entry);
     let bounds = Vec::from_iter([0].into_iter().chain(marks));
     Ok(bounds.chunks(2).map(|pair| pair[0]..pair[1]).collect())
+}
+
+fn last_mark<'a>(crash: &Crash<'a>) -> &'a str {
+    crash.marks().last().map_or("", |mark| &mark.text)
 }
 
 fn inspect_file(disk: &Path, layout: &Layout) -> Result<Result<Snapshot, Failure>> {

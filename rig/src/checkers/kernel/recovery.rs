@@ -54,13 +54,13 @@ impl<'a> Recovery<'a> {
         let recorded = &self.transcript.steps[0].observed;
         if let Some(single) = self.kernel.with_one_cpu()?.filter(|_| try_one_cpu) {
             let disk = base()?;
-            let boot = self.boot_as(&single, &disk, self.short_wait());
+            let boot = self.boot_as(&single, &disk, None, self.short_wait());
             if boot.is_ok_and(|boot| boot.observed.as_ref() == Ok(recorded)) {
                 (self.kernel, self.on_one_cpu) = (single, true);
                 return Ok(());
             }
         }
-        let Boot { console, observed } = self.boot(&base()?)?;
+        let Boot { console, observed } = self.boot(&base()?, None)?;
         let observed = match observed {
             Ok(observed) => observed,
             Err(failure) => bail!(
@@ -80,12 +80,13 @@ impl<'a> Recovery<'a> {
         Ok(())
     }
 
-    pub(super) fn boot(&self, disk: &Path) -> Result<Boot> {
+    /// With `log`, what the kernel writes is recorded there.
+    pub(super) fn boot(&self, disk: &Path, log: Option<&Path>) -> Result<Boot> {
         let limit = match self.has_hung.load(Relaxed) {
             true => self.short_wait(),
             false => self.kernel.timeout,
         };
-        let boot = self.boot_as(&self.kernel, disk, limit)?;
+        let boot = self.boot_as(&self.kernel, disk, log, limit)?;
         let hung = boot
             .observed
             .as_ref()
@@ -101,8 +102,14 @@ impl<'a> Recovery<'a> {
             .min(self.kernel.timeout)
     }
 
-    fn boot_as(&self, kernel: &Kernel, disk: &Path, limit: Duration) -> Result<Boot> {
-        let machine = kernel.start(disk, None)?;
+    fn boot_as(
+        &self,
+        kernel: &Kernel,
+        disk: &Path,
+        log: Option<&Path>,
+        limit: Duration,
+    ) -> Result<Boot> {
+        let machine = kernel.start(disk, log.map(Path::to_owned))?;
         let observed = match machine.guest.wait_for_prompt(limit) {
             Ok(_) => self.observe(&machine, limit)?,
             Err(error) => Err(kernel_failure(error, "while it boots")?),

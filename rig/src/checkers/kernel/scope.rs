@@ -10,17 +10,23 @@ use crate::workloads::kernel::Transcript;
 /// The most lines of the script that a message lists.
 const LISTED_LINES: usize = 8;
 
-/// Refuses a script that did nothing, as when each of its lines fails. One that wrote nothing but
-/// changed what `--observe` prints is explored: that kernel has lost data.
+/// Refuses a script that wrote nothing, as when each of its lines fails.
 pub(super) fn require_activity(transcript: &Transcript, writes: &[usize]) -> Result<()> {
-    let changes = (0..transcript.observe.len()).any(|index| ever_changes(transcript, index));
-    if changes || writes[1..].iter().any(|&count| count > 0) {
+    if writes[1..].iter().any(|&count| count > 0) {
         return Ok(());
     }
+    let changes = (0..transcript.observe.len()).any(|index| ever_changes(transcript, index));
+    let hint = match changes {
+        true => {
+            ", though what --observe prints has changed. Does the kernel keep its files on \
+                 another disk, or in its cache until a sync?"
+        }
+        false => "",
+    };
     let lines = transcript.steps[1..].iter().take(LISTED_LINES);
     let lines = lines.map(|step| format!("\n  {} printed {}", step.name(), shown(&step.output)));
     bail!(
-        "nothing was tested: no line of the script wrote to the disk{}",
+        "nothing was tested: no line of the script wrote to the disk{hint}{}",
         lines.collect::<String>()
     )
 }
@@ -73,7 +79,8 @@ fn gaps(transcript: &Transcript, prepared: &Prepared) -> Vec<String> {
             "fsck, and files that --observe does not show: {why}"
         )),
         Ok(files) => {
-            gaps.push("the leak of a file that is unlinked but still open at the cut".into());
+            let orphans = "the leak of a file whose last name is removed (--allow-orphans)";
+            gaps.extend(files.allows_orphans.then(|| orphans.into()));
             let written = files.written_by_boot().take(LISTED_LINES);
             gaps.extend(
                 written.map(|path| format!("{}, which a boot writes", path.escape_ascii())),

@@ -4,6 +4,7 @@
 //! whether its tree is one that the workload had at that time. The explorer then crashes the
 //! recovery, and has it all done again.
 
+pub(crate) mod commit;
 mod history;
 mod model;
 mod probe;
@@ -32,10 +33,6 @@ pub(crate) struct Args {
     /// What acknowledges a call [default: call, or fsync with --mount lazy]
     #[arg(long, value_enum, conflicts_with_all = ["check", "log"])]
     durable: Option<Durable>,
-    /// The most crashes of the recovery from each prefix; other states get one, and 0 gives none
-    #[arg(long, value_name = "N", default_value_t = Settings::default().recovery_crashes, conflicts_with = "check")]
-    #[serde(skip)]
-    pub(crate) recovery_crashes: u64,
 }
 
 /// This is the checker when no other is asked for.
@@ -46,6 +43,7 @@ pub(super) fn select(
     Ok(Some(Selected {
         checker: Xv6Checker::new(&context.mount, args.xv6.durable)?,
         max_states: Settings::default().max_states,
+        recovery_crashes: Settings::default().recovery_crashes,
     }))
 }
 
@@ -58,6 +56,7 @@ pub(crate) struct Xv6Checker {
 
 /// What the checker keeps for one recording.
 struct Prepared {
+    layout: Layout,
     recovery: Recovery,
     /// If the calls are known, the trees that they passed through, or why they make no sense.
     history: Option<Result<History, Failure>>,
@@ -139,7 +138,8 @@ impl Checker for Xv6Checker {
         };
         let expectations = history.iter().flatten().next().map(History::expectations);
         self.prepared = Some(Prepared {
-            recovery: Recovery::new(timeline, layout, self.mount, history.is_some())?,
+            recovery: Recovery::new(timeline, layout.clone(), self.mount, history.is_some())?,
+            layout,
             history,
         });
         Ok(expectations.unwrap_or_default().checked_by_disk())
@@ -165,6 +165,11 @@ impl Checker for Xv6Checker {
         let is_unexplained = failure.detail.is_empty() || failure.detail.ends_with(":\n");
         if let (Some(Ok(history)), true) = (&self.prepared().history, is_unexplained) {
             failure.detail += &history.explain(crash.point(), crash.image().clone())?;
+        }
+        if self.prepared().history.is_none() {
+            failure
+                .facts
+                .extend(commit::facts(crash.image(), &self.prepared().layout)?);
         }
         Ok(failure)
     }

@@ -32,6 +32,8 @@ impl Kernel {
         timeout: Duration,
     ) -> Result<Self> {
         let command = UserCommand::new(words)?.resolve(&interrupt::token())?;
+        let preview = command.with_disks(&[(image, &Backend::external("disk.sock"))], None)?;
+        preview.notes().iter().for_each(|note| note!("{note}"));
         Ok(Self {
             command,
             image: image.into(),
@@ -71,6 +73,10 @@ impl Kernel {
     /// Fails unless the kernel has read our disk. If it used another, every state would pass.
     pub(crate) fn require_disk_use(&self, machine: &Machine) -> Result<()> {
         let (stats, image) = (machine.device()?.stats()?, self.image.display());
+        ensure!(
+            stats.stopped_queues == 0,
+            "the kernel's driver broke its queue, before any crash; `faultblk run` says how"
+        );
         let question = match self.command.attachment(&self.image)?.named {
             true => "Does it have a virtio-blk driver?".into(),
             false => {
