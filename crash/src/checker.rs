@@ -1,6 +1,8 @@
 //! The contract between the explorer and whatever decides that a disk is acceptable.
 
 use std::ops::Range;
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -12,6 +14,9 @@ use crate::recorder::Recorder;
 use crate::recording::{Mark, Recording};
 use crate::source::Source;
 use crate::timeline::Timeline;
+
+/// The most characters of a command's last line that name a cause.
+const CAUSE_LENGTH: usize = 100;
 
 /// Recovers crash states and decides whether they are acceptable. For a plain function, see
 /// [`check_with`].
@@ -33,6 +38,13 @@ pub trait Checker: Send + Sync {
     /// Starts session number `job`, from 0, when all the others are busy. Sessions serve every
     /// recording. They, and the threads that start them, last until the explorer is dropped.
     fn start(&self, job: usize) -> Result<Self::Session>;
+
+    /// Fails if no result on the prepared recording could be believed, as when the check fails with
+    /// no crash at all. It is called once for each recording, before its states are searched.
+    fn validate(&self, session: &mut Self::Session, timeline: &Arc<Timeline>) -> Result<()> {
+        let _ = (session, timeline);
+        Ok(())
+    }
 
     /// Recovers and checks one state.
     fn check(&self, session: &mut Self::Session, crash: &Crash<'_>) -> Result<Outcome>;
@@ -203,6 +215,28 @@ impl Failure {
         }
     }
 
+    /// The failure of a check command that ended with `status`. Failures are grouped by that and the last line
+    /// of `output` with every number as `N`; the heading has the line as it was.
+    pub fn of_command(status: ExitStatus, output: &str) -> Self {
+        let output = output.trim();
+        let ending = match status.code() {
+            Some(code) => format!("the check exits with {code}"),
+            None => format!("the check dies of signal {}", status.signal().unwrap_or(0)),
+        };
+        let Some(line) = output.lines().last().filter(|_| status.code().is_some()) else {
+            return Self::new(ending).detail(output);
+        };
+        let mut characters: Vec<char> = line.trim().chars().collect();
+        characters.dedup_by(|next, last| next.is_ascii_digit() && last.is_ascii_digit());
+        let masked = characters
+            .into_iter()
+            .map(|c| if c.is_ascii_digit() { 'N' } else { c });
+        let masked: String = masked.take(CAUSE_LENGTH).collect();
+        Self::new(format!("{ending}: {masked}"))
+            .heading(format!("{ending}: {:.CAUSE_LENGTH$}", line.trim()))
+            .detail(output)
+    }
+
     /// Sets the [`heading`](field@Self::heading).
     pub fn heading(mut self, heading: impl Into<String>) -> Self {
         self.heading = Some(heading.into());
@@ -224,6 +258,14 @@ impl Failure {
     /// Adds to the [`facts`](Self::facts).
     pub fn fact(mut self, name: impl Into<String>, text: impl Into<String>) -> Self {
         self.facts.push((name.into(), text.into()));
+        self
+    }
+
+    /// Puts those of `facts` that have a text before the others.
+    pub fn lead_with<'a>(mut self, facts: impl IntoIterator<Item = (&'a str, String)>) -> Self {
+        let facts = facts.into_iter().filter(|(_, text)| !text.is_empty());
+        self.facts
+            .splice(..0, facts.map(|(name, text)| (name.into(), text)));
         self
     }
 }

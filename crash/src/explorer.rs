@@ -256,6 +256,8 @@ impl<'a, C: Checker> Explorer<'a, C> {
         if !self.settings.trust_base {
             base::refuse_result(hasher)?;
         }
+        self.sessions
+            .with(|checker, session| checker.validate(session, timeline))?;
         let base = Arc::downgrade(timeline.base());
         gathered.base.take_if(|(last, _)| !last.ptr_eq(&base));
         let (_, base) = *gathered.base.get_or_insert((base, timeline.number()));

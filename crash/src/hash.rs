@@ -2,6 +2,7 @@
 
 use std::hash::{Hash, Hasher};
 
+use faultblk_host::sparse::is_zero;
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
@@ -25,12 +26,6 @@ pub fn sum(offset: u64, data: &[u8], unit: u64) -> u64 {
     filled.fold(0, |sum, (place, bytes)| {
         sum.wrapping_add(pair(place, xxh3_64(bytes)))
     })
-}
-
-pub(crate) fn is_zero(bytes: &[u8]) -> bool {
-    static ZEROS: [u8; 4096] = [0; 4096];
-    let mut pages = bytes.chunks(ZEROS.len());
-    pages.all(|page| page == &ZEROS[..page.len()])
 }
 
 /// Random numbers that depend only on a seed.

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use faultblk_host::sparse;
 
 use crate::cancel::Cancel;
 use crate::image::CrashImage;
@@ -79,13 +80,9 @@ impl ImageFile {
         self.shown = None;
         let load = || {
             self.file.set_len(disk.size())?;
-            let present = source::allocated(&self.file, disk.size());
-            update(
-                &self.file,
-                disk,
-                source::union([present, disk.extents()?].concat()),
-                cancel,
-            )
+            let mut present = disk.extents()?;
+            present.extend(sparse::extents(&self.file, 0..disk.size(), 1));
+            update(&self.file, disk, source::union(present), cancel)
         };
         load().with_context(|| cannot_write(&self.path))
     }

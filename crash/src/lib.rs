@@ -30,7 +30,7 @@
 //! `tests/key_value.rs` is a whole example. Each module uses only those on earlier lines:
 //!
 //! ```text
-//! cancel  hash  model  regions  state  words
+//! cancel  hash  model  regions  state  stored  words
 //! source  settings
 //! recording                    what a workload did
 //! log  recorder  timeline      two ways to get one; what is at risk at each point of it
@@ -67,11 +67,14 @@ mod settings;
 mod shrink;
 mod source;
 mod state;
+#[doc(hidden)]
+pub mod stored;
 mod timeline;
 mod verdict;
 mod words;
 
 pub use anyhow::{Error, Result};
+pub use faultblk_host::shell::path_word;
 
 pub use cancel::Cancel;
 pub use checker::{Checker, Crash, Failure, Lane, Outcome, Scope, check_with};
@@ -85,9 +88,7 @@ pub use model::{Cache, Discard, Tearing};
 pub use recorder::Recorder;
 pub use recording::{Mark, Recording, Workload};
 pub use regions::RegionMap;
-pub use report::{
-    Checked, Claim, Example, Group, Invocation, OutputFolder, Report, RunResult, path_word,
-};
+pub use report::{Checked, Claim, Example, Group, Invocation, OutputFolder, Report, RunResult};
 pub use settings::{Settings, Shard};
 pub use source::{FileSource, Source};
 pub use state::StateName;

@@ -8,10 +8,9 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, ensure};
-use rustix::io::Errno;
+use faultblk_host::sparse::{self, is_zero};
 
 use crate::cancel::Cancel;
-use crate::hash::is_zero;
 
 /// An input up to this size is held in memory, which saves a system call for each read.
 const SMALL_INPUT: u64 = 16 << 20;
@@ -110,7 +109,8 @@ impl FileSource {
             let mut file = File::open(path)?;
             let (opened, size) = (version(&file)?, file.seek(SeekFrom::End(0))?);
             let content = if size <= SMALL_INPUT {
-                let (mut all, extents) = (vec![0; size as usize], allocated(&file, size));
+                let mut all = vec![0; size as usize];
+                let extents = Vec::from_iter(sparse::extents(&file, 0..size, 1));
                 for bytes in &extents {
                     file.read_exact_at(&mut all[part(bytes, 0)], bytes.start)?;
                 }
@@ -145,7 +145,7 @@ impl Source for FileSource {
     fn extents(&self) -> Result<Vec<Range<u64>>> {
         Ok(match &self.content {
             Content::Held(_, extents) => extents.clone(),
-            Content::Open(file, _) => allocated(file, self.size),
+            Content::Open(file, _) => sparse::extents(file, 0..self.size, 1).collect(),
         })
     }
 
@@ -179,25 +179,6 @@ pub(crate) fn filled(
         filled.extend(union(pages.collect()));
     }
     Ok(union(filled))
-}
-
-/// The parts of a file that are not holes; all of it, if the host cannot tell.
-pub(crate) fn allocated(file: &File, size: u64) -> Vec<Range<u64>> {
-    use rustix::fs::{SeekFrom, seek};
-    let mut ranges = Vec::new();
-    let mut next = 0;
-    while next < size {
-        let start = match seek(file, SeekFrom::Data(next)) {
-            Err(Errno::NXIO) => break,
-            found => found.unwrap_or(next).min(size),
-        };
-        next = seek(file, SeekFrom::Hole(start))
-            .unwrap_or(size)
-            .max(start + 1)
-            .min(size);
-        ranges.push(start..next);
-    }
-    ranges
 }
 
 /// Where `bytes` lie in a buffer that starts at `origin`.

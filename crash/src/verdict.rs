@@ -6,10 +6,11 @@
 
 use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use faultblk_host::lock;
 
 use crate::checker::{Checker, Crash, Failure, Outcome};
 use crate::describe;
@@ -48,15 +49,14 @@ impl<C: Checker> Sessions<C> {
     }
 
     /// Lends `work` a session. One that fails is dropped.
-    fn with<T>(&self, work: impl FnOnce(&C, &mut C::Session) -> Result<T>) -> Result<T> {
-        let idle = || self.idle.lock().unwrap_or_else(PoisonError::into_inner);
-        let session = idle().pop();
+    pub(crate) fn with<T>(&self, work: impl FnOnce(&C, &mut C::Session) -> Result<T>) -> Result<T> {
+        let session = lock(&self.idle).pop();
         let mut session = match session {
             Some(session) => session,
             None => self.checker.start(self.started.fetch_add(1, Relaxed))?,
         };
         let done = work(&self.checker, &mut session)?;
-        idle().push(session);
+        lock(&self.idle).push(session);
         Ok(done)
     }
 }

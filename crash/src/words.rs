@@ -1,12 +1,6 @@
 //! Numbers and untrusted text as a report shows them.
 
-/// `1234567` as `1,234,567`.
-pub(crate) fn grouped(number: u64) -> String {
-    let digits = number.to_string();
-    let groups = digits.as_bytes().rchunks(3).rev();
-    let groups: Vec<_> = groups.map(String::from_utf8_lossy).collect();
-    groups.join(",")
-}
+pub(crate) use faultblk_host::text::grouped;
 
 /// "1 state", "2,000 states".
 pub(crate) fn counted(count: u64, noun: &str) -> String {

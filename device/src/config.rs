@@ -34,7 +34,7 @@ const NULL_IMAGE: &str = "a null disk";
 const DEFAULT_POLL: &str = "1ms";
 
 /// The faults of a device, and how to watch and steer them.
-#[derive(Clone, Debug, Default, clap::Args)]
+#[derive(Clone, Debug, Default, PartialEq, clap::Args)]
 #[non_exhaustive]
 pub struct FaultOptions {
     /// Arm a fault rule, such as error,op=write,nth=3 (may be repeated)
@@ -97,7 +97,7 @@ impl FaultOptions {
 }
 
 /// A device. Start from [`Config::new`], and set the fields that should differ.
-#[derive(Clone, Debug, clap::Args)]
+#[derive(Clone, Debug, PartialEq, clap::Args)]
 #[non_exhaustive]
 pub struct Config {
     /// The image file or block device to serve
@@ -230,7 +230,7 @@ fn parse_block_size(text: &str) -> Result<u32, crate::units::Error> {
 
 /// Every option of a device but its image, for a program that names images in its own way. Its
 /// fields are those of the [`Config`] that it dereferences to, whose `image` names no file.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct DeviceOptions(Config);
 
 impl DeviceOptions {

@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use faultblk_host::lock;
 use tokio::sync::watch;
 
 use crate::block::{self, SECTOR};
@@ -19,7 +20,6 @@ use crate::drive::{Drive, Shared};
 use crate::error::{Context, Error};
 use crate::event::{Cut, Event, Lose};
 use crate::fault::{self, Rule};
-use crate::mutex::lock;
 use crate::random::Random;
 use crate::stats::{Counters, RuleStatus, Stats};
 use crate::worker::{SharedWorker, Submissions, Worker};

@@ -5,10 +5,10 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Condvar, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
+use faultblk_host::lock;
 use tokio::sync::Notify;
 
 use crate::event::Event;
-use crate::mutex::lock;
 
 /// How many events may wait for one subscriber.
 const MAX_BACKLOG: usize = 16_384;

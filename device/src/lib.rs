@@ -46,7 +46,6 @@ mod fault;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzzing;
-mod mutex;
 pub mod powercut;
 mod random;
 mod socket;

@@ -6,7 +6,6 @@ use alloc::vec::Vec;
 
 use crate::error::{Error, Result, require};
 use crate::format::DiskInode;
-use crate::inode::{Inode, Locked};
 use crate::metadata::Timestamp;
 use crate::util::flags;
 
@@ -85,7 +84,7 @@ impl Credentials {
         self.gid == gid || self.groups.contains(&gid)
     }
 
-    fn may(&self, file: &DiskInode, wanted: Access) -> bool {
+    pub(crate) fn may(&self, file: &DiskInode, wanted: Access) -> bool {
         if self.is_root() {
             let runnable = file.is_directory() || file.mode & ANY_EXECUTE != 0;
             return runnable || !wanted.contains(Access::EXECUTE);
@@ -122,6 +121,30 @@ impl Credentials {
         if !self.is_root() {
             self.set_mode(file, without_set_id(file.mode));
         }
+    }
+
+    /// Whether the sticky bit lets this user take a name of `file` out of `directory`.
+    pub(crate) fn may_remove(&self, directory: &DiskInode, file: &DiskInode) -> bool {
+        directory.mode & STICKY == 0 || self.owns(directory) || self.owns(file)
+    }
+
+    pub(crate) fn change(
+        &self,
+        file: &mut DiskInode,
+        new: &Attributes,
+        now: Timestamp,
+    ) -> Result<()> {
+        if new.uid.is_some() || new.gid.is_some() {
+            self.change_owner(file, new.uid, new.gid)?;
+        }
+        if let Some(mode) = new.mode {
+            require(self.owns(file), Error::NotPermitted)?;
+            self.set_mode(file, mode);
+        }
+        if new.atime.is_some() || new.mtime.is_some() {
+            self.change_times(file, new, now)?;
+        }
+        Ok(())
     }
 
     fn change_owner(&self, file: &mut DiskInode, uid: Option<u32>, gid: Option<u32>) -> Result<()> {
@@ -164,49 +187,5 @@ fn without_set_id(mode: u16) -> u16 {
         SET_UID | SET_GID
     } else {
         SET_UID
-    }
-}
-
-impl Inode {
-    /// Checks that `who` may use the file in all the ways `wanted`.
-    pub fn access(&self, who: &Credentials, wanted: Access) -> Result<()> {
-        self.lock()?.permit(who, wanted)
-    }
-
-    /// Changes the mode, owner or times, all in one transaction.
-    pub fn set_attributes(&self, who: &Credentials, new: &Attributes) -> Result<()> {
-        require(
-            self.volume().layout().spec().permissions,
-            Error::Unsupported,
-        )?;
-        let mut file = self.lock()?;
-        let (disk, now) = (&mut file.disk, file.fs.clock.now());
-        if new.uid.is_some() || new.gid.is_some() {
-            who.change_owner(disk, new.uid, new.gid)?;
-        }
-        if let Some(mode) = new.mode {
-            require(who.owns(disk), Error::NotPermitted)?;
-            who.set_mode(disk, mode);
-        }
-        if new.atime.is_some() || new.mtime.is_some() {
-            who.change_times(disk, new, now)?;
-        }
-        file.transact(Locked::store_changed)?;
-        drop(file);
-        self.volume().complete()
-    }
-}
-
-impl Locked<'_> {
-    pub(crate) fn permit(&self, who: &Credentials, wanted: Access) -> Result<()> {
-        let allowed = !self.layout().spec().permissions || who.may(&self.disk, wanted);
-        require(allowed, Error::AccessDenied)
-    }
-
-    /// Checks that `who` may take a name of `file` out of this directory.
-    pub(crate) fn permit_removal(&self, who: &Credentials, file: &DiskInode) -> Result<()> {
-        self.permit(who, Access::WRITE)?;
-        let allowed = self.disk.mode & STICKY == 0 || who.owns(&self.disk) || who.owns(file);
-        require(allowed, Error::NotPermitted)
     }
 }

@@ -9,25 +9,10 @@ use alloc::vec;
 use alloc::vec::Vec;
 use core::ops::{Deref, Range};
 
-use crate::error::{Error, Result};
+use crate::error::{DeviceError, Error, Result};
 
 /// The most that one request to a [`BlockDevice`] carries.
 pub const MAX_REQUEST_BYTES: usize = 256 << 10;
-
-/// Why a [`BlockDevice`] did not do as it was asked.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum DeviceError {
-    /// It reported an error.
-    #[error("the device failed")]
-    Failed,
-    /// It did not complete the request in time.
-    #[error("the device timed out")]
-    TimedOut,
-    /// The storage behind it is full.
-    #[error("the device's backing store is full")]
-    NoSpace,
-}
 
 type DeviceResult = core::result::Result<(), DeviceError>;
 

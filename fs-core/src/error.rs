@@ -1,6 +1,6 @@
 //! What can go wrong, with the name and number that UNIX has for it.
 
-use crate::disk::DeviceError;
+use alloc::string::String;
 
 /// The result of a file-system call.
 pub type Result<T> = core::result::Result<T, Error>;
@@ -159,4 +159,39 @@ impl Error {
 /// Fails with `error` unless `condition` holds.
 pub(crate) fn require(condition: bool, error: Error) -> Result<()> {
     if condition { Ok(()) } else { Err(error) }
+}
+
+/// Why a [`BlockDevice`](crate::BlockDevice) did not do as it was asked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum DeviceError {
+    /// It reported an error.
+    #[error("the device failed")]
+    Failed,
+    /// It did not complete the request in time.
+    #[error("the device timed out")]
+    TimedOut,
+    /// The storage behind it is full.
+    #[error("the device's backing store is full")]
+    NoSpace,
+}
+
+/// A word that names no format, layout parameter or mount option.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("unknown {what} {word:?}: expected {choices}")]
+pub struct ParseError {
+    what: &'static str,
+    word: String,
+    choices: &'static str,
+}
+
+impl ParseError {
+    pub(crate) fn new(what: &'static str, word: &str, choices: &'static str) -> Self {
+        let word = word.into();
+        Self {
+            what,
+            word,
+            choices,
+        }
+    }
 }

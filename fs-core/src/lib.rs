@@ -12,10 +12,8 @@
 //! | `path` | paths, symbolic links and mount points: [`Namespace`] |
 //! | `file` | open files, pipes, devices and descriptors: [`File`], [`Process`] |
 //!
-//! A layer does its work by calling the lower ones, but the imports are not strictly
-//! one way. An inode keeps its directory's index and its mount flag under its own lock, the path
-//! layer's [`Namespace`] holds the file layer's drivers, and every [`Inode`] refers to the
-//! [`Volume`], which owns the cache, the log and the table of inodes.
+//! A layer uses only the lower ones. There is one circle: the [`Volume`] owns the cache, the log and
+//! the table of inodes, and every [`Inode`] refers to its volume.
 //!
 //! `format` supplies each format's layout and encodings to all the layers, and `detect` works the
 //! layout out from an image. [`mkfs`] makes a volume,
@@ -54,15 +52,15 @@ pub use check::{
     repair_as,
 };
 pub use directory::{DirEntry, NewNode};
-pub use disk::{BlockDevice, DeviceError, MAX_REQUEST_BYTES};
-pub use error::{Error, Result};
-pub use file::{CharDevice, Fd, File, OpenFlags, Process, SeekFrom};
+pub use disk::{BlockDevice, MAX_REQUEST_BYTES};
+pub use error::{DeviceError, Error, ParseError, Result};
+pub use file::{Fd, File, OpenFlags, Process, SeekFrom};
 pub use format::{Format, Layout, LayoutOptions, Region, Undetermined};
 pub use inode::Inode;
 pub use log::LogState;
 pub use metadata::{Clock, DeviceNumber, FileKind, Metadata, Timestamp};
 pub use mkfs::{FormatOptions, mkfs};
-pub use options::{MountOptions, ParseError};
-pub use path::Namespace;
+pub use options::MountOptions;
+pub use path::{CharDevice, Namespace};
 pub use sync::{Scheduler, Unthreaded};
 pub use volume::{Counters, Usage, Volume};

@@ -5,7 +5,7 @@ use alloc::vec;
 use crate::directory::DirBlock;
 use crate::disk::{BlockDevice, BlockIo};
 use crate::error::{Error, Result, require};
-use crate::format::{DiskInode, Format, Layout, LayoutOptions, Spec, ufs, xv6};
+use crate::format::{DiskInode, Format, Layout, LayoutOptions, Spec, superblock};
 use crate::metadata::{FileKind, Timestamp};
 use crate::util::BitSet;
 
@@ -163,10 +163,7 @@ pub fn mkfs(device: &dyn BlockDevice, options: &FormatOptions) -> Result<Layout>
 
     // The superblock goes last, so that half a volume is not taken for a whole one.
     let mut superblock = vec![0; disk.block_size];
-    match layout.format {
-        Format::UfsLog => ufs::encode_superblock(&layout, &mut superblock),
-        _ => xv6::encode_superblock(&layout, &mut superblock),
-    }
+    superblock::encode(&layout, &mut superblock);
     disk.flush(1)?;
     disk.write_from(1, &superblock)?;
     disk.flush(1)?;

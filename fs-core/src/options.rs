@@ -1,8 +1,8 @@
 //! Mount options, and their spelling as text.
 
-use alloc::string::String;
 use core::str::FromStr;
 
+use crate::error::ParseError;
 use crate::format::LayoutOptions;
 
 /// How to mount a volume. As text, the switches are separated by commas: `ro,atime`.
@@ -47,25 +47,5 @@ impl FromStr for MountOptions {
             }
         }
         Ok(options)
-    }
-}
-
-/// A word that names no format, layout parameter or mount option.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("unknown {what} {word:?}: expected {choices}")]
-pub struct ParseError {
-    what: &'static str,
-    word: String,
-    choices: &'static str,
-}
-
-impl ParseError {
-    pub(crate) fn new(what: &'static str, word: &str, choices: &'static str) -> Self {
-        let word = word.into();
-        Self {
-            what,
-            word,
-            choices,
-        }
     }
 }

@@ -9,7 +9,6 @@ use alloc::vec::Vec;
 
 use crate::access::Credentials;
 use crate::error::{Error, Result, require};
-use crate::file::CharDevice;
 use crate::inode::Inode;
 use crate::metadata::FileKind;
 use crate::sync::SpinMutex;
@@ -19,6 +18,15 @@ use crate::volume::Volume;
 const MAX_PATH_BYTES: usize = 4095;
 /// The most symbolic links that one path may lead through.
 const MAX_SYMLINKS: u32 = 40;
+
+/// The driver behind character device files.
+pub trait CharDevice: Send + Sync {
+    /// Reads some bytes, waiting if there are none yet. Returns how many: 0 is the end.
+    fn read(&self, minor: u16, data: &mut [u8]) -> Result<usize>;
+
+    /// Writes some bytes, and returns how many.
+    fn write(&self, minor: u16, data: &[u8]) -> Result<usize>;
+}
 
 /// The tree that paths name: a root volume, the volumes mounted in it, and the device drivers.
 pub struct Namespace {

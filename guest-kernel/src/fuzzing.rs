@@ -4,9 +4,9 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use crate::command_line::CommandLine;
+use crate::input::editor::{self, Editor, Entry};
+use crate::input::{script, syntax};
 use crate::pattern::Pattern;
-use crate::shell::editor::{self, Editor, Entry};
-use crate::shell::{script, syntax};
 use crate::values;
 
 /// Treats `bytes` as a script, as keystrokes and as the kernel's command line.

@@ -15,8 +15,8 @@ pub mod command_line;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzzing;
+pub mod input;
 pub mod pattern;
 pub mod seeded;
-pub mod shell;
 pub mod values;
 pub mod virtio;

@@ -1,12 +1,9 @@
 //! What can go wrong, always reported as a place and a cause.
 
-use std::fmt::{self, Display, Write};
+use std::fmt::Display;
 use std::io;
 
 use faultblk_units::RoundedSize;
-
-use crate::image::MAX_READ;
-use crate::tree::MAX_DEPTH;
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -71,13 +68,10 @@ pub(crate) enum Cause {
     NotAFile,
     #[error("has no name of its own, so it cannot be replaced or removed")]
     Nameless,
-    #[error(
-        "larger than {}, the most that is read into memory",
-        RoundedSize(MAX_READ)
-    )]
-    TooLargeToRead,
-    #[error("more than {MAX_DEPTH} directories deep")]
-    TooDeep,
+    #[error("larger than {0}, the most that is read into memory")]
+    TooLargeToRead(RoundedSize),
+    #[error("more than {0} directories deep")]
+    TooDeep(usize),
     #[error("no file may have this name; run xv6fs fsck")]
     BadName,
     #[error("a second way into the same directory; run xv6fs fsck")]
@@ -118,24 +112,5 @@ pub(crate) trait At<T> {
 impl<T, E: Into<Cause>> At<T> for Result<T, E> {
     fn at(self, place: impl Display) -> Result<T> {
         self.map_err(|cause| cause.into().at(place))
-    }
-}
-
-/// Shows a name from an image on one line, with control characters escaped.
-pub(crate) struct Printable<'a>(pub(crate) &'a [u8]);
-
-impl Display for Printable<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for chunk in self.0.utf8_chunks() {
-            for character in chunk.valid().chars() {
-                if character.is_control() || character == '\\' {
-                    character.escape_default().fmt(f)?;
-                } else {
-                    f.write_char(character)?;
-                }
-            }
-            chunk.invalid().escape_ascii().fmt(f)?;
-        }
-        Ok(())
     }
 }

@@ -11,11 +11,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use faultblk_host::text::Printable;
 use fs_core::FileKind;
 use rustix::fs::{self as sys, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
-use crate::error::{At, Cause, Error, Printable, Result};
+use crate::error::{At, Cause, Error, Result};
 use crate::file::FileId;
 use crate::host::system_time;
 use crate::image::Image;

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use faultblk_units::RoundedSize;
 use fs_core::{
     Clock, Format, Layout, LayoutOptions, Metadata, MountOptions, Namespace, NewNode, Process,
     Report, Volume,
@@ -105,7 +106,7 @@ impl Image {
     pub fn read(&self, path: impl AsRef<[u8]>) -> Result<Vec<u8>> {
         let file = self.find(path.as_ref())?;
         if file.metadata.size > MAX_READ {
-            return Err(Cause::TooLargeToRead.at(&file.place));
+            return Err(Cause::TooLargeToRead(RoundedSize(MAX_READ)).at(&file.place));
         }
         let mut contents = Vec::new();
         file.stream(&mut contents, &file.place)?;

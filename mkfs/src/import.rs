@@ -10,6 +10,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
+use faultblk_host::sparse::{extents, is_zero};
 use fs_core::{Attributes, Inode, NewNode, SetTime, Timestamp};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{FileType, OFlags, Stat};
@@ -182,8 +183,10 @@ fn fill(source: &Path, stat: &Stat, copy: &Inode, place: &Place<'_>) -> Result<(
             return copy.truncate(&ROOT, offset).at(place);
         }
         if sparse && is_zero(&chunk) {
-            let data = next_data(&file, offset).unwrap_or(stat.st_size as u64);
-            offset = offset.max(data - data % CHUNK as u64);
+            let (rest, unit) = (offset..offset.max(stat.st_size as u64), CHUNK as u64);
+            offset = extents(&file, rest.clone(), unit)
+                .next()
+                .map_or(rest.end, |data| data.start);
             file.seek(SeekFrom::Start(offset)).at(source.display())?;
         }
     }
@@ -205,17 +208,5 @@ fn read_chunk(file: &File, chunk: &mut Vec<u8>) -> Result<(), Cause> {
                 read => return read.map_err(Cause::from).and(interrupt::check()),
             }
         }
-    }
-}
-
-pub(crate) fn is_zero(bytes: &[u8]) -> bool {
-    bytes.iter().all(|&byte| byte == 0)
-}
-
-/// The first offset from `offset` on that may not be in a hole; `None` if there is none.
-pub(crate) fn next_data(file: &File, offset: u64) -> Option<u64> {
-    match rustix::fs::seek(file, rustix::fs::SeekFrom::Data(offset)) {
-        Err(rustix::io::Errno::NXIO) => None,
-        found => Some(found.unwrap_or(offset)),
     }
 }

@@ -6,19 +6,20 @@
 use std::fs::Permissions;
 use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use faultblk_host::sparse;
 use faultblk_units::RoundedSize;
 use fs_core::{BlockDevice, Format, FormatOptions, Layout, LayoutOptions, Timestamp};
 
 use crate::error::{At, Cause, Result};
 use crate::file::{Access, ImageFile};
 use crate::image::Image;
-use crate::import::{Import, is_zero, next_data};
+use crate::import::Import;
 use crate::interrupt;
-use crate::tree::{CHUNK, split};
+use crate::tree::split;
 
 /// What to make. Whatever is left unset is as the format's own mkfs has it.
 #[derive(Clone, Debug, Default)]
@@ -98,13 +99,9 @@ pub fn make(path: &Path, recipe: &Recipe) -> Result<Layout> {
 
 /// Whether a file holds nothing but zeros, as one from truncate(1) or mktemp(1) does.
 fn is_blank(disk: &ImageFile) -> std::io::Result<bool> {
-    let mut chunk = vec![0; CHUNK];
-    let mut offset = 0;
-    while let Some(data) = next_data(&disk.file, offset) {
-        match disk.file.read_at(&mut chunk, data)? {
-            0 => break,
-            length if is_zero(&chunk[..length]) => offset = data + length as u64,
-            _ => return Ok(false),
+    for chunk in sparse::read(&disk.file, 0..disk.size(), 1) {
+        if !sparse::is_zero(&chunk?.1) {
+            return Ok(false);
         }
     }
     Ok(true)

@@ -8,9 +8,10 @@ use std::fmt::{self, Display};
 use std::io::Write;
 use std::path::Path;
 
+use faultblk_host::text::Printable;
 use fs_core::{Credentials, FileKind, Inode, Metadata};
 
-use crate::error::{At, Cause, Printable, Result};
+use crate::error::{At, Cause, Result};
 
 /// How many directories deep a recursive command goes.
 pub(crate) const MAX_DEPTH: usize = 256;
@@ -109,7 +110,7 @@ impl<'a> Node<'a> {
     pub(crate) fn check_depth(&self) -> Result<()> {
         match self.place.depth {
             ..=MAX_DEPTH => Ok(()),
-            _ => Err(Cause::TooDeep.at(&self.place)),
+            _ => Err(Cause::TooDeep(MAX_DEPTH).at(&self.place)),
         }
     }
 

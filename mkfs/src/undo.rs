@@ -11,13 +11,12 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard};
 
+use faultblk_host::sparse::{self, is_zero};
 use fs_core::{BlockDevice, DeviceError};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::error::{At, Cause, Error, Result};
 use crate::file::{Access, ImageFile};
-use crate::import::{is_zero, next_data};
-use crate::tree::CHUNK;
 
 const MAGIC: &[u8; 16] = b"xv6fs undo 1\n\0\0\0";
 const SECTOR: usize = 512;
@@ -71,15 +70,12 @@ fn hash(number: u64, sector: &[u8]) -> u64 {
 
 /// The digest of the first `bytes` of an image. Holes are not read.
 fn digest(image: &File, bytes: u64) -> io::Result<u64> {
-    let (mut digest, mut offset, mut chunk) = (0, 0, vec![0; CHUNK]);
-    while let Some(data) = next_data(image, offset).filter(|&data| data < bytes) {
-        let start = data - data % SECTOR as u64;
-        let chunk = &mut chunk[..(bytes - start).min(CHUNK as u64) as usize];
-        image.read_exact_at(chunk, start)?;
+    let mut digest = 0;
+    for chunk in sparse::read(image, 0..bytes, SECTOR as u64) {
+        let (start, chunk) = chunk?;
         for (number, sector) in (start / SECTOR as u64..).zip(chunk.chunks(SECTOR)) {
             digest ^= hash(number, sector);
         }
-        offset = start + chunk.len() as u64;
     }
     Ok(digest)
 }

@@ -10,7 +10,7 @@ use faultblk_vm::{OwnGuest, Supervision};
 
 use crate::interrupt;
 
-const KERNEL: &[u8] = include_bytes!(env!("GUEST_KERNEL"));
+pub(crate) const KERNEL: &[u8] = include_bytes!(env!("EMBEDDED"));
 const MAX_SCRIPT: u64 = 4 << 20;
 
 /// A quiet guest with one emulated CPU and no time limit, whose shell reads our standard input.

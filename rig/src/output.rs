@@ -1,6 +1,10 @@
 //! Results on stdout, progress on stderr. A reader that goes away (`| head`) is not an error, but
 //! any other failure to print a result is, once the command has ended.
 
+use std::sync::Mutex;
+
+use faultblk_host::lock;
+use faultblkd::Event;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
@@ -8,7 +12,7 @@ use serde::Serialize;
 macro_rules! say {
     ($($argument:tt)*) => {{
         use std::io::Write as _;
-        faultblk_vm::stdout::remember(writeln!(std::io::stdout(), $($argument)*));
+        faultblk_host::stdout::remember(writeln!(std::io::stdout(), $($argument)*));
     }};
 }
 
@@ -26,17 +30,35 @@ pub(crate) fn json(report: &impl Serialize) {
     say!("{text}");
 }
 
-/// A bar on stderr, if that is a terminal, which clears itself.
-pub(crate) fn progress(name: &str, steps: usize) -> ProgressBar {
-    let style = ProgressStyle::with_template("{bar:24} {msg}").expect("the template is valid");
-    let bar = ProgressBar::new(steps as u64)
-        .with_style(style)
-        .with_message(name.to_owned());
-    bar.tick();
-    bar.with_finish(ProgressFinish::AndClear)
+/// Tells of an event of a device, unless it is one that every run has.
+pub(crate) fn narrate(event: &Event) {
+    if !matches!(event, Event::Connected | Event::Disconnected) {
+        note!("{event}");
+    }
 }
 
-/// `1234567` as `1,234,567`.
-pub(crate) fn grouped(number: u64) -> String {
-    indicatif::HumanCount(number).to_string()
+/// A bar on stderr, if that is a terminal, which clears itself when it is full or dropped.
+#[derive(Default)]
+pub(crate) struct Bar(Mutex<Option<ProgressBar>>);
+
+impl Bar {
+    pub(crate) fn show(&self, name: &str, done: usize, all: usize) {
+        let style = ProgressStyle::with_template("{bar:24} {msg}").expect("the template is valid");
+        let new = || {
+            ProgressBar::no_length()
+                .with_style(style)
+                .with_finish(ProgressFinish::AndClear)
+        };
+        let mut shown = lock(&self.0);
+        let bar = shown.get_or_insert_with(new);
+        bar.set_length(all as u64);
+        bar.set_position(done as u64);
+        bar.set_message(name.to_owned());
+        shown.take_if(|_| done >= all);
+    }
+
+    pub(crate) fn note(&self, text: &str) {
+        let bar = lock(&self.0).clone().unwrap_or_else(ProgressBar::hidden);
+        bar.suspend(|| note!("{text}"));
+    }
 }

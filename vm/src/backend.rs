@@ -1,7 +1,9 @@
 //! Whatever serves one disk of a guest: our device, another process, or QEMU itself.
 
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
 
+use faultblk_host::lock;
 use faultblkd::{Config, Daemon, Handle, RuleStatus};
 use tempfile::TempDir;
 
@@ -19,13 +21,19 @@ pub struct Backend {
 
 #[derive(Debug)]
 enum Kind {
-    Device {
-        daemon: Daemon,
-        handle: Handle,
-        folder: TempDir,
-    },
+    /// One of the disks of our device, by its socket.
+    Device(Arc<Device>, PathBuf),
     External(PathBuf),
     Builtin(PathBuf),
+}
+
+/// Our device, which all its disks share.
+#[derive(Debug)]
+struct Device {
+    /// Until it is stopped.
+    daemon: Mutex<Option<Daemon>>,
+    handle: Handle,
+    _sockets: TempDir,
 }
 
 /// Where QEMU finds a disk.
@@ -40,25 +48,22 @@ impl Backend {
         Ok(Self::serve_all(std::slice::from_ref(config))?.remove(0))
     }
 
-    /// Starts our device with several disks, which share their rules and their power. The first of
-    /// the results has the controls for all, and the others work only as long as it lives.
+    /// Starts our device with several disks, which share their rules, their power and their
+    /// controls. It runs until one of them is stopped, or all are dropped.
     pub fn serve_all(configs: &[Config]) -> Result<Vec<Self>> {
         let folder = scratch::sockets()?;
-        let socket = |disk| match disk {
-            0 => scratch::socket_in(&folder),
-            _ => folder.path().join(format!("disk{disk}")),
-        };
+        let socket = |disk: usize| folder.path().join(format!("disk{disk}"));
         let disks: Vec<_> = configs.iter().cloned().zip((0..).map(socket)).collect();
         let daemon = Daemon::start_all(&disks)?;
-        let external =
-            |(config, socket): (Config, _)| Self::external(socket).with_queues(config.num_queues);
-        let mut backends: Vec<_> = disks.into_iter().map(external).collect();
-        backends[0].kind = Kind::Device {
+        let device = Arc::new(Device {
             handle: daemon.handle(),
-            daemon,
-            folder,
+            daemon: Mutex::new(Some(daemon)),
+            _sockets: folder,
+        });
+        let backend = |(config, socket): (Config, _)| {
+            Self::new(Kind::Device(device.clone(), socket)).with_queues(config.num_queues)
         };
-        Ok(backends)
+        Ok(disks.into_iter().map(backend).collect())
     }
 
     /// A vhost-user back end that already listens on `socket`.
@@ -105,7 +110,7 @@ impl Backend {
     /// The controls, if the device is ours.
     pub fn control(&self) -> Option<&Handle> {
         match &self.kind {
-            Kind::Device { handle, .. } => Some(handle),
+            Kind::Device(device, _) => Some(&device.handle),
             Kind::External(_) | Kind::Builtin(_) => None,
         }
     }
@@ -118,18 +123,18 @@ impl Backend {
         }
     }
 
-    /// Stops our device, and returns its rules that never fired.
+    /// Stops our device, with all its disks, and returns its rules that never fired.
     pub fn stop(self) -> Result<Vec<RuleStatus>> {
-        match self.kind {
-            Kind::Device { daemon, .. } => Ok(daemon.stop()?),
-            Kind::External(_) | Kind::Builtin(_) => Ok(Vec::new()),
-        }
+        let Kind::Device(device, _) = self.kind else {
+            return Ok(Vec::new());
+        };
+        let daemon = lock(&device.daemon).take();
+        Ok(daemon.map_or(Ok(Vec::new()), Daemon::stop)?)
     }
 
     pub(crate) fn source(&self) -> Source<'_> {
         match &self.kind {
-            Kind::Device { folder, .. } => Source::Socket(scratch::socket_in(folder)),
-            Kind::External(socket) => Source::Socket(socket.clone()),
+            Kind::Device(_, socket) | Kind::External(socket) => Source::Socket(socket.clone()),
             Kind::Builtin(image) => Source::Image(image),
         }
     }

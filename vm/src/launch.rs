@@ -7,15 +7,15 @@ use std::os::unix::net::UnixStream;
 use std::process::Command;
 use std::sync::Arc;
 
+use faultblk_host::process;
 use faultblkd::Handle;
 use rustix::process::Signal;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
 use crate::error::{Context, Result};
-use crate::port::{Echo, Overflow, Port};
+use crate::port::{Echo, Overflow, Port, StopCell};
 use crate::supervisor::{Request, Subscription, Supervisor};
-use crate::vm::StopCell;
-use crate::{Stop, Supervision, Vm, process};
+use crate::{Stop, Supervision, Vm};
 
 /// A process that is ready to be started, with its ports and devices.
 #[derive(Debug)]
@@ -101,7 +101,7 @@ impl Launch {
         inbox: UnboundedReceiver<Request>,
         spawned: &std::sync::mpsc::Sender<Result<u32>>,
     ) {
-        let devices = self.devices.iter().map(Subscription::new).collect();
+        let devices = Subscription::all(&self.devices);
         let program = self.command.get_program().to_owned();
         process::tie_with(&mut self.command, self.kill);
         let mut builder = tokio::runtime::Builder::new_current_thread();

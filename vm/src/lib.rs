@@ -43,31 +43,25 @@ mod prompt;
 pub mod qemu;
 pub mod scratch;
 mod snapshot;
-#[doc(hidden)]
-pub mod stdout;
+mod stop;
 mod supervisor;
 mod terminal;
 mod transcript;
 mod vm;
 mod wrapper;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 pub use backend::Backend;
 pub use cancel::Cancel;
 pub use command::{Attachment, QemuCommand};
 pub use error::Error;
 pub use machine::Transport;
-pub use own::{Boot, End, OwnGuest};
+pub use own::{Boot, OwnGuest};
 pub use port::Port;
 pub use prompt::{Prompt, PromptGuest, script_lines};
 pub use qemu::{Accel, Qemu};
 pub use snapshot::Snapshot;
+pub use stop::{End, Stop};
+pub use supervisor::{OnCut, Supervision};
 pub use terminal::Terminal;
-pub use vm::{OnCut, Stop, Supervision, Vm};
+pub use vm::Vm;
 pub use wrapper::{UserCommand, run_if_helper};
-
-/// Locks a mutex even if its last holder panicked, so that a machine can still be ended.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

@@ -11,7 +11,7 @@ use std::time::Duration;
 use faultblkd::{Control, Handle};
 
 use crate::error::{Context, Error, Result};
-use crate::{Accel, Backend, Port, Qemu, Stop, Supervision, scratch, terminal};
+use crate::{Accel, Backend, End, Port, Qemu, Stop, Supervision, scratch, terminal};
 
 const MEMORY: u64 = 128 << 20;
 
@@ -46,31 +46,6 @@ pub struct Boot {
     pub console: String,
     /// Blocks replayed from the log, once the root is mounted.
     pub replayed: Option<u64>,
-}
-
-/// How a boot of our guest ended.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum End {
-    /// The shell ended with this status.
-    Exited(i32),
-    /// A disk lost power.
-    PowerCut,
-    /// The time limit passed.
-    TimedOut,
-    /// QEMU ended before the shell did.
-    Died(String),
-}
-
-impl fmt::Display for End {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Self::Exited(status) => write!(f, "the script ended with status {status}"),
-            Self::PowerCut => Stop::PowerCut.fmt(f),
-            Self::TimedOut => Stop::TimedOut.fmt(f),
-            Self::Died(how) => write!(f, "the guest died: {how}"),
-        }
-    }
 }
 
 impl Boot {

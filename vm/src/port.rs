@@ -4,7 +4,6 @@
 //! nobody is waiting. Readers take from that buffer. They learn that the machine has stopped only
 //! after they have had all that it sent.
 
-use std::collections::VecDeque;
 use std::io::Read;
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
@@ -12,13 +11,14 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use faultblk_host::text::Tail;
+use faultblk_host::{lock, stdout};
 use rustix::io::Errno;
 use rustix::net::{SendFlags, send};
 
 use crate::error::{Context, Error, Result};
-use crate::lock;
+use crate::stop::Stop;
 use crate::transcript::Escape;
-use crate::vm::StopCell;
 
 /// The most unread bytes that are kept.
 const CAPACITY: usize = 16 << 20;
@@ -39,6 +39,29 @@ pub(crate) enum Echo {
     All,
     /// No escape sequences, since a terminal answers some and nobody would read the answer.
     PlainText,
+}
+
+/// How a machine stopped, once it has. Its ports and its `Vm` all wait on this.
+#[derive(Debug, Default)]
+pub(crate) struct StopCell {
+    /// The inner `None` stands for a cancellation.
+    value: Mutex<Option<Option<Stop>>>,
+    changed: Condvar,
+}
+
+impl StopCell {
+    pub(crate) fn set(&self, stop: Option<Stop>) {
+        lock(&self.value).get_or_insert(stop);
+        self.changed.notify_all();
+    }
+
+    pub(crate) fn wait(&self, limit: Duration) -> Result<Stop> {
+        let woken = self
+            .changed
+            .wait_timeout_while(lock(&self.value), limit, |value| value.is_none());
+        let value = *woken.unwrap_or_else(PoisonError::into_inner).0;
+        value.ok_or(Error::Timeout)?.ok_or(Error::Cancelled)
+    }
 }
 
 /// One end of a character device of a guest. Clones share one buffer.
@@ -64,7 +87,7 @@ struct Buffer {
     /// The unread bytes are `bytes[start..]`.
     bytes: Vec<u8>,
     start: usize,
-    recent: VecDeque<u8>,
+    recent: Tail<TAIL>,
     /// The machine has stopped, so the reader must not wait for room.
     closing: bool,
     ended: bool,
@@ -83,8 +106,7 @@ impl Buffer {
             self.bytes.drain(..std::mem::take(&mut self.start));
         }
         self.bytes.extend(bytes);
-        self.recent.extend(bytes);
-        self.recent.drain(..self.recent.len().saturating_sub(TAIL));
+        self.recent.push(bytes);
     }
 }
 
@@ -178,10 +200,7 @@ impl Port {
 
     /// The last `lines` lines that the guest has sent, read or not.
     pub fn tail(&self, lines: usize) -> String {
-        let mut buffer = lock(&self.0.buffer);
-        let text = String::from_utf8_lossy(buffer.recent.make_contiguous());
-        let all: Vec<_> = text.trim_end().lines().collect();
-        all[all.len().saturating_sub(lines)..].join("\n")
+        lock(&self.0.buffer).recent.lines(lines)
     }
 
     /// Waits until `wanted` says how many of the unread bytes to take, and takes them.
@@ -236,7 +255,7 @@ impl Shared {
             if echo != Echo::Nothing {
                 let mut shown = bytes.to_vec();
                 shown.retain(|&byte| echo == Echo::All || escape.admits(byte));
-                crate::stdout::write(&shown);
+                stdout::write(&shown);
             }
             self.change(|buffer| buffer.push(bytes, overflow));
             let is_full = |buffer: &mut Buffer| {
@@ -255,7 +274,7 @@ mod tests {
 
     use super::*;
     use crate::launch::Launch;
-    use crate::{Cancel, Stop, Supervision, Vm};
+    use crate::{Cancel, Supervision, Vm};
 
     const LONG: Duration = Duration::from_secs(120);
 

@@ -4,15 +4,18 @@
 //! one and then pauses. It has panicked when it has printed a panic message and no prompt follows.
 
 use std::os::fd::AsRawFd;
+use std::path::Path;
 use std::process::Stdio;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
+
+use faultblk_host::lock;
 
 use crate::error::{Error, Result};
 use crate::port::{Echo, Overflow};
 use crate::transcript::Transcript;
 use crate::wrapper::keeper;
-use crate::{Port, QemuCommand, Stop, Supervision, Vm, lock, process};
+use crate::{Backend, Port, QemuCommand, Stop, Supervision, Vm, process};
 
 /// How prompts end, unless we are told.
 const USUAL_ENDINGS: [&str; 4] = ["$ ", "# ", "> ", "% "];
@@ -118,6 +121,22 @@ impl Expected {
         let prompt = &line[start.map_or(0, str::len)..];
         (self.endings, self.line) = (vec![ending], Some(prompt.to_owned()));
         prompt
+    }
+}
+
+impl QemuCommand {
+    /// Starts a copy of the machine, with `backend` in the place of `image`, to be typed at. Many
+    /// copies can run at once: each has no display, debugger, monitor or forwarded port, and what
+    /// it writes to its other drives is thrown away.
+    pub fn boot(
+        &self,
+        image: &Path,
+        backend: &Backend,
+        prompt: &Prompt,
+        supervision: &Supervision,
+    ) -> Result<PromptGuest> {
+        let command = self.with_disks(&[(image, backend)], None)?;
+        PromptGuest::start(&command.isolated()?, prompt, supervision)
     }
 }
 

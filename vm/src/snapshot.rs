@@ -10,15 +10,13 @@ use std::os::unix::fs::{FileExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use rustix::fs::{SeekFrom as Find, ioctl_ficlone, seek};
-use rustix::io::Errno;
+use faultblk_host::sparse;
+use rustix::fs::ioctl_ficlone;
 use tempfile::TempDir;
 
 use crate::error::{Context, Error, Result};
 use crate::launch::Launch;
 use crate::{Cancel, Stop, Supervision, scratch};
-
-const CHUNK: usize = 64 << 10;
 
 /// A raw copy of an image, which lasts as long as this value.
 #[derive(Debug)]
@@ -104,20 +102,11 @@ impl Snapshot {
 fn copy_data(mut source: &File, copy: &File, cancel: &Cancel) -> std::io::Result<()> {
     let size = source.seek(SeekFrom::End(0))?;
     copy.set_len(size)?;
-    let (mut buffer, zeros) = (vec![0; CHUNK], vec![0; CHUNK]);
-    let mut offset = 0;
-    while offset < size && !cancel.is_cancelled() {
-        offset = match seek(source, Find::Data(offset)) {
-            Err(Errno::NXIO) => break,
-            // A block device has no holes to skip.
-            found => found.unwrap_or(offset),
-        };
-        let chunk = &mut buffer[..size.saturating_sub(offset).min(CHUNK as u64) as usize];
-        source.read_exact_at(chunk, offset)?;
-        if *chunk != zeros[..chunk.len()] {
-            copy.write_all_at(chunk, offset)?;
+    for chunk in sparse::read(source, 0..size, 1).take_while(|_| !cancel.is_cancelled()) {
+        let (offset, chunk) = chunk?;
+        if !sparse::is_zero(&chunk) {
+            copy.write_all_at(&chunk, offset)?;
         }
-        offset += CHUNK as u64;
     }
     Ok(())
 }
@@ -131,7 +120,7 @@ mod tests {
     #[test]
     fn a_copy_of_a_huge_sparse_image_is_exact_and_small() {
         let image = tempfile::NamedTempFile::new().unwrap();
-        let places = [0, CHUNK as u64 - 2, 5 << 30, (64 << 30) + 86];
+        let places = [0, (256 << 10) - 2, 5 << 30, (64 << 30) + 86];
         for place in places {
             image.as_file().write_all_at(b"data", place).unwrap();
         }

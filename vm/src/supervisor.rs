@@ -11,10 +11,47 @@ use tokio::process::Child;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{sleep, timeout};
 
-use crate::{OnCut, Stop, Supervision};
+use crate::{Cancel, Stop};
 
 /// How long QEMU has to save its other drives after SIGTERM.
 const GRACE: Duration = Duration::from_secs(2);
+
+/// What a power cut does to the machine.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum OnCut {
+    /// The machine loses power with its disk
+    #[default]
+    Kill,
+    /// Only the disk does; `faultblk ctl SOCKET power-on` brings it back
+    Keep,
+}
+
+/// When to end a machine that has not ended by itself.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Supervision {
+    /// The longest that it may run.
+    pub timeout: Option<Duration>,
+    /// What a power cut on one of its disks does to it.
+    pub on_cut: OnCut,
+    /// Ends it when cancelled.
+    pub cancel: Cancel,
+    /// Is told of each event of our devices, on the machine's own thread.
+    pub on_event: Option<fn(&Event)>,
+}
+
+impl Supervision {
+    /// No time limit, and a power cut ends the machine.
+    pub fn new(cancel: Cancel) -> Self {
+        Self {
+            timeout: None,
+            on_cut: OnCut::Kill,
+            cancel,
+            on_event: None,
+        }
+    }
+}
 
 /// What a [`Vm`](crate::Vm) asks of its supervisor.
 pub(crate) enum Request {
@@ -31,11 +68,14 @@ pub(crate) struct Subscription {
 }
 
 impl Subscription {
-    pub(crate) fn new(device: &Handle) -> Self {
-        Self {
-            device: device.clone(),
-            events: device.subscribe(),
-        }
+    /// One for each of `devices`, though several disks may name the same.
+    pub(crate) fn all(devices: &[Handle]) -> Vec<Self> {
+        let firsts = (0..devices.len()).filter(|&at| !devices[..at].contains(&devices[at]));
+        let subscribe = |at: usize| Self {
+            device: devices[at].clone(),
+            events: devices[at].subscribe(),
+        };
+        firsts.map(subscribe).collect()
     }
 
     /// Reports `event`, and says whether it ends the machine.

@@ -53,13 +53,19 @@ impl Report {
         }
     }
 
-    /// Leaves only what the checker and the logs said.
+    /// Undoes `add_derived`, and so leaves what the checker and the logs said. It goes by the
+    /// figures and not by the words, which another release may have chosen.
     pub(super) fn remove_derived(&mut self) {
-        let (derived, advice) = (self.states_left_out(), self.advice());
-        self.checked.not_covered.retain(|it| !derived.contains(it));
-        self.notes.retain(|it| !advice.contains(it));
-        self.doubts
-            .retain(|it| ![NO_WRITES, NO_STATES, NO_RUNS].contains(&it.as_str()));
+        let left_out = self
+            .states_left_out()
+            .len()
+            .min(self.checked.not_covered.len());
+        self.checked.not_covered.drain(..left_out);
+        self.notes
+            .truncate(self.notes.len().saturating_sub(self.advice().len()));
+        if self.states == 0 || self.wrote_nothing() {
+            self.doubts.pop();
+        }
     }
 
     fn disk_model(&self) -> String {

@@ -10,11 +10,11 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use faultblk_host::shell::path_word;
 
 use crate::cancel::Cancel;
 use crate::image_file::save_image;
 use crate::report::data::{MAX_EXAMPLES, Report};
-use crate::report::invocation::path_word;
 use crate::report::manifest::{self, RECORDING, REPORTS, files_under, image_name};
 use crate::source::{FileSource, Source};
 

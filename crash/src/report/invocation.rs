@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use faultblk_host::shell::{self, path_word};
 use serde_json::{Map, Value};
 
 use crate::model::{Cache, Discard};
@@ -25,13 +26,10 @@ pub struct Invocation {
     pub trailing: Vec<String>,
 }
 
-/// Spells a path so that it cannot be taken for an option.
-pub fn path_word(path: &Path) -> String {
-    let word = path.to_string_lossy();
-    if word.starts_with('-') {
-        format!("./{word}")
-    } else {
-        word.into()
+impl Invocation {
+    /// Adds an option to [`input`](Self::input), spelled as one of [`options`](Self::options) is.
+    pub fn add_input(&mut self, name: &str, value: &Value) {
+        spell_option(name, value, &mut self.input);
     }
 }
 
@@ -87,11 +85,7 @@ impl Report {
             words.push("--".into());
             words.extend_from_slice(&self.trailing);
         }
-        words
-            .iter()
-            .map(|word| quoted(word))
-            .collect::<Vec<_>>()
-            .join(" ")
+        shell::join(words)
     }
 }
 
@@ -106,18 +100,10 @@ fn spell_option(name: &str, value: &Value, words: &mut Vec<String>) {
         Value::Array(values) => values.iter().for_each(|it| spell_option(name, it, words)),
         Value::String(text) if text.starts_with('-') => words.push(format!("{option}={text}")),
         Value::String(text) => words.extend([option, text.clone()]),
-        other => words.extend([
-            option,
-            format!("{}{unit}", other.to_string().trim_end_matches(".0")),
-        ]),
-    }
-}
-
-/// `word` as one word for a shell.
-fn quoted(word: &str) -> String {
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || "+,-./:@_".contains(c);
-    match !word.is_empty() && word.chars().all(is_plain) {
-        true => word.into(),
-        false => format!("'{}'", word.replace('\'', r"'\''")),
+        // JSON would write a small fraction with an exponent, which no option takes.
+        other => match other.as_f64().filter(|_| other.is_f64()) {
+            Some(fraction) => words.extend([option, format!("{fraction}{unit}")]),
+            None => words.extend([option, format!("{other}{unit}")]),
+        },
     }
 }

@@ -18,5 +18,5 @@ pub(crate) use chart::Chart;
 pub use data::{Checked, Example, Group, Report};
 pub(crate) use data::{MAX_EXAMPLES, PAGE_UNIT, Rank, Write};
 pub use folder::{Claim, OutputFolder};
-pub use invocation::{Invocation, path_word};
+pub use invocation::Invocation;
 pub use runs::RunResult;

@@ -7,13 +7,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::Duration;
 
+use faultblk_host::lock;
 use rustix::net::SendFlags;
 use serde::de::DeserializeOwned;
 
 use super::protocol::{Command, Control, Reply, encode, sealed::Sealed};
 use crate::error::{Context, Error};
 use crate::event::{Cut, Event, Lose};
-use crate::mutex::lock;
 use crate::socket;
 use crate::stats::{RuleStatus, Stats};
 

@@ -42,6 +42,13 @@ impl fmt::Debug for Handle {
     }
 }
 
+/// Two handles are equal if they control the same daemon.
+impl PartialEq for Handle {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
 impl Sealed for Handle {}
 
 impl Control for Handle {

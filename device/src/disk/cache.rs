@@ -74,7 +74,7 @@ impl Cache {
                     (total <= room).then_some(part)
                 };
                 image
-                    .data_in(range, self.physical_block)
+                    .data_in(range.clone(), self.physical_block)
                     .map(fitting)
                     .collect::<Option<Vec<_>>>()
             }

@@ -10,6 +10,7 @@ use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use faultblk_host::sparse;
 use rustix::fs::{FallocateFlags, MemfdFlags, OFlags, fcntl_getfl, fcntl_setfl};
 
 use super::direct::{Alignment, bounce};
@@ -17,7 +18,6 @@ use super::folios::Folios;
 use super::lock::Lock;
 use super::mapped::Mapped;
 use crate::config::Config;
-use crate::mutex;
 use crate::sys::{Operation, PAGE, Segment, segment};
 
 /// Zeros are written in pieces of this size where the host cannot make a hole.
@@ -152,7 +152,7 @@ impl Image {
     /// Serves `size` bytes from here on, and returns whether that is more than before. A file
     /// that is too short is lengthened, if it is `writable`. Nothing is ever cut off.
     pub(crate) fn grow(&self, size: u64, writable: bool) -> io::Result<bool> {
-        let _one_at_a_time = mutex::lock(&self.lock);
+        let _one_at_a_time = faultblk_host::lock(&self.lock);
         let (old, len) = (self.size(), (&self.file).seek(SeekFrom::End(0))?);
         let refuse = |why: &str| Err(io::Error::other(format!("{why}: it has {old} bytes")));
         if size < old {
@@ -171,7 +171,7 @@ impl Image {
     }
 
     pub(super) fn unlock(&self) {
-        mutex::lock(&self.lock).take();
+        faultblk_host::lock(&self.lock).take();
     }
 
     /// Makes the first visit to each cached page as quick as later ones.
@@ -317,7 +317,7 @@ impl Image {
             return Ok(());
         }
         bounce(ZEROS as usize, |zeros| {
-            for data in self.data_in(range, PAGE as u64) {
+            for data in self.data_in(range.clone(), PAGE as u64) {
                 for offset in data.clone().step_by(ZEROS as usize) {
                     self.file
                         .write_all_at(&zeros[..ZEROS.min(data.end - offset) as usize], offset)?;
@@ -327,27 +327,9 @@ impl Image {
         })
     }
 
-    /// The parts of `range` that may hold data, widened to multiples of `unit`. The rest is holes.
-    /// Where the host cannot tell, all of it may.
-    pub(super) fn data_in(
-        &self,
-        range: &Range<u64>,
-        unit: u64,
-    ) -> impl Iterator<Item = Range<u64>> {
-        use rustix::fs::{SeekFrom, seek};
-        let Range { mut start, end } = *range;
-        std::iter::from_fn(move || {
-            let data = match (start < end).then(|| seek(&self.file, SeekFrom::Data(start)))? {
-                Err(rustix::io::Errno::NXIO) => return None,
-                found => Some(found.unwrap_or(start)).filter(|&data| data < end)?,
-            };
-            let hole = seek(&self.file, SeekFrom::Hole(data))
-                .unwrap_or(end)
-                .max(data + 1);
-            let part = (data / unit * unit).max(start)..hole.next_multiple_of(unit).min(end);
-            start = part.end;
-            Some(part)
-        })
+    /// The parts of `range` that may hold data, widened to multiples of `unit`.
+    pub(super) fn data_in(&self, range: Range<u64>, unit: u64) -> impl Iterator<Item = Range<u64>> {
+        sparse::extents(&self.file, range, unit)
     }
 
     /// A buffered write waits for the disk only to fill in a page that it covers in part.

@@ -9,6 +9,8 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Mutex, MutexGuard};
 
+use faultblk_host::lock;
+
 use super::cache::{Cache, Losses};
 use super::image::{Attempt, Change, Image};
 use super::receipt::{Durability, Receipt};
@@ -16,7 +18,6 @@ use super::recorder::Recorder;
 use crate::config::Config;
 use crate::error::{Context, Error};
 use crate::event::Lose;
-use crate::mutex::lock;
 use crate::powercut::Flight;
 use crate::random::Random;
 

@@ -3,10 +3,11 @@
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use faultblk_host::lock;
+
 use crate::event::Lose;
 use crate::event_bus::EventBus;
 use crate::fault::RuleSet;
-use crate::mutex::lock;
 
 pub(crate) struct Shared {
     pub(crate) seed: u64,

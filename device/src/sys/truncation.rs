@@ -9,9 +9,8 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst, compiler_fence};
 use std::sync::{Arc, Mutex};
 
+use faultblk_host::lock;
 use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
-
-use crate::mutex::lock;
 
 /// The signal handler may lock this: no thread touches a watched range while it holds the lock.
 static WATCHED: Mutex<Vec<Watched>> = Mutex::new(Vec::new());

@@ -6,6 +6,7 @@ use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
+use faultblk_host::lock;
 use vhost::vhost_user::{VhostUserProtocolFeatures, VhostUserVirtioFeatures};
 use vhost_user_backend::{VhostUserBackend, VringEpollHandler};
 use vm_memory::{
@@ -17,7 +18,6 @@ use vmm_sys_util::event::{
 };
 
 use crate::device::Device;
-use crate::mutex::lock;
 use crate::sys::Memory;
 use crate::virtio::{self, Settings, Vring};
 use crate::worker::Wakeup;

@@ -7,11 +7,11 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 
+use faultblk_host::lock;
 use rustix::event::{EventfdFlags, PollFd, PollFlags};
 
 use super::connection;
 use crate::device::Device;
-use crate::mutex::lock;
 use crate::socket::ACCEPT_RETRY;
 
 /// Where front ends come from.

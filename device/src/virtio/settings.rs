@@ -5,6 +5,7 @@ use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
+use faultblk_host::lock;
 use virtio_bindings::virtio_blk::{
     VIRTIO_BLK_F_BLK_SIZE, VIRTIO_BLK_F_CONFIG_WCE, VIRTIO_BLK_F_DISCARD, VIRTIO_BLK_F_FLUSH,
     VIRTIO_BLK_F_MQ, VIRTIO_BLK_F_RO, VIRTIO_BLK_F_SEG_MAX, VIRTIO_BLK_F_SIZE_MAX,
@@ -17,7 +18,6 @@ use super::inflight::{InflightMemory, InflightQueue, SavedConfig};
 use super::request::{MAX_CLEARED, MAX_TRANSFER};
 use super::ring::Layout;
 use crate::block::{Geometry, SECTOR};
-use crate::mutex::lock;
 
 /// With the header and the status, this many segments fill QEMU's default ring of 128.
 const SEG_MAX: u32 = 126;

@@ -12,6 +12,7 @@ use std::sync::atomic::{
 };
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
+use faultblk_host::lock;
 use rustix::time::{Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec};
 use vhost_user_backend::{VringMutex, VringState, VringStateGuard, VringStateMutGuard, VringT};
 use virtio_queue::{Error, QueueState, QueueT};
@@ -19,7 +20,6 @@ use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
 
 use super::ring::{Broken, Ring};
 use super::settings::Settings;
-use crate::mutex::lock;
 use crate::sys::{self, os};
 
 type Memory = GuestMemoryAtomic<GuestMemoryMmap>;

@@ -10,11 +10,11 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
+use faultblk_host::lock;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 use super::event_loop::Worker;
 use crate::drive::{Drive, PendingCut};
-use crate::mutex::lock;
 use crate::virtio::{Settings, Vring};
 
 /// A busy worker goes back to its event loop this often, to hear of queues that have started.

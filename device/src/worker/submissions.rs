@@ -13,8 +13,9 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use faultblk_host::lock;
+
 use crate::disk::Storage;
-use crate::mutex::lock;
 use crate::virtio::{AvailIndex, Ring};
 
 /// No ring holds more requests than this, so only a broken index could need more stamps.

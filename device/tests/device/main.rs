@@ -8,7 +8,6 @@ mod driver;
 mod faults;
 mod fixture;
 mod host;
-mod layers;
 mod libblkio;
 mod overlap;
 mod packed;

@@ -6,8 +6,8 @@ use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 
 use super::file::File;
-use super::repair::{Fix, Pointer};
-use super::{At, Findings, MAX_PROBLEMS, ProblemKind};
+use super::findings::{At, Findings, Fix, Pointer};
+use super::{MAX_PROBLEMS, ProblemKind};
 use crate::disk::BlockIo;
 use crate::error::Result;
 use crate::format::{DiskInode, InodeSlot, Layout, Tree};

@@ -6,13 +6,12 @@
 
 mod blocks;
 mod file;
+mod findings;
 mod repair;
 mod report;
 mod tree;
 
-use alloc::string::ToString;
 use alloc::vec::Vec;
-use core::fmt::Display;
 
 use crate::disk::{BlockDevice, BlockIo, Blocks};
 use crate::error::{Error, Result};
@@ -21,12 +20,9 @@ use crate::log::{LogState, read_log};
 use crate::util::BitSet;
 
 use blocks::BlockScan;
-use repair::Fix;
+use findings::{At, Findings, Fix};
 pub use repair::{repair, repair_as};
 pub use report::{MAX_PROBLEMS, Problem, ProblemKind, Report};
-
-/// The most fixes that one pass of a repair remembers. Later passes find the rest.
-const MAX_FIXES: usize = 1 << 18;
 
 /// Checks the volume on `device`. Damage is in the report; an error means that the device failed
 /// or that there is no usable superblock.
@@ -88,86 +84,4 @@ fn run_pass(device: &dyn BlockDevice, layout: &Layout, replay: bool) -> Result<P
         fixes: findings.fixes,
         used: scan.used,
     })
-}
-
-/// Where a problem is.
-#[derive(Clone, Copy, Default)]
-struct At<'a> {
-    inode: Option<u32>,
-    block: Option<u32>,
-    entry: Option<&'a [u8]>,
-}
-
-impl At<'_> {
-    fn block(block: u32) -> Self {
-        Self {
-            block: Some(block),
-            ..Self::default()
-        }
-    }
-
-    fn file(inode: u32, block: u32) -> Self {
-        Self {
-            inode: Some(inode),
-            ..Self::block(block)
-        }
-    }
-
-    /// An inode, and the block that it is stored in.
-    fn inode(layout: &Layout, inode: u32) -> Self {
-        Self::file(inode, layout.locate_inode(inode).0)
-    }
-}
-
-#[derive(Clone, Default)]
-struct Findings {
-    count: u64,
-    problems: Vec<Problem>,
-    fixes: Vec<Fix>,
-}
-
-impl Findings {
-    fn add(&mut self, kind: ProblemKind, at: At, detail: impl Display, fix: Fix) {
-        self.note(kind, at, detail);
-        // A fix is safe only once those of earlier stages are made, so only the earliest are kept.
-        if self
-            .fixes
-            .first()
-            .is_some_and(|first| fix.stage() < first.stage())
-        {
-            self.fixes.clear();
-        }
-        let current = self
-            .fixes
-            .first()
-            .is_none_or(|first| fix.stage() == first.stage());
-        if current && self.fixes.len() < MAX_FIXES {
-            self.fixes.push(fix);
-        }
-    }
-
-    /// Records a problem that repair leaves as it is.
-    fn keep(&mut self, kind: ProblemKind, at: At, detail: impl Display) {
-        let index = self.problems.len();
-        self.note(kind, at, detail);
-        if let Some(problem) = self.problems.get_mut(index) {
-            problem.kept = true;
-        }
-    }
-
-    /// Records a problem that needs no fix of its own.
-    fn note(&mut self, kind: ProblemKind, at: At, detail: impl Display) {
-        self.count += 1;
-        if self.problems.len() < MAX_PROBLEMS {
-            self.problems.push(Problem {
-                kind,
-                inode: at.inode,
-                block: at.block,
-                path: None,
-                detail: detail.to_string(),
-                entry: at.entry.map(<[u8]>::to_vec),
-                kept: false,
-            });
-        }
-    }
 }

@@ -7,6 +7,7 @@ use alloc::format;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
+use super::findings::{EntryAt, Fix, Pointer, Stage};
 use super::{Pass, Report, check_as, run_pass};
 use crate::access::Credentials;
 use crate::directory::{DirBlock, NewNode};
@@ -25,88 +26,6 @@ use crate::volume::Volume;
 const MAX_PASSES: usize = 200;
 /// Copying shared blocks leaves this many free, for `lost+found`.
 const SPARE_BLOCKS: u32 = 16;
-
-/// Where a block's address is stored.
-#[derive(Clone, Copy)]
-pub(super) enum Pointer {
-    Inode { number: u32, slot: usize },
-    Indirect { block: u32, entry: usize },
-}
-
-/// Where a directory entry is stored.
-#[derive(Clone, Copy)]
-pub(super) struct EntryAt {
-    pub(super) block: u32,
-    pub(super) offset: usize,
-}
-
-/// The repair for a problem. A `u32` in the first field is an inode number.
-#[derive(Clone, Copy)]
-pub(super) enum Fix {
-    EmptyLog,
-    FreeInode(u32),
-    NewRoot,
-    /// Give the second holder of this block a copy.
-    Copy(Pointer, u32),
-    /// Leave a hole.
-    Cut(Pointer),
-    SetSize(u32, u64),
-    SetBlockCount(u32, u32),
-    RewriteBitmap,
-    /// Give up the rest of a directory block.
-    EraseEntries(EntryAt),
-    RemoveEntry(EntryAt),
-    Retarget(EntryAt, u32, FileKind),
-    SetLinks(u32, u16),
-    AddDot {
-        number: u32,
-        name: &'static str,
-        inode: u32,
-    },
-    /// Name a file in `lost+found`.
-    Adopt(u32),
-    /// Mount the volume, which frees orphans and finishes truncations.
-    Mount,
-    /// Free an inode of unknown type that has no name.
-    FreeUnnamed(u32),
-}
-
-/// The order of fixes: each trusts what the earlier ones have made sound.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Stage {
-    Log,
-    Types,
-    /// Before anything is written to a data block, which might belong to another file too.
-    Sharing,
-    Addresses,
-    Sizes,
-    Bitmap,
-    Entries,
-    /// Before mounting, which would free a file that has a name but counts no links.
-    Links,
-    Dots,
-    Names,
-    /// Last, since any earlier fix may bring a name to light.
-    Unnamed,
-}
-
-impl Fix {
-    pub(super) fn stage(&self) -> Stage {
-        match self {
-            Self::EmptyLog => Stage::Log,
-            Self::FreeInode(_) | Self::NewRoot => Stage::Types,
-            Self::Copy(..) => Stage::Sharing,
-            Self::Cut(_) => Stage::Addresses,
-            Self::SetSize(..) | Self::SetBlockCount(..) => Stage::Sizes,
-            Self::RewriteBitmap => Stage::Bitmap,
-            Self::EraseEntries(_) | Self::RemoveEntry(_) | Self::Retarget(..) => Stage::Entries,
-            Self::SetLinks(..) => Stage::Links,
-            Self::AddDot { .. } => Stage::Dots,
-            Self::Adopt(_) | Self::Mount => Stage::Names,
-            Self::FreeUnnamed(_) => Stage::Unnamed,
-        }
-    }
-}
 
 /// Replays the log and repairs the volume on `device`, keeping files that no path leads to in
 /// `/lost+found`. Returns what was wrong. On success the volume checks clean, but for any problem

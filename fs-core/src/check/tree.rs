@@ -9,10 +9,10 @@ use core::fmt::Display;
 
 use hashbrown::HashSet;
 
+use super::ProblemKind;
 use super::file::File;
-use super::repair::{EntryAt, Fix};
+use super::findings::{At, EntryAt, Findings, Fix};
 use super::report::Escaped;
-use super::{At, Findings, ProblemKind};
 use crate::directory::{DirBlock, is_dot, is_valid_name};
 use crate::disk::BlockIo;
 use crate::error::Result;

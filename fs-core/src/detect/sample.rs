@@ -9,7 +9,7 @@ use alloc::vec::Vec;
 
 use crate::disk::BlockIo;
 use crate::error::Result;
-use crate::format::{InodeSlot, Layout, LayoutOptions, Spec, xv6};
+use crate::format::{InodeSlot, Layout, LayoutOptions, MAX_INODE_BYTES, Spec, xv6};
 use crate::util::{u16_at, u32_at, until_nul, words};
 
 const DIRECTORY: u16 = 1;
@@ -52,7 +52,7 @@ pub(super) fn find_root(disk: &BlockIo, layout: &Layout) -> Result<Option<Root>>
         |size| layout.inodes as usize <= layout.inode_table.len() * (disk.block_size / size);
     let sizes = [layout.spec().inode_size]
         .into_iter()
-        .chain((MIN_INODE_BYTES..=xv6::MAX_INODE_BYTES).step_by(4));
+        .chain((MIN_INODE_BYTES..=MAX_INODE_BYTES).step_by(4));
     for inode_size in sizes
         .filter(|&size| u16_at(&table, size) == DIRECTORY && fit_their_table(size))
         .take(3)

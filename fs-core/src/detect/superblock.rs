@@ -10,7 +10,7 @@ use alloc::vec::Vec;
 use super::sample::find_root;
 use crate::disk::{BlockDevice, BlockIo};
 use crate::error::{Error, Result, require};
-use crate::format::{Format, Layout, LayoutOptions, Spec, ufs, xv6};
+use crate::format::{Format, Layout, LayoutOptions, MAX_INODE_BYTES, Spec, superblock, ufs, xv6};
 use crate::log::read_log;
 use crate::util::{BitSet, u32_at};
 
@@ -84,7 +84,7 @@ pub(super) fn find<'a>(device: &'a dyn BlockDevice, options: &LayoutOptions) -> 
         .filter(|&size| size <= ufs::BLOCK_SIZES[1]);
     for size in sizes.filter(|&size| options.block_size.is_none_or(|given| given == size)) {
         if ufs::BLOCK_SIZES.contains(&size)
-            && let Some(layout) = ufs::decode_superblock(sector(size), size)?
+            && let Some(layout) = superblock::decode_ufs(sector(size), size)?
         {
             return Ok(Found::Ufs(layout));
         }
@@ -107,7 +107,7 @@ fn find_xv6<'a>(
     block_size: u32,
     options: &LayoutOptions,
 ) -> Result<Option<Xv6<'a>>> {
-    let tag = xv6::decode_tag(sector).filter(|tag| tag.block_size == block_size);
+    let tag = superblock::decode_tag(sector).filter(|tag| tag.block_size == block_size);
     let mut candidates = candidates(sector, block_size);
     candidates.retain(|fields| options.magic.is_none_or(|magic| magic == fields.spec.magic));
     if let Some(tag) = tag {
@@ -250,7 +250,7 @@ impl Fields {
     /// Whether the inode table is about as long as inodes of some size need.
     fn has_likely_inode_table(&self) -> bool {
         let length = self.bitmap.saturating_sub(self.inode_table);
-        (self.inode_blocks(32)..=self.inode_blocks(xv6::MAX_INODE_BYTES)).contains(&length)
+        (self.inode_blocks(32)..=self.inode_blocks(MAX_INODE_BYTES)).contains(&length)
     }
 
     /// The regions, with every block after the bitmap taken for data and every gap allowed to hold

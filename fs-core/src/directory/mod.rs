@@ -8,17 +8,12 @@ mod block;
 mod names;
 mod rename;
 
-use alloc::boxed::Box;
-use alloc::collections::BTreeSet;
-use alloc::sync::Arc;
 use alloc::vec;
 use alloc::vec::Vec;
-use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
-
-use hashbrown::HashMap;
+use core::sync::atomic::Ordering::SeqCst;
 
 use crate::error::{Error, Result, require};
-use crate::inode::{Inode, Locked, Mapping};
+use crate::inode::{Found, Index, Inode, Locked, Mapping};
 use crate::log::Transaction;
 use crate::metadata::FileKind;
 
@@ -37,23 +32,6 @@ pub struct DirEntry {
     pub kind: Option<FileKind>,
     /// The offset from which [`Inode::read_dir`] lists the entries after this one.
     pub next: u64,
-}
-
-/// Where each name of a directory is, and where there is room for another.
-#[derive(Default)]
-pub(crate) struct Index {
-    names: HashMap<Box<[u8]>, Found>,
-    /// The room in each block that has some, with the block's index.
-    room: BTreeSet<(usize, u64)>,
-    /// Set when a transaction that changed the directory is undone.
-    stale: Arc<AtomicBool>,
-}
-
-#[derive(Clone, Copy)]
-struct Found {
-    inode: u32,
-    index: u64,
-    offset: usize,
 }
 
 /// Whether `name` is `.` or `..`.
@@ -217,7 +195,7 @@ impl Locked<'_> {
 
         tx.invalidate_on_undo(self.index_mut().stale.clone());
         self.index_mut().room.remove(&(room, index));
-        self.index_mut().note_room(&block, index);
+        self.index_mut().note_room(block.room(), index);
         Ok(offset)
     }
 
@@ -259,7 +237,7 @@ impl Locked<'_> {
                     };
                     fresh.names.entry(entry.name.into()).or_insert(found);
                 }
-                fresh.note_room(&block, index);
+                fresh.note_room(block.room(), index);
             }
             self.state.index = Some(fresh);
         }
@@ -280,19 +258,6 @@ impl Locked<'_> {
         match found.map(|found| self.map(found.index)) {
             Some(Ok(Mapping::Block(block))) => Error::corrupt(block, what),
             _ => self.corrupt(what),
-        }
-    }
-}
-
-impl Index {
-    pub(crate) fn names(&self) -> usize {
-        self.names.len()
-    }
-
-    fn note_room(&mut self, block: &DirBlock, index: u64) {
-        let room = block.room();
-        if room > 0 {
-            self.room.insert((room, index));
         }
     }
 }

@@ -12,20 +12,12 @@ use crate::error::{Error, Result, require};
 use crate::format::DiskInode;
 use crate::inode::Inode;
 use crate::metadata::{DeviceNumber, FileKind, Metadata, Timestamp};
+use crate::path::CharDevice;
 use crate::sync::{Scheduler, SleepGuard, SleepLock};
 use crate::util::flags;
 
 use pipe::PipeEnd;
 pub use process::{Fd, Process};
-
-/// The driver behind character device files.
-pub trait CharDevice: Send + Sync {
-    /// Reads some bytes, waiting if there are none yet. Returns how many: 0 is the end.
-    fn read(&self, minor: u16, data: &mut [u8]) -> Result<usize>;
-
-    /// Writes some bytes, and returns how many.
-    fn write(&self, minor: u16, data: &[u8]) -> Result<usize>;
-}
 
 flags! {
     /// How to open a file.

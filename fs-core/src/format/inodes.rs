@@ -2,7 +2,8 @@
 
 use core::ops::Range;
 
-use super::{InodeSlot, Layout, is_free};
+use super::spec::is_free;
+use super::{InodeSlot, Layout};
 use crate::disk::BlockIo;
 use crate::error::Result;
 use crate::metadata::FileKind;

@@ -10,8 +10,7 @@ use core::fmt;
 use core::str::FromStr;
 
 use super::{Format, Spec, xv6};
-use crate::error::{Error, Result, require};
-use crate::options::ParseError;
+use crate::error::{Error, ParseError, Result, require};
 
 /// The keys for the numbers of addresses, by depth of indirection.
 const DEPTH_NAMES: [&str; 4] = ["direct", "indirect", "double", "triple"];

@@ -1,15 +1,8 @@
-//! The `ufs-log` format: its superblock, 128-byte inodes and entries of varying length.
+//! The `ufs-log` format: 128-byte inodes and entries of varying length.
 
-use xxhash_rust::xxh3::xxh3_64;
-
-use super::{DiskInode, Entry, Format, InodeSlot, Layout, LogHeader, Spec};
-use crate::error::{Error, Result, require};
+use super::{DiskInode, Entry, Format, InodeSlot, LogHeader, Spec};
 use crate::metadata::{DeviceNumber, FileKind, Timestamp};
 use crate::util::{put, put_words, u16_at, u32_at, u64_at, words};
-
-const MAGIC: &[u8; 8] = b"ufs-log\0";
-const VERSION: u32 = 1;
-const CHECKSUM_OFFSET: usize = 48;
 
 const ENTRY_HEADER: usize = 8;
 const TRUNCATING: u32 = 1;
@@ -61,61 +54,6 @@ fn code(kind: FileKind) -> u8 {
 
 fn kind(number: u8) -> Option<FileKind> {
     KINDS.into_iter().find(|&kind| code(kind) == number)
-}
-
-/// Reads the superblock that was found `block_size` bytes in, if it has the magic number.
-pub(crate) fn decode_superblock(bytes: &[u8], block_size: u32) -> Result<Option<Layout>> {
-    if !bytes.starts_with(MAGIC) {
-        return Ok(None);
-    }
-    let [
-        version,
-        size,
-        blocks,
-        inodes,
-        log,
-        log_end,
-        inode_table,
-        bitmap,
-        data,
-    ] = core::array::from_fn(|index| u32_at(bytes, MAGIC.len() + 4 * index));
-    let expect = |condition, what| require(condition, Error::corrupt(1, what));
-    let checksum = xxh3_64(&bytes[..CHECKSUM_OFFSET]);
-    expect(
-        u64_at(bytes, CHECKSUM_OFFSET) == checksum,
-        "the superblock's checksum is wrong",
-    )?;
-    expect(
-        version == VERSION,
-        "the superblock's version is unknown to this release",
-    )?;
-    expect(
-        size == block_size,
-        "the superblock's block size disagrees with its place",
-    )?;
-    let (spec, edges) = (
-        Spec { block_size, ..SPEC },
-        [inode_table, bitmap, data, blocks],
-    );
-    Ok(Some(Layout::new(spec, blocks, inodes, log..log_end, edges)))
-}
-
-pub(crate) fn encode_superblock(layout: &Layout, block: &mut [u8]) {
-    let words = [
-        VERSION,
-        layout.block_size,
-        layout.blocks,
-        layout.inodes,
-        layout.log.start,
-        layout.log.end,
-        layout.inode_table.start,
-        layout.bitmap.start,
-        layout.data.start,
-    ];
-    put(block, 0, MAGIC);
-    put_words(block, MAGIC.len(), &words);
-    let checksum = xxh3_64(&block[..CHECKSUM_OFFSET]);
-    put(block, CHECKSUM_OFFSET, &checksum.to_le_bytes());
 }
 
 pub(super) fn decode_inode(bytes: &[u8]) -> InodeSlot {

@@ -1,22 +1,14 @@
 //! The xv6 format: its four presets, the limits of its parameters, and its inodes and entries.
 
-use alloc::string::ToString;
-
-use super::{DiskInode, Entry, Format, InodeSlot, Layout, LayoutOptions, LogHeader, Spec};
+use super::{DiskInode, Entry, Format, InodeSlot, LogHeader, MAX_INODE_BYTES, Spec};
 use crate::error::{Error, Result, require};
 use crate::metadata::{DeviceNumber, FileKind, Timestamp};
 use crate::util::{put, put_words, u16_at, u32_at, until_nul, words};
 
 pub(crate) const MAGIC: u32 = 0x1020_3040;
 pub(crate) const BLOCK_SIZES: [u32; 4] = [512, 1024, 2048, 4096];
-pub(crate) const MAX_INODE_BYTES: usize = 512;
 /// The sizes of a directory entry that divide every block size.
 pub(crate) const ENTRY_SIZES: [usize; 6] = [8, 16, 32, 64, 128, 256];
-
-/// Where our `mkfs` tags a superblock with the name of an unmodified `xv6` or `xv6-big`.
-const PRESET_TAG: core::ops::Range<usize> = 32..48;
-/// Where it tags any other. That is past the fields that a modified kernel may have added.
-const LAYOUT_TAG: core::ops::Range<usize> = 256..512;
 
 /// The file types, which count from 1.
 pub(super) const KINDS: [FileKind; 4] = [
@@ -111,46 +103,6 @@ pub(crate) fn checked(mut spec: Spec) -> Result<Spec> {
         _ => Format::Xv6,
     };
     Ok(spec)
-}
-
-pub(crate) fn encode_superblock(layout: &Layout, block: &mut [u8]) {
-    let spec = layout.spec();
-    let words = [
-        spec.magic,
-        layout.blocks,
-        layout.data.len() as u32,
-        layout.inodes,
-        layout.log.len() as u32,
-        layout.log.start,
-        layout.inode_table.start,
-        layout.bitmap.start,
-    ];
-    let fields = match spec.format {
-        Format::Xv6Rev8 => &words[1..5],
-        Format::Xv6X86 => &words[1..],
-        _ => &words,
-    };
-    put_words(block, 0, fields);
-    let tag = if [RISCV, BIG].contains(spec) {
-        PRESET_TAG
-    } else {
-        LAYOUT_TAG
-    };
-    put(
-        block,
-        tag.start,
-        LayoutOptions::describing(spec).to_string().as_bytes(),
-    );
-}
-
-/// The parameters that our `mkfs` left in the first sector of a superblock, if it made that.
-pub(crate) fn decode_tag(sector: &[u8]) -> Option<Spec> {
-    [PRESET_TAG, LAYOUT_TAG].into_iter().find_map(|place| {
-        let text = str::from_utf8(until_nul(&sector[place])).ok()?;
-        let options: LayoutOptions = text.parse().ok()?;
-        let preset = options.format.filter(|&format| format != Format::UfsLog)?;
-        options.apply(preset.spec()).ok()
-    })
 }
 
 pub(super) fn decode_inode(spec: &Spec, bytes: &[u8]) -> InodeSlot {

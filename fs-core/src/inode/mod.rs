@@ -7,23 +7,26 @@
 //! Locks are taken in this order: the volume's rename lock, a directory, what it holds, and last a
 //! transaction. They are kept until the transaction ends, so nobody sees a change that is undone.
 
+mod attributes;
 mod data;
 mod map;
+mod state;
 mod table;
 
 use alloc::sync::Arc;
 use core::fmt;
-use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use core::sync::atomic::Ordering::SeqCst;
 
-use crate::directory::Index;
 use crate::error::{Error, Result, require};
 use crate::format::{DiskInode, InodeSlot, Layout};
 use crate::log::{CALL_BLOCKS, Transaction};
 use crate::metadata::Metadata;
-use crate::sync::{SleepGuard, SleepLock};
+use crate::sync::SleepGuard;
 use crate::volume::{Mounted, Volume};
 
 pub(crate) use map::Mapping;
+pub(crate) use state::{Found, Index};
+use state::{Shared, State};
 pub(crate) use table::{InodeScan, InodeTable};
 
 /// A reference to a file on a mounted volume.
@@ -32,30 +35,6 @@ pub(crate) use table::{InodeScan, InodeTable};
 pub struct Inode {
     volume: Volume,
     shared: Arc<Shared>,
-}
-
-/// What all references to one inode share.
-#[derive(Default)]
-struct Shared {
-    number: u32,
-    state: SleepLock<State>,
-    /// The file has no name, so its last reference must free it.
-    orphaned: AtomicBool,
-    /// The inode is free on the disk, so its number can be used again after the last reference.
-    freed: AtomicBool,
-}
-
-/// What is remembered about an inode, under its lock.
-#[derive(Default)]
-pub(crate) struct State {
-    /// A copy of the inode in the buffer cache.
-    cached: Option<DiskInode>,
-    pub(crate) index: Option<Index>,
-    /// Whether a volume is mounted on this directory.
-    pub(crate) covered: bool,
-    /// Where the last read ended: a read from there is sequential.
-    read_position: u64,
-    read_ahead_failed: bool,
 }
 
 /// A locked inode.

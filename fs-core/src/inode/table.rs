@@ -7,8 +7,7 @@ use core::sync::atomic::Ordering::SeqCst;
 
 use hashbrown::HashMap;
 
-use super::Shared;
-use crate::directory::Index;
+use super::state::Shared;
 use crate::disk::BlockIo;
 use crate::error::{Error, Result};
 use crate::format::{InodeSlot, Layout};
@@ -165,7 +164,7 @@ impl InodeTable {
             table.numbers.give_back(shared.number);
         } else if let Some(names) = shared
             .state
-            .peek(|state| state.index.as_ref().map(Index::names))
+            .peek(|state| state.index.as_ref().map(|index| index.names.len()))
         {
             entry.lru_key = Some(table.idle.push(shared.number));
             // The weight is capped, so that one huge directory does not evict its ancestors.

@@ -20,7 +20,7 @@ use alloc::vec::Vec;
 use hashbrown::HashSet;
 
 use crate::cache::Cache;
-use crate::error::{Error, Result, require};
+use crate::error::{Error, Result};
 use crate::sync::{Monitor, Scheduler, SpinMutexGuard};
 
 pub use journal::LogState;
@@ -77,16 +77,6 @@ impl Log {
         }
     }
 
-    /// Runs `body` with room for `blocks` blocks, or for as many as the log holds. If it fails, its
-    /// changes are undone. If not, they are durable after the next [`sync`](Self::sync).
-    pub(crate) fn transact<T>(
-        &self,
-        blocks: usize,
-        body: impl FnOnce(&mut Transaction) -> Result<T>,
-    ) -> Result<T> {
-        self.begin(blocks.min(self.capacity))?.attempt(body)
-    }
-
     /// Waits until every transaction that has ended is durable.
     pub(crate) fn sync(&self) -> Result<()> {
         let state = self.state.lock();
@@ -116,30 +106,6 @@ impl Log {
     pub(crate) fn totals(&self) -> (u64, u64) {
         let state = self.state.lock();
         (state.durable, state.logged_blocks)
-    }
-
-    /// Admits transactions in order of arrival, so that one that needs the whole log cannot starve.
-    fn begin(&self, blocks: usize) -> Result<Transaction<'_>> {
-        let mut state = self.state.lock();
-        let turn = state.arrivals;
-        state.arrivals += 1;
-        loop {
-            require(!state.read_only, Error::ReadOnly)?;
-            let room = self.capacity - state.blocks.len();
-            if turn == state.admitted && blocks > room {
-                let group = state.closed + 1;
-                self.commit_through(state, group)?;
-                state = self.state.lock();
-            } else if turn != state.admitted || state.closing || blocks + state.reserved > room {
-                state = self.state.wait(state);
-            } else {
-                state.admitted += 1;
-                state.reserved += blocks;
-                state.running += 1;
-                self.state.notify(state);
-                return Ok(Transaction::new(self, blocks));
-            }
-        }
     }
 
     fn end(&self, unused: usize) {

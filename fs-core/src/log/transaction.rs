@@ -19,6 +19,42 @@ use crate::util::put;
 /// The most bits that one transaction releases, which bounds the memory that it takes.
 const MAX_RELEASES: usize = 8192;
 
+impl Log {
+    /// Runs `body` with room for `blocks` blocks, or for as many as the log holds. If it fails, its
+    /// changes are undone. If not, they are durable after the next [`sync`](Self::sync).
+    pub(crate) fn transact<T>(
+        &self,
+        blocks: usize,
+        body: impl FnOnce(&mut Transaction) -> Result<T>,
+    ) -> Result<T> {
+        self.begin(blocks.min(self.capacity))?.attempt(body)
+    }
+
+    /// Admits transactions in order of arrival, so that one that needs the whole log cannot starve.
+    fn begin(&self, blocks: usize) -> Result<Transaction<'_>> {
+        let mut state = self.state.lock();
+        let turn = state.arrivals;
+        state.arrivals += 1;
+        loop {
+            require(!state.read_only, Error::ReadOnly)?;
+            let room = self.capacity - state.blocks.len();
+            if turn == state.admitted && blocks > room {
+                let group = state.closed + 1;
+                self.commit_through(state, group)?;
+                state = self.state.lock();
+            } else if turn != state.admitted || state.closing || blocks + state.reserved > room {
+                state = self.state.wait(state);
+            } else {
+                state.admitted += 1;
+                state.reserved += blocks;
+                state.running += 1;
+                self.state.notify(state);
+                return Ok(Transaction::new(self, blocks));
+            }
+        }
+    }
+}
+
 pub(crate) struct Transaction<'a> {
     log: &'a Log,
     /// How many more blocks it may add to the group.

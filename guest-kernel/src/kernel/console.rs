@@ -3,24 +3,18 @@
 
 use alloc::collections::VecDeque;
 use alloc::string::String;
-use core::fmt::{self, Write};
 use core::sync::atomic::{AtomicBool, Ordering};
 
 use fs_core::{CharDevice, DeviceNumber};
-use guest_kernel::shell::editor::{Editor, Entry};
+use guest_kernel::input::editor::{Editor, Entry};
 
-use crate::platform::interrupts::SERIAL_LINE;
 use crate::platform::ports::Uart;
-use crate::sync::{Irq, SleepLock};
-use crate::{keyboard, task};
+use crate::sync::SleepLock;
+use crate::{keyboard, serial};
 
 /// The same major number as in xv6, so that its images' `console` works.
 pub(crate) const CONSOLE: DeviceNumber = DeviceNumber { major: 1, minor: 0 };
 pub(crate) const NULL: DeviceNumber = DeviceNumber { major: 2, minor: 0 };
-
-/// How long to wait when the host is not keeping up with output.
-const BACK_OFF_NANOS: u64 = 100_000;
-const PANIC_SEND_TRIES: u32 = 1_000_000;
 
 /// Held for each write, so that two tasks' lines do not mix.
 pub(crate) static OUTPUT: SleepLock<()> = SleepLock::new(());
@@ -53,7 +47,7 @@ pub(crate) fn print(text: &str) {
 
 fn write(bytes: &[u8]) {
     let _output = OUTPUT.lock();
-    send(Uart::COM1, bytes);
+    serial::send(Uart::COM1, bytes);
 }
 
 /// The next line that the user enters, or `None` at the end of input.
@@ -80,32 +74,6 @@ impl Input {
             }
         }
     }
-}
-
-pub(crate) fn send(port: Uart, bytes: &[u8]) {
-    for &byte in bytes {
-        while !port.try_send(byte) {
-            task::pause(BACK_OFF_NANOS);
-        }
-    }
-}
-
-pub(crate) fn receive(port: Uart) -> u8 {
-    Irq::get(0, SERIAL_LINE)
-        .events
-        .wait_for(|| port.try_receive())
-}
-
-/// Writes without sleeping or locking, which a panic handler must not do.
-pub(crate) fn write_for_panic(port: Uart, message: fmt::Arguments) {
-    struct Spinning(Uart);
-    impl Write for Spinning {
-        fn write_str(&mut self, text: &str) -> fmt::Result {
-            let sent = |byte| (0..PANIC_SEND_TRIES).any(|_| self.0.try_send(byte));
-            text.bytes().all(sent).then_some(()).ok_or(fmt::Error)
-        }
-    }
-    _ = Spinning(port).write_fmt(message);
 }
 
 pub(crate) struct Console;

@@ -4,8 +4,8 @@
 
 use core::fmt::{self, Display, Write};
 
-use crate::console;
 use crate::platform::ports::Uart;
+use crate::serial;
 use crate::sync::{SleepGuard, SleepLock};
 
 static CHANNEL: SleepLock<Option<Channel>> = SleepLock::new(None);
@@ -14,7 +14,7 @@ pub(crate) struct Channel(Uart);
 
 impl Write for Channel {
     fn write_str(&mut self, text: &str) -> fmt::Result {
-        console::send(self.0, text.as_bytes());
+        serial::send(self.0, text.as_bytes());
         Ok(())
     }
 }
@@ -28,7 +28,7 @@ pub(crate) fn send(line: fmt::Arguments) -> SleepGuard<'static, Option<Channel>>
     let mut guard = CHANNEL.lock();
     if let Some(channel) = &mut *guard {
         _ = writeln!(channel, "{line}");
-        console::receive(channel.0);
+        serial::receive(channel.0);
     }
     guard
 }

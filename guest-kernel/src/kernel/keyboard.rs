@@ -13,8 +13,8 @@ use spin::mutex::SpinMutex;
 use crate::failure::{CANCELLED, Failure, Outcome};
 use crate::platform::clock;
 use crate::platform::ports::Uart;
-use crate::sync::EventCount;
-use crate::{console, task};
+use crate::serial;
+use crate::task::{self, EventCount};
 
 pub(crate) const CTRL_C: u8 = 3;
 /// With this much typed ahead, the port is left unread, which makes the host wait.
@@ -78,7 +78,7 @@ pub(crate) fn start() {
     let reader = task::spawn(|| {
         loop {
             CHANGES.wait_for(|| (KEYBOARD.lock().queue.len() < MAX_QUEUED_BYTES).then_some(()));
-            let byte = console::receive(Uart::COM1);
+            let byte = serial::receive(Uart::COM1);
             let mut keyboard = KEYBOARD.lock();
             keyboard.queue.push_back(byte);
             if byte == CTRL_C {

@@ -1,8 +1,8 @@
 //! The guest kernel: starts the disks, mounts the root, and runs a script or an interactive shell.
 //!
-//! From the bottom up: `platform` is the machine; `task` and `sync` schedule; `console`, `host`,
-//! `keyboard`, `transport` and `disks` are the devices; `calls` is the system-call layer over
-//! fs-core; and `shell` runs `commands`.
+//! From the bottom up: `platform` is the machine; `task` and `sync` schedule; `serial`, `console`,
+//! `host`, `keyboard`, `transport` and `disks` are the devices; `calls` is the system-call layer over
+//! fs-core; and `shell` runs commands.
 
 #![no_std]
 #![no_main]
@@ -10,14 +10,15 @@
 extern crate alloc;
 
 mod calls;
-mod commands;
 mod console;
 mod disks;
 mod failure;
 mod host;
 mod keyboard;
 mod platform;
+mod serial;
 mod shell;
+mod shutdown;
 mod sync;
 mod task;
 mod transport;
@@ -25,21 +26,22 @@ mod wall_clock;
 
 use alloc::format;
 use alloc::string::String;
-use alloc::sync::Arc;
-use core::panic::PanicInfo;
-use core::sync::atomic::{AtomicBool, Ordering};
 
 use fs_core::{Namespace, Volume};
 use guest_kernel::command_line::CommandLine;
 
 use calls::Caller;
-use failure::{Context, FAILED, Failure, PANICKED, Status};
-use platform::{BootInfo, cpu, ports};
+use failure::{Context, Failure};
+use platform::{BootInfo, cpu};
 use shell::Shell;
+use shutdown::{exit, shut_down};
 
-/// Entered on the first CPU, once all are running.
-fn main(boot: BootInfo) -> ! {
-    task::spawn(move || init(&boot)).expect("there is room for the first task");
+platform::entry!(main);
+
+fn main(boot: Option<BootInfo>) -> ! {
+    if let Some(boot) = boot {
+        task::spawn(move || init(&boot)).expect("there is room for the first task");
+    }
     task::schedule()
 }
 
@@ -90,35 +92,4 @@ fn mount_root(options: &str) -> Result<Volume, Failure> {
         root.counters().replayed_blocks
     ));
     Ok(root)
-}
-
-/// Unmounts every volume and ends the machine. Jobs that are still running are cut short, and the
-/// errors that this gives them are not shown.
-fn shut_down(namespace: &Arc<Namespace>, mut status: Status) -> ! {
-    console::silence_commands();
-    let _no_more_calls = calls::TRACE_ORDER.lock();
-    for (path, volume) in namespace.mounts().iter().rev() {
-        if let Err(failure) = volume.unmount().at(path) {
-            console::print(&failure.message("cannot sync"));
-            status = if status == 0 { FAILED } else { status };
-        }
-    }
-    exit(status)
-}
-
-fn exit(status: Status) -> ! {
-    let _no_more_output = console::OUTPUT.lock();
-    let _no_more_lines = host::send(format_args!("exit {status}"));
-    ports::exit(status)
-}
-
-/// Takes no lock and allocates nothing, since either may be what failed.
-#[panic_handler]
-fn panic(info: &PanicInfo) -> ! {
-    static PANICKING: AtomicBool = AtomicBool::new(false);
-    if !PANICKING.swap(true, Ordering::Relaxed) {
-        console::write_for_panic(ports::Uart::COM1, format_args!("\nkernel {info}\n"));
-        console::write_for_panic(ports::Uart::COM2, format_args!("exit {PANICKED}\n"));
-    }
-    ports::exit(PANICKED)
 }

@@ -1,74 +1,11 @@
-//! Ways for tasks to wait, built on `task::sleep`.
+//! A lock for tasks, which sleep while they wait for it.
 
 use core::ops::{Deref, DerefMut};
-use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use core::sync::atomic::{AtomicU32, Ordering};
 
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
-use crate::platform::cpu::MAX_CPUS;
-use crate::platform::interrupts::LINES;
-use crate::task;
-
-/// A count of events. Read it, test a condition, then sleep: an event in between is not lost.
-pub(crate) struct EventCount(AtomicU32);
-
-impl EventCount {
-    pub(crate) const fn new() -> Self {
-        Self(AtomicU32::new(0))
-    }
-
-    pub(crate) fn count(&self) -> u32 {
-        self.0.load(Ordering::SeqCst)
-    }
-
-    pub(crate) fn sleep(&self, seen: u32, deadline: u64) {
-        task::sleep(&self.0, seen, deadline);
-    }
-
-    pub(crate) fn notify(&self) {
-        self.0.fetch_add(1, Ordering::SeqCst);
-        task::wake(&self.0);
-    }
-
-    /// Calls `attempt` now and after each event, until it gives something.
-    pub(crate) fn wait_for<T>(&self, mut attempt: impl FnMut() -> Option<T>) -> T {
-        loop {
-            let seen = self.count();
-            match attempt() {
-                Some(value) => return value,
-                None => self.sleep(seen, task::NEVER),
-            }
-        }
-    }
-}
-
-/// One CPU's interrupt line.
-pub(crate) struct Irq {
-    /// Notified at each interrupt.
-    pub(crate) events: EventCount,
-    interrupts: AtomicU64,
-}
-
-impl Irq {
-    pub(crate) fn get(cpu: usize, line: usize) -> &'static Self {
-        static ALL: [Irq; MAX_CPUS * LINES] = [const {
-            Irq {
-                events: EventCount::new(),
-                interrupts: AtomicU64::new(0),
-            }
-        }; _];
-        &ALL[cpu * LINES + line]
-    }
-
-    pub(crate) fn raise(&self) {
-        self.interrupts.fetch_add(1, Ordering::Relaxed);
-        self.events.notify();
-    }
-
-    pub(crate) fn interrupts(&self) -> u64 {
-        self.interrupts.load(Ordering::Relaxed)
-    }
-}
+use crate::task::EventCount;
 
 /// A lock that may be held while sleeping. Tasks get it in the order they asked.
 pub(crate) struct SleepLock<T> {

@@ -6,8 +6,7 @@ use guest_kernel::virtio::{Error, Hardware, Register, Width};
 use crate::platform::memory::{DmaBuffer, Registers};
 use crate::platform::pci::{self, Function, MsixTable};
 use crate::platform::{clock, cpu};
-use crate::sync::{EventCount, Irq};
-use crate::task;
+use crate::task::{self, EventCount, Irq};
 
 const VIRTIO_VENDOR: u16 = 0x1af4;
 /// The transitional and the modern block device.

@@ -1,14 +1,11 @@
-//! The driver's interface: batches of reads and writes, and flushes, from any number of tasks.
-//!
-//! Data is copied through buffers that the queue owns, so a caller's memory is its own again as
-//! soon as a call returns, whatever the device does later.
+//! What the driver knows of one device, and the queues that its tasks share.
 
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicBool, Ordering};
 
-use super::setup::feature;
-use super::stream::SharedQueue;
-use super::{Error, Hardware, Memory, Operation, Options, Request, Stream};
+use spin::mutex::SpinMutex;
+
+use super::{Error, Hardware, Memory, Operation, Options, Queue, Request, feature};
 
 /// The driver of one virtio block device. Offsets and lengths are in bytes.
 pub struct Driver<H: Hardware> {
@@ -20,6 +17,49 @@ pub struct Driver<H: Hardware> {
     pub(super) queues: Vec<SharedQueue<H::Memory>>,
     /// A write was abandoned. It may land at any time, on top of a newer one.
     pub(super) write_in_doubt: AtomicBool,
+}
+
+/// A queue and the lock that lets several tasks use it.
+pub(super) struct SharedQueue<M> {
+    pub(super) state: SpinMutex<QueueState<M>>,
+    pub(super) doorbell: u16,
+}
+
+pub(super) struct QueueState<M> {
+    pub(super) queue: Queue<M>,
+    pub(super) counts: Counts,
+    pub(super) sleepers: usize,
+    /// Requests that a stream has left in flight.
+    pub(super) detached: Vec<Pending>,
+}
+
+/// One queue's share of [`Counters`].
+#[derive(Default)]
+pub(super) struct Counts {
+    pub(super) requests: u64,
+    pub(super) kicks: u64,
+    pub(super) errors: u64,
+    pub(super) timeouts: u64,
+}
+
+impl<M> SharedQueue<M> {
+    pub(super) fn new(queue: Queue<M>, doorbell: u16) -> Self {
+        let state = QueueState {
+            queue,
+            counts: Counts::default(),
+            sleepers: 0,
+            detached: Vec::new(),
+        };
+        Self {
+            state: SpinMutex::new(state),
+            doorbell,
+        }
+    }
+}
+
+pub(super) struct Pending {
+    pub(super) slot: u16,
+    pub(super) submitted: u64,
 }
 
 /// What a disk has done since it started.
@@ -87,75 +127,6 @@ impl<H: Hardware> Driver<H> {
             total.timeouts += state.counts.timeouts;
         }
         total
-    }
-
-    /// Fills each buffer from its offset, all at once. A read may cover part of a block.
-    pub fn read(&self, runs: &mut [(u64, &mut [u8])]) -> Result<(), Error> {
-        let block = u64::from(self.block_bytes);
-        if self.options.skip_wait.is_some() {
-            // A read sees every earlier write, so that only a power cut reveals the bug.
-            self.finish(Stream::new(self), Operation::Read)?;
-        }
-        let mut stream = Stream::new(self);
-        for (tag, (offset, bytes)) in runs.iter().enumerate() {
-            let before = offset % block;
-            let data =
-                self.allocate((before as usize + bytes.len()).next_multiple_of(block as _))?;
-            stream.push(Request {
-                operation: Operation::Read,
-                offset: offset - before,
-                data,
-                tag,
-            })?;
-        }
-        stream.finish(|request| {
-            let (offset, bytes) = &mut runs[request.tag];
-            request
-                .data
-                .read((*offset - request.offset) as usize, bytes);
-        })
-    }
-
-    /// Writes whole blocks, all at once and in no particular order.
-    pub fn write(&self, runs: &[(u64, &[u8])]) -> Result<(), Error> {
-        let mut stream = Stream::new(self);
-        for &(offset, bytes) in runs {
-            let mut data = self.allocate(bytes.len())?;
-            data.write(0, bytes);
-            stream.push(Request {
-                operation: Operation::Write,
-                offset,
-                data,
-                tag: 0,
-            })?;
-        }
-        self.finish(stream, Operation::Write)
-    }
-
-    /// Makes every finished write durable. A device without FLUSH has no cache (5.2.6.2).
-    pub fn flush(&self) -> Result<(), Error> {
-        if !self.has(feature::FLUSH) {
-            return Ok(());
-        }
-        let mut stream = Stream::new(self);
-        stream.push(Request {
-            operation: Operation::Flush,
-            offset: 0,
-            data: self.allocate(0)?,
-            tag: 0,
-        })?;
-        self.finish(stream, Operation::Flush)
-    }
-
-    /// Runs the requests of one call and waits for them, unless [`Options::skip_wait`] applies.
-    fn finish(&self, mut stream: Stream<H>, operation: Operation) -> Result<(), Error> {
-        if let Some(skipped) = self.options.skip_wait
-            && !stream.adopt_detached()
-            && skipped == operation
-        {
-            stream.detach()?;
-        }
-        stream.finish(drop)
     }
 
     /// Refuses a request that is misaligned, out of range or not allowed.

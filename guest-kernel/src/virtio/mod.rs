@@ -4,8 +4,9 @@
 //! completion against it, and gives every wait a deadline. A request's buffer belongs to the queue
 //! for as long as the device may touch it, so one that times out cannot damage reused memory.
 //!
-//! From the bottom up: `ring` is the shared layout, `queue` tracks requests, `stream` sleeps until
-//! they finish, and `driver` reads, writes and flushes; `setup` is the handshake.
+//! From the bottom up: `ring` is the shared layout, `queue` tracks requests, `driver` holds the
+//! queues, `stream` sleeps until requests finish, and `transfer` reads, writes and flushes. `setup`
+//! is the handshake.
 
 mod driver;
 #[cfg(test)]
@@ -16,6 +17,7 @@ mod setup;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod transfer;
 
 pub use driver::{Counters, Driver};
 pub use queue::{Operation, Queue, Request};
@@ -24,6 +26,18 @@ pub(crate) use stream::Stream;
 
 /// The unit in which requests address a disk, whatever its logical block size.
 const SECTOR_BYTES: u64 = 512;
+
+/// Feature bits (5.2.3 and 6).
+mod feature {
+    pub(crate) const RO: u64 = 1 << 5;
+    pub(crate) const BLK_SIZE: u64 = 1 << 6;
+    pub(crate) const FLUSH: u64 = 1 << 9;
+    pub(crate) const MQ: u64 = 1 << 12;
+    pub(crate) const INDIRECT_DESC: u64 = 1 << 28;
+    pub(crate) const EVENT_IDX: u64 = 1 << 29;
+    pub(crate) const VERSION_1: u64 = 1 << 32;
+    pub(crate) const RING_PACKED: u64 = 1 << 34;
+}
 
 /// Zeroed memory that the device can reach.
 pub trait Memory: Send {

@@ -5,10 +5,10 @@ use alloc::vec::Vec;
 use core::sync::atomic::AtomicBool;
 
 use super::Width::{Byte, Long, Word};
+use super::driver::SharedQueue;
 use super::queue::{CHAIN_DESCRIPTORS, Queue};
 use super::ring::Ring;
-use super::stream::SharedQueue;
-use super::{Driver, Error, Hardware, Options, Register, SECTOR_BYTES};
+use super::{Driver, Error, Hardware, Options, Register, SECTOR_BYTES, feature};
 
 /// The common configuration (4.1.4.3) and the block device's own (5.2.4).
 pub(super) mod register {
@@ -32,18 +32,6 @@ pub(super) mod register {
     pub(crate) const CAPACITY_HIGH: Register = Device(4);
     pub(crate) const BLK_SIZE: Register = Device(20);
     pub(crate) const NUM_QUEUES: Register = Device(34);
-}
-
-/// Feature bits (5.2.3 and 6).
-pub(super) mod feature {
-    pub(crate) const RO: u64 = 1 << 5;
-    pub(crate) const BLK_SIZE: u64 = 1 << 6;
-    pub(crate) const FLUSH: u64 = 1 << 9;
-    pub(crate) const MQ: u64 = 1 << 12;
-    pub(crate) const INDIRECT_DESC: u64 = 1 << 28;
-    pub(crate) const EVENT_IDX: u64 = 1 << 29;
-    pub(crate) const VERSION_1: u64 = 1 << 32;
-    pub(crate) const RING_PACKED: u64 = 1 << 34;
 }
 
 const ACKNOWLEDGE_AND_DRIVER: u32 = 1 | 2;

@@ -9,9 +9,7 @@ use alloc::collections::VecDeque;
 use alloc::vec::Vec;
 use core::sync::atomic::Ordering;
 
-use spin::mutex::SpinMutex;
-
-use super::queue::Queue;
+use super::driver::{Pending, QueueState, SharedQueue};
 use super::{Driver, Error, Hardware, Operation, Request};
 
 /// A task that keeps this many requests in flight watches the ring this long before it sleeps.
@@ -19,54 +17,11 @@ use super::{Driver, Error, Hardware, Operation, Request};
 const BUSY_DEPTH: usize = 8;
 const WATCH_NS: u64 = 30_000;
 
-/// A queue and the lock that lets several tasks use it.
-pub(super) struct SharedQueue<M> {
-    pub(super) state: SpinMutex<QueueState<M>>,
-    doorbell: u16,
-}
-
-pub(super) struct QueueState<M> {
-    pub(super) queue: Queue<M>,
-    pub(super) counts: Counts,
-    sleepers: usize,
-    /// Requests that [`Stream::detach`] left in flight.
-    detached: Vec<Pending>,
-}
-
-/// One queue's share of [`super::Counters`].
-#[derive(Default)]
-pub(super) struct Counts {
-    pub(super) requests: u64,
-    pub(super) kicks: u64,
-    pub(super) errors: u64,
-    pub(super) timeouts: u64,
-}
-
-impl<M> SharedQueue<M> {
-    pub(super) fn new(queue: Queue<M>, doorbell: u16) -> Self {
-        let state = QueueState {
-            queue,
-            counts: Counts::default(),
-            sleepers: 0,
-            detached: Vec::new(),
-        };
-        Self {
-            state: SpinMutex::new(state),
-            doorbell,
-        }
-    }
-}
-
 pub(crate) struct Completion<M> {
     pub(crate) request: Request<M>,
     pub(crate) result: Result<(), Error>,
     /// When the request was put on the ring.
     pub(crate) submitted: u64,
-}
-
-struct Pending {
-    slot: u16,
-    submitted: u64,
 }
 
 /// What a task must do after it has released the queue's lock.

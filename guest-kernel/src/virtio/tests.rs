@@ -1,6 +1,6 @@
 use super::fake::{DISK_BYTES, Fake, Response};
-use super::setup::{feature, register};
 use super::{Driver, Error, Hardware, Operation, Options, Width};
+use super::{feature, setup::register};
 use crate::seeded;
 
 const TIMEOUT: Error = Error::Timeout(10_000);

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use faultblk_host::shell;
 use faultblk_units::RoundedSize;
 use fs_core::{Layout, LayoutOptions, LogState, Problem, Report};
 use serde_json::{Value, json};
@@ -110,12 +111,8 @@ fn total(report: &Report) -> u64 {
 
 /// The command that undoes a repair, quoted for a shell.
 fn undo_advice(image: &Path, undo: &Path) -> String {
-    let [image, undo] = [image, undo].map(|path| {
-        let text = path.to_string_lossy();
-        let dot = if text.starts_with('-') { "./" } else { "" };
-        format!("{dot}{}", shlex::try_quote(&text).unwrap_or_default())
-    });
-    format!("to undo the repair: xv6fs undo {image} {undo}")
+    let files = shell::join([image, undo].map(shell::path_word));
+    format!("to undo the repair: xv6fs undo {files}")
 }
 
 /// Restores an image from an undo file, which is then of no use and is removed.

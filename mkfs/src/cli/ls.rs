@@ -2,13 +2,14 @@
 
 use std::io::Write;
 
+use faultblk_host::text::Printable;
 use fs_core::{FileKind, Metadata, Timestamp};
 use serde_json::{Value, json};
 
 use super::args::Ls;
 use super::console::{Console, STDOUT, set_text};
 use crate::Image;
-use crate::error::{At, Printable, Result};
+use crate::error::{At, Result};
 use crate::export::Observer;
 use crate::tree::{Node, Walk, split};
 

@@ -9,13 +9,11 @@ mod seeds;
 use std::path::Path;
 use std::sync::Arc;
 
-use fs_core::{
-    Error, FileKind, Inode, Layout, MountOptions, NewNode, Problem, Timestamp, Unthreaded, Volume,
-};
+use fs_core::{Error, FileKind, Inode, Layout, NewNode, Problem, Volume};
 
 use crate::error::{At, Result};
 use crate::tree::{Node, Place, ROOT, Walk};
-use seeds::{MemoryDisk, damaged};
+use seeds::{MemoryDisk, damaged, mount};
 
 /// The first byte picks a layout and whether it crashed; every five after it are one edit.
 pub fn image(bytes: &[u8]) {
@@ -44,18 +42,6 @@ pub fn image(bytes: &[u8]) {
     assert!(left.iter().all(Problem::is_kept), "after repair: {left:?}");
     visit(&disk, &layout, left.is_empty(), read);
     write_and_check(&disk, &layout, left.is_empty());
-}
-
-fn mount(disk: &Arc<MemoryDisk>, layout: &Layout, read_only: bool) -> Result<Volume, Error> {
-    let mut options = MountOptions::default();
-    options.read_only = read_only;
-    Volume::mount_as(
-        layout.clone(),
-        disk.clone(),
-        options,
-        Arc::new(Unthreaded),
-        Arc::new(Timestamp::default()),
-    )
 }
 
 /// Any operation may fail, but on a sound image none may blame the image.

@@ -5,14 +5,13 @@
 
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
 
+use faultblk_host::sparse::is_zero;
 use fs_core::{
     BlockDevice, DeviceError, DeviceNumber, Error, Format, FormatOptions, Layout, LogState,
-    NewNode, Volume,
+    MountOptions, NewNode, Timestamp, Unthreaded, Volume,
 };
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::mount;
-use crate::import::is_zero;
 use crate::tree::ROOT;
 
 /// An operation that makes this many requests of a tiny disk is not going to end.
@@ -251,6 +250,22 @@ fn crashed(clean: &MemoryDisk) -> Arc<MemoryDisk> {
         .map(cut_after)
         .find(committed)
         .expect("a commit within ten writes")
+}
+
+pub(super) fn mount(
+    disk: &Arc<MemoryDisk>,
+    layout: &Layout,
+    read_only: bool,
+) -> Result<Volume, Error> {
+    let mut options = MountOptions::default();
+    options.read_only = read_only;
+    Volume::mount_as(
+        layout.clone(),
+        disk.clone(),
+        options,
+        Arc::new(Unthreaded),
+        Arc::new(Timestamp::default()),
+    )
 }
 
 #[cfg(test)]

@@ -3,12 +3,11 @@
 //! A checker is a module that implements [`faultblk_crash::Checker`] and has a line in the table
 //! at the end of this file. The module gives:
 //!
-//! - `Args`, its options. They join the command line, and as JSON they join the report's settings.
+//! - `Args`, its options. They join the command line, and those typed join the report's settings.
 //! - `select`, which makes the checker if the options ask for it.
 
 use anyhow::{Result, bail};
 use faultblk_crash::Checker;
-use serde::Serialize;
 
 use crate::workloads::kernel::{Kernel, Transcript};
 
@@ -39,11 +38,11 @@ macro_rules! checkers {
         $(pub(crate) mod $name;)*
 
         /// The options of every checker.
-        #[derive(clap::Args, Serialize)]
+        #[derive(clap::Args)]
         #[group(id = "checkers")]
         #[command(next_help_heading = "Checks", about = None, long_about = None)]
         pub(crate) struct Args {
-            $(#[command(flatten)] #[serde(flatten)] pub(crate) $name: $name::Args,)*
+            $(#[command(flatten)] pub(crate) $name: $name::Args,)*
         }
 
         impl Args {

@@ -85,7 +85,7 @@ impl Base {
         mount: &str,
         drive: impl FnOnce(&mut Host) -> Result<()>,
     ) -> Result<Recording> {
-        let folder = RecordingFolder::scratch()?;
+        let folder = RecordingFolder::scratch(faultblk_vm::scratch::files()?);
         let work = folder.path.join("work.img");
         let image = save_image(&*self.image, &work, &on_interrupt())?;
         std::fs::remove_file(work)?;

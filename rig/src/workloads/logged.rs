@@ -7,10 +7,9 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use anyhow::{Context, Result};
+use faultblk_host::lock;
 use faultblkd::writelog::{Flags, Writer};
 use fs_core::{BlockDevice, DeviceError, Layout, LogState};
-
-use crate::mutex::lock;
 
 pub(super) struct LoggedImage {
     image: File,

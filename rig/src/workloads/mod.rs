@@ -11,6 +11,4 @@ mod stored;
 pub(crate) mod trace;
 pub(crate) mod volume;
 
-pub(crate) use stored::{
-    RecordingFolder, Start, Stored, Trace, lock_recording, on_interrupt, refuse_container,
-};
+pub(crate) use stored::{RecordingFolder, Start, Stored, Trace, on_interrupt, refuse_container};

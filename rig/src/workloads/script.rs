@@ -3,13 +3,12 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use faultblk_crash::{FileSource, save_image};
 use faultblk_vm::{Backend, End};
 use faultblkd::{Config, Control};
 
-use super::stored::{Start, Stored, on_interrupt};
+use super::stored::{Start, Stored};
 use super::trace::TraceWriter;
-use crate::{guest, scratch};
+use crate::guest;
 
 /// Answers are held until the driver has been silent for this long, so that a missing wait shows.
 pub(crate) const LINGER: Duration = Duration::from_millis(1);
@@ -22,14 +21,8 @@ pub(crate) fn record(
     mount: &str,
     append: &[String],
 ) -> Result<Stored> {
-    let (recording, work) = (start.folder()?, scratch::files()?);
-    let image = work.path().join("work.img");
-    save_image(
-        &FileSource::open(recording.base())?,
-        &image,
-        &on_interrupt(),
-    )?;
-    let mut config = Config::new(&image);
+    let (recording, work) = start.with_copy()?;
+    let mut config = Config::new(work.base());
     // The caller has refused a container already, unless the user said that it is none.
     config.raw = true;
     config.faults.record = Some(recording.log());

@@ -1,64 +1,23 @@
 //! A workload that has been recorded: a base image, a write log and perhaps a trace of calls.
 
-use std::io::ErrorKind;
-use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
+pub(crate) use faultblk_crash::stored::RecordingFolder;
+use faultblk_crash::stored::{lock_base, lock_recording};
 use faultblk_crash::{Cancel, FileSource, Recording, Source, Workload, save_image};
+use faultblk_vm::scratch;
 use faultblkd::ReadLock;
 use fs_core::{Layout, LayoutOptions};
-use tempfile::TempDir;
 
 use super::trace::TraceReader;
 use super::volume::{self, Regions, mount_options};
-use crate::{interrupt, scratch};
+use crate::interrupt;
 
 /// Has the explorer give up at Ctrl-C.
 pub(crate) fn on_interrupt() -> Cancel {
     Cancel::when(|| interrupt::check().is_err())
-}
-
-/// A folder that holds one run of a workload. Its clones keep a scratch folder alive.
-#[derive(Clone)]
-pub(crate) struct RecordingFolder {
-    pub(crate) path: PathBuf,
-    _scratch: Option<Arc<TempDir>>,
-}
-
-impl RecordingFolder {
-    pub(crate) fn at(path: &Path) -> Self {
-        Self {
-            path: path.into(),
-            _scratch: None,
-        }
-    }
-
-    /// An empty folder that removes itself.
-    pub(crate) fn scratch() -> Result<Self> {
-        let scratch = scratch::files()?;
-        Ok(Self {
-            path: scratch.path().into(),
-            _scratch: Some(Arc::new(scratch)),
-        })
-    }
-
-    pub(crate) fn base(&self) -> PathBuf {
-        self.path.join("base.img")
-    }
-
-    pub(crate) fn log(&self) -> PathBuf {
-        self.path.join("writes.log")
-    }
-
-    pub(crate) fn trace(&self) -> PathBuf {
-        self.path.join("trace.txt")
-    }
-
-    pub(crate) fn files(&self) -> [PathBuf; 4] {
-        [self.path.clone(), self.base(), self.log(), self.trace()]
-    }
 }
 
 /// Attached to a recording whose calls are known.
@@ -81,7 +40,7 @@ pub(crate) enum Start<'a> {
 impl Start<'_> {
     /// Makes a scratch folder with this image as its base.
     pub(crate) fn folder(&self) -> Result<RecordingFolder> {
-        let folder = RecordingFolder::scratch()?;
+        let folder = RecordingFolder::scratch(scratch::files()?);
         match self {
             Self::Copy(path) => {
                 let _lock = lock_base(path)?;
@@ -91,26 +50,13 @@ impl Start<'_> {
         }
         Ok(folder)
     }
-}
 
-/// Keeps QEMU and our own programs from writing to an input. One that cannot be opened is left for
-/// its reader to refuse.
-fn lock(input: &Path) -> std::io::Result<Option<ReadLock>> {
-    // Opening a pipe would wait for its writer.
-    let is_pipe = input.metadata().is_ok_and(|it| it.file_type().is_fifo());
-    match (!is_pipe).then(|| ReadLock::take(input)) {
-        Some(Err(error)) if error.kind() == ErrorKind::ResourceBusy => Err(error),
-        locked => Ok(locked.and_then(Result::ok)),
+    /// The same, and a second folder, whose base is a copy for the workload to write to.
+    pub(crate) fn with_copy(&self) -> Result<(RecordingFolder, RecordingFolder)> {
+        let folder = self.folder()?;
+        let copy = Start::Copy(&folder.base()).folder()?;
+        Ok((folder, copy))
     }
-}
-
-fn lock_base(base: &Path) -> Result<Option<ReadLock>> {
-    lock(base).with_context(|| format!("cannot use {} as the base", base.display()))
-}
-
-/// Locks a recording's base and log. A log that is still being written says so itself.
-pub(crate) fn lock_recording(base: &Path, log: &Path) -> Result<[Option<ReadLock>; 2]> {
-    Ok([lock_base(base)?, lock(log).unwrap_or(None)])
 }
 
 /// Fails if `image` is not a raw disk, but a format such as qcow2.

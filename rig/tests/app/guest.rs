@@ -166,7 +166,4 @@ fn wrong_use_is_named_before_any_boot() {
     dir.faultblk(&["mark", "a"])
         .expect(2)
         .says("only inside a guest");
-    dir.faultblk(&["agent"])
-        .expect(2)
-        .says("only as the first process");
 }

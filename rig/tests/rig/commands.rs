@@ -117,7 +117,7 @@ fn a_dry_run_prints_the_command_and_touches_nothing() {
         "qemu-system-riscv64 -M virt -append \"it's\" -drive file=d.img",
     );
     let output = run(&dir, "--dry-run --image d.img -- ./go").expect(0);
-    let output = output.says(r"-append 'it'\''s'").says("vhost-user-blk-pci");
+    let output = output.says(r#"-append "it's""#).says("vhost-user-blk-pci");
     assert!(!output.stdout.contains("d.img"), "{output:?}");
     run(&dir, "--dry-run --image d.img")
         .expect(0)

@@ -116,7 +116,11 @@ impl Args {
         for mut arg in split(words) {
             let mut sections = Vec::new();
             if arg.name == "readconfig" {
-                sections = config::read(&dir.join(arg.value()))?;
+                for (name, props) in config::read(&dir.join(arg.value()))? {
+                    let mut section = Arg::new(&name, props.to_word());
+                    section.value = Some(section.props().to_word());
+                    sections.push(section);
+                }
                 for member in sections.iter_mut().chain([&mut arg]) {
                     member.config = Some(configs.len());
                 }

@@ -9,12 +9,13 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::args::Arg;
+use super::props::Props;
 use crate::error::{Context, Error, Result};
 
 const MAX_SIZE: u64 = 1 << 20;
 
-pub(super) fn read(path: &Path) -> Result<Vec<Arg>> {
+/// Each section, as an option and its properties.
+pub(super) fn read(path: &Path) -> Result<Vec<(String, Props)>> {
     let refuse =
         |problem: &str| Error::Refused(format!("-readconfig {}: {problem}", path.display()));
     let action = "cannot read -readconfig";
@@ -30,7 +31,7 @@ pub(super) fn read(path: &Path) -> Result<Vec<Arg>> {
     }
     let bytes = std::fs::read(path).context(action, path)?;
 
-    let mut sections: Vec<Arg> = Vec::new();
+    let mut sections: Vec<(String, Props)> = Vec::new();
     for (index, line) in bytes.split(|&byte| byte == b'\n').enumerate() {
         let mut parts = line.trim_ascii().split(|&byte| byte == b'"');
         let head = String::from_utf8_lossy(parts.next().unwrap_or_default());
@@ -39,7 +40,7 @@ pub(super) fn read(path: &Path) -> Result<Vec<Arg>> {
             continue;
         } else if let Some(group) = head.strip_prefix('[') {
             let group = group.split([']', ' ', '\t']).next().unwrap_or_default();
-            sections.push(Arg::new(option_of(group), ""));
+            sections.push((option_of(group).into(), Props::default()));
             if quoted.is_none() {
                 continue;
             }
@@ -53,10 +54,10 @@ pub(super) fn read(path: &Path) -> Result<Vec<Arg>> {
                 "line {number} is neither [group \"id\"] nor key = \"value\" within a group"
             )));
         };
-        section.edit(|props| props.set_text(key, value));
+        section.1.set_text(key, value);
     }
     // QEMU reads these groups, and then does nothing with them.
-    sections.retain(|section| !["acpi", "smbios"].contains(&section.name()));
+    sections.retain(|(option, _)| option != "acpi" && option != "smbios");
     Ok(sections)
 }
 

@@ -15,12 +15,13 @@ mod props;
 mod tests;
 mod unattended;
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::fmt;
 use std::os::fd::RawFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use faultblk_host::shell;
 use faultblkd::Handle;
 
 use self::args::Args;
@@ -28,10 +29,9 @@ pub(crate) use self::args::is_query;
 pub use self::attachment::Attachment;
 use self::attachment::FileId;
 use self::disks::{Rewrite, ServedDisk};
+use crate::backend::Backend;
 use crate::error::{Error, Result};
 use crate::machine::{Machine, Transport};
-use crate::wrapper::Session;
-use crate::{Backend, Prompt, PromptGuest, Supervision};
 
 /// Options that need the machine's state to be saved, which QEMU refuses for our device.
 const NEED_MIGRATION: [&str; 3] = ["loadvm", "incoming", "only-migratable"];
@@ -48,7 +48,7 @@ pub struct QemuCommand {
     /// Those of its disks' devices that are ours.
     pub(crate) devices: Vec<Handle>,
     /// The script that made the call, which is kept waiting so that its temporary files stay.
-    pub(crate) caller: Option<Arc<Session>>,
+    pub(crate) caller: Option<Arc<dyn fmt::Debug + Send + Sync>>,
     notes: Vec<String>,
 }
 
@@ -124,20 +124,6 @@ impl QemuCommand {
         &self.notes
     }
 
-    /// Starts a copy of the machine, with `backend` in the place of `image`, to be typed at. Many
-    /// copies can run at once: each has no display, debugger, monitor or forwarded port, and what
-    /// it writes to its other drives is thrown away.
-    pub fn boot(
-        &self,
-        image: &Path,
-        backend: &Backend,
-        prompt: &Prompt,
-        supervision: &Supervision,
-    ) -> Result<PromptGuest> {
-        let command = self.with_disks(&[(image, backend)], None)?;
-        PromptGuest::start(&command.isolated()?, prompt, supervision)
-    }
-
     /// The command with a single CPU, which boots faster when a kernel's idle CPUs spin. A machine
     /// with NUMA nodes is left as it is.
     pub fn with_one_cpu(&self) -> Result<Self> {
@@ -149,7 +135,7 @@ impl QemuCommand {
         Ok(self.with_args(&args))
     }
 
-    fn isolated(&self) -> Result<Self> {
+    pub(crate) fn isolated(&self) -> Result<Self> {
         let (mut args, _) = self.parse()?;
         unattended::isolate(&mut args)?;
         Ok(self.with_args(&args))
@@ -206,19 +192,8 @@ fn refuse_migration(args: &Args) -> Result<()> {
 impl fmt::Display for QemuCommand {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         if FileId::of(&self.dir) != FileId::of(Path::new(".")) {
-            write!(f, "cd {} && ", quote(self.dir.as_os_str()))?;
+            write!(f, "cd {} && ", shell::join([&self.dir]))?;
         }
-        let words: Vec<_> = self.words.iter().map(|word| quote(word)).collect();
-        f.write_str(&words.join(" "))
+        f.write_str(&shell::join(&self.words))
     }
-}
-
-/// Makes `word` one word to a shell.
-fn quote(word: &OsStr) -> String {
-    let word = word.to_string_lossy();
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || "_-+=,./:@%".contains(c);
-    if !word.is_empty() && word.chars().all(is_plain) {
-        return word.into_owned();
-    }
-    format!("'{}'", word.replace('\'', r"'\''"))
 }

@@ -1,5 +1,6 @@
 //! The rewriting, on commands of the kinds that people have. The rig's tests boot the results.
 
+use std::ffi::OsStr;
 use std::os::unix::fs::symlink;
 
 use super::*;

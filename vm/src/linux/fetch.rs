@@ -5,14 +5,14 @@
 
 use std::ffi::OsString;
 use std::fs::{File, TryLockError};
-use std::io::{Read, Seek};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
+use std::process::Command;
+use std::time::Duration;
 
-use super::Search;
+use faultblk_host::process;
+use faultblk_host::text::Tail;
+
 use crate::error::{Context, Error, Result};
-use crate::process::Group;
 use crate::{Cancel, scratch};
 
 pub(super) const PACKAGES: &str = "linux-image-amd64 on Debian, linux-image-generic on Ubuntu";
@@ -33,6 +33,31 @@ const KEPT: [(&str, &[&str]); 3] = [
 ];
 const STEP_LIMIT: Duration = Duration::from_secs(1800);
 const TICK: Duration = Duration::from_millis(20);
+
+/// Where to look for a kernel, and what it must have.
+#[non_exhaustive]
+pub struct Search<'a> {
+    /// Use this image, and look no further.
+    pub image: Option<&'a Path>,
+    /// The modules that it must have, or have built in, beyond those that every guest needs.
+    pub modules: &'a [&'a str],
+    /// Is told before a kernel is fetched.
+    pub on_fetch: &'a dyn Fn(&str),
+    /// Ends a fetch early.
+    pub cancel: Cancel,
+}
+
+impl<'a> Search<'a> {
+    /// A silent search of the usual places.
+    pub fn new(modules: &'a [&'a str]) -> Self {
+        Self {
+            image: None,
+            modules,
+            on_fetch: &|_| {},
+            cancel: Cancel::new(),
+        }
+    }
+}
 
 /// Opens the kernel that is unpacked in `cache`. If none is there that can be opened, `fetch` gets
 /// one into a work folder, and says where.
@@ -191,31 +216,23 @@ impl Apt<'_> {
     /// Runs `command` in the work folder, and returns what it printed.
     fn run(&self, command: &mut Command) -> Result<String> {
         let failure = format!("cannot run {}", command.get_program().display());
-        let mut output = tempfile::tempfile_in(self.work).action(&failure)?;
-        command.current_dir(self.work).stdin(Stdio::null());
-        command.stdout(output.try_clone().action(&failure)?);
-        command.stderr(output.try_clone().action(&failure)?);
-        let mut child = Group::spawn(command).action(&failure)?;
-        let start = Instant::now();
-        let status = loop {
-            if let Some(status) = child.try_wait().action(&failure)? {
-                break status;
-            }
-            if self.cancel.is_cancelled() || start.elapsed() > STEP_LIMIT {
-                child.kill();
-            }
-            std::thread::sleep(TICK);
-        };
+        let (is_cancelled, mut output) = (
+            || self.cancel.is_cancelled(),
+            Tail::<{ 1 << 20 }>::default(),
+        );
+        let status = process::run(
+            command.current_dir(self.work),
+            STEP_LIMIT,
+            is_cancelled,
+            &mut output,
+        );
         self.cancel.check()?;
-        let mut bytes = Vec::new();
-        let read = output
-            .rewind()
-            .and_then(|()| output.read_to_end(&mut bytes));
-        read.action(&failure)?;
-        let text = String::from_utf8_lossy(&bytes).trim().to_owned();
-        match status.success() {
-            true => Ok(text),
-            false => Err(Error::NotInstalled(format!("{failure}: {text}"))),
+        match status
+            .action(&failure)?
+            .is_some_and(|status| status.success())
+        {
+            true => Ok(output.to_string()),
+            false => Err(Error::NotInstalled(format!("{failure}: {output}"))),
         }
     }
 }

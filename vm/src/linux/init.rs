@@ -1,174 +1,30 @@
-//! The guest's side: what the agent, as process 1, does before it can run the host's programs.
-//!
-//! The root that it ends up in is a read-only overlay of two layers. The lower is the host's root.
-//! The upper holds only `/faultblk`, which is ours, so nothing of the host's is hidden. QEMU
-//! refuses writes to the host's files whatever the guest mounts.
+//! The guest's side: what an agent, as process 1, does before it can run the host's programs.
 
-use std::ffi::{CStr, CString};
-use std::fs::File;
-use std::io::{Read, Write};
-use std::os::unix::fs::symlink;
-use std::path::{Path, PathBuf};
-use std::time::Duration;
-
-use rustix::mount::{MountFlags, mount, mount_move, mount_remount};
-use rustix::net::netlink::SocketAddrNetlink;
-use rustix::net::{AddressFamily, SendFlags, SocketType};
+pub use faultblk_agent::boot::PROGRAM;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::frame;
 use crate::error::{Context, Error, Result};
-
-/// Where the guest has a copy of the agent's program.
-pub const PROGRAM: &str = "/faultblk/bin/faultblk";
-/// The upper layer of the root, in the initramfs.
-pub(super) const OWN_FILES: &str = "/own";
-/// The modules in the initramfs, whose names sort in loading order.
-pub(super) const MODULES: &str = "/faultblk-modules";
-/// The name under which QEMU shares the host's root.
-pub(super) const HOST_TAG: &str = "host";
-
-/// The host's files are taken not to change, so all is cached. The overlay would ask the host for
-/// extended attributes at each lookup.
-const HOST_OPTIONS: &CStr = c"trans=virtio,version=9p2000.L,msize=512000,cache=loose,noxattr";
 
 /// The agent's end of the channel to the host.
 #[derive(Debug)]
-pub struct Channel(File);
+pub struct Channel(faultblk_agent::boot::Channel);
 
 impl Channel {
     /// Sends a message to [`Linux::receive`](super::Linux::receive).
     pub fn send(&self, message: &impl Serialize) -> Result<()> {
-        let frame = frame::encode(message)?;
-        (&self.0)
-            .write_all(&frame)
-            .action("cannot write to the host")
+        self.0.send(message).action("cannot write to the host")
     }
 
     /// Waits for a message from [`Linux::send`](super::Linux::send).
     pub fn receive<T: DeserializeOwned>(&self) -> Result<T> {
-        let read = |length| {
-            let mut bytes = vec![0; length];
-            let read = (&self.0).read_exact(&mut bytes);
-            read.map(|()| bytes).action("cannot read from the host")
-        };
-        frame::decode(&read(frame::body_length(&read(frame::HEADER)?)?)?)
+        self.0.receive().action("cannot read from the host")
     }
 }
 
 /// Loads the modules, enters the host's root and opens the channel. `folders` are made there, to
 /// mount things on. It refuses to do anything except as the first process of our guest.
 pub fn start(folders: &[&str]) -> Result<Channel> {
-    if std::process::id() != 1 || !Path::new(MODULES).is_dir() {
-        return Err(Error::NotInstalled(
-            "the agent runs only as the first process of its guest".into(),
-        ));
-    }
-    load_modules()?;
-    enter_host_root(folders)?;
-    mount_kernel_files()?;
-    raise_loopback().action("cannot bring loopback up")?;
-    let channel = open_channel()?;
-    // A write waits until the host's end is open, which a read would take for the end of the file.
-    channel.send(&())?;
-    Ok(channel)
-}
-
-fn load_modules() -> Result<()> {
-    let entries = std::fs::read_dir(MODULES).action("cannot list the modules")?;
-    let mut modules: Vec<PathBuf> = entries.flatten().map(|entry| entry.path()).collect();
-    modules.sort();
-    for path in modules {
-        let failure = format!("cannot load {}", path.display());
-        let file = File::open(&path).action(&failure)?;
-        rustix::system::finit_module(file, c"", 0).action(&failure)?;
-        std::fs::remove_file(&path).action(&failure)?;
-    }
-    Ok(())
-}
-
-fn enter_host_root(folders: &[&str]) -> Result<()> {
-    let own = |path: &str| PathBuf::from(format!("{OWN_FILES}{path}"));
-    let mount_points = folders.iter().chain(&["/dev", "/proc", "/sys"]);
-    for folder in mount_points
-        .map(|it| own(it))
-        .chain(["/host".into(), "/new".into()])
-    {
-        std::fs::create_dir_all(&folder).action(&format!("cannot make {}", folder.display()))?;
-    }
-    mount(HOST_TAG, "/host", "9p", MountFlags::RDONLY, HOST_OPTIONS)
-        .action("cannot mount the host's files, which needs a kernel with 9p over virtio")?;
-    // 9p asks the host for a link's target every time, and most paths to a program cross these.
-    for link in ["/bin", "/sbin", "/lib", "/lib64"] {
-        if let Ok(target) = std::fs::read_link(format!("/host{link}")) {
-            symlink(target, own(link)).action(&format!("cannot copy the link {link}"))?;
-        }
-    }
-    let layers = CString::new(format!("lowerdir={OWN_FILES}:/host")).expect("it has no NUL");
-    mount("overlay", "/new", "overlay", MountFlags::RDONLY, &*layers)
-        .action("cannot mount the root, which needs a kernel with overlayfs")?;
-    let enter = || {
-        rustix::process::chdir("/new")?;
-        mount_move(".", "/")?;
-        rustix::process::chroot(".")
-    };
-    enter().action("cannot enter the host's root")
-}
-
-fn mount_kernel_files() -> Result<()> {
-    for (kind, folder, options) in [
-        ("proc", "/proc", c""),
-        ("sysfs", "/sys", c""),
-        ("devtmpfs", "/dev", c""),
-        ("devpts", "/dev/pts", c"ptmxmode=666"),
-    ] {
-        let _ = std::fs::create_dir(folder);
-        mount(kind, folder, kind, MountFlags::empty(), options)
-            .action(&format!("cannot mount {folder}"))?;
-    }
-    std::fs::create_dir("/dev/shm").action("cannot make /dev/shm")?;
-    for (link, target) in [
-        ("/dev/fd", "/proc/self/fd"),
-        ("/dev/stdin", "fd/0"),
-        ("/dev/stdout", "fd/1"),
-        ("/dev/stderr", "fd/2"),
-    ] {
-        symlink(target, link).action(&format!("cannot make {link}"))?;
-    }
-    // Devices can still be written, but no program can leave a file here for the next.
-    mount_remount("/dev", MountFlags::BIND | MountFlags::RDONLY, "").action("cannot protect /dev")
-}
-
-/// Sends RTM_NEWLINK for interface 1 with IFF_UP, as rtnetlink(7) lays it out.
-fn raise_loopback() -> rustix::io::Result<usize> {
-    const NEW_LINK: u32 = 16;
-    const REQUEST: u32 = 1;
-    const UP: u32 = 1;
-    let (header, link) = ([32, NEW_LINK | REQUEST << 16, 0, 0], [0, 1, UP, UP]);
-    let words = [header, link].map(|part| part.map(u32::to_le_bytes));
-    let socket = rustix::net::socket(AddressFamily::NETLINK, SocketType::RAW, None)?;
-    let (message, kernel) = (
-        words.as_flattened().as_flattened(),
-        SocketAddrNetlink::new(0, 0),
-    );
-    rustix::net::sendto(socket, message, SendFlags::empty(), &kernel)
-}
-
-/// Opens the only virtio serial port, which the driver adds a little after it is loaded.
-fn open_channel() -> Result<Channel> {
-    for _ in 0..10_000 {
-        let ports = std::fs::read_dir("/sys/class/virtio-ports")
-            .action("cannot find the host, which needs a kernel with virtio_console")?;
-        for port in ports.flatten() {
-            let device = Path::new("/dev").join(port.file_name());
-            if let Ok(file) = File::options().read(true).write(true).open(device) {
-                return Ok(Channel(file));
-            }
-        }
-        std::thread::sleep(Duration::from_millis(2));
-    }
-    Err(Error::NotInstalled(
-        "the port to the host did not appear".into(),
-    ))
+    let channel = faultblk_agent::boot::start(folders).map(Channel);
+    channel.map_err(|error| Error::NotInstalled(format!("{error:#}")))
 }

@@ -1,6 +1,6 @@
-//! Packs the running program, its libraries and the kernel's modules as the guest's first files.
+//! Packs the agent, its libraries and the kernel's modules as the guest's first files.
 //!
-//! The program itself is `init`, so the host needs no busybox and no cpio. The archive is in the
+//! The agent itself is `init`, so the host needs no busybox and no cpio. The archive is in the
 //! "newc" format of Linux's `Documentation/driver-api/early-userspace/buffer-format.rst`.
 
 use std::collections::HashSet;
@@ -10,10 +10,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
+use faultblk_agent::boot::{MODULES, OWN_FILES, PROGRAM};
 use tempfile::TempDir;
 
 use super::Kernel;
-use super::init::{MODULES, OWN_FILES, PROGRAM};
 use super::kernel::BASE_MODULES;
 use crate::error::{Context, Error, Result};
 use crate::scratch;
@@ -34,8 +34,14 @@ pub struct Initramfs {
 }
 
 impl Initramfs {
-    /// Packs what every guest of `kernel` needs, and `modules`.
+    /// Packs what every guest of `kernel` needs, and `modules`. The running program is the agent.
     pub fn new(kernel: &Kernel, modules: &[&str]) -> Result<Self> {
+        let program = std::fs::read(SELF).context("cannot read", SELF)?;
+        Self::with_agent(&program, kernel, modules)
+    }
+
+    /// The same with another program as the agent. It gets the libraries of the running one.
+    pub fn with_agent(agent: &[u8], kernel: &Kernel, modules: &[&str]) -> Result<Self> {
         if !cfg!(target_arch = "x86_64") {
             let why = "the Linux guest runs the host's programs, so the host must be x86-64";
             return Err(Error::NotInstalled(why.into()));
@@ -47,7 +53,7 @@ impl Initramfs {
         let pack = || {
             let mut archive = Archive::create(&initramfs.path())?;
             let program = format!("{OWN_FILES}{PROGRAM}");
-            archive.add(&program, EXECUTABLE, &std::fs::read(SELF)?)?;
+            archive.add(&program, EXECUTABLE, agent)?;
             archive.add("/init", SYMLINK, program.as_bytes())?;
             for (packed, on_host) in &libraries {
                 archive.add(packed, EXECUTABLE, &std::fs::read(on_host)?)?;

@@ -7,9 +7,8 @@ use std::path::{Path, PathBuf};
 
 use memchr::memmem;
 
-use super::fetch;
+use super::fetch::{self, Search};
 use super::modules::{Catalog, Module, decompress};
-use crate::Cancel;
 use crate::error::{Context, Error, Result};
 
 /// What every guest needs: its disks, its channel to the host, and the host's files.
@@ -32,31 +31,6 @@ const PAYLOAD_LENGTH: usize = 0x24c;
 const SETUP_LIMIT: u64 = 68 << 10;
 /// The end of the header of the ELF note that gives the PVH entry point: its type and its owner.
 const PVH_NOTE: &[u8] = b"\0\0\0\x12\0\0\0Xen\0";
-
-/// Where to look for a kernel, and what it must have.
-#[non_exhaustive]
-pub struct Search<'a> {
-    /// Use this image, and look no further.
-    pub image: Option<&'a Path>,
-    /// The modules that it must have, or have built in, beyond those that every guest needs.
-    pub modules: &'a [&'a str],
-    /// Is told before a kernel is fetched.
-    pub on_fetch: &'a dyn Fn(&str),
-    /// Ends a fetch early.
-    pub cancel: Cancel,
-}
-
-impl<'a> Search<'a> {
-    /// A silent search of the usual places.
-    pub fn new(modules: &'a [&'a str]) -> Self {
-        Self {
-            image: None,
-            modules,
-            on_fetch: &|_| {},
-            cancel: Cancel::new(),
-        }
-    }
-}
 
 /// An x86-64 Linux kernel and its modules.
 #[derive(Clone, Debug)]
@@ -183,10 +157,9 @@ impl Kernel {
         if path.is_file() {
             return Some(path);
         }
-        let temporary = tempfile::NamedTempFile::new_in(&cache).ok()?;
-        std::fs::write(&temporary, payload(&std::fs::read(&self.image).ok()?)?).ok()?;
-        let vmlinux = decompress(temporary.path()).ok()?;
+        let vmlinux = decompress(payload(&std::fs::read(&self.image).ok()?)?).ok()?;
         memmem::find(&vmlinux, PVH_NOTE)?;
+        let temporary = tempfile::NamedTempFile::new_in(&cache).ok()?;
         std::fs::write(&temporary, vmlinux).ok()?;
         temporary.as_file().sync_all().ok()?;
         temporary.persist(&path).ok()?;
@@ -279,12 +252,7 @@ fn payload(image: &[u8]) -> Option<&[u8]> {
     image.get(HEADER_MAGIC..)?.strip_prefix(b"HdrS")?;
     let number = |at| Some(u32::from_le_bytes(*image.get(at..)?.first_chunk()?) as usize);
     let start = (usize::from(image[SETUP_SECTORS]) + 1) * 512 + number(PAYLOAD_OFFSET)?;
-    let payload = image.get(start..start + number(PAYLOAD_LENGTH)?)?;
-    // The uncompressed size follows the stream, except that gzip has it as part of its format.
-    match payload {
-        [0x1f, 0x8b, ..] => Some(payload),
-        _ => Some(payload.split_last_chunk::<4>()?.0),
-    }
+    image.get(start..start + number(PAYLOAD_LENGTH)?)
 }
 
 #[cfg(test)]

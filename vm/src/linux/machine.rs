@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
+use faultblk_agent::boot::HOST_TAG;
+use faultblk_agent::frame;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::init::HOST_TAG;
 use super::initramfs::LIBRARIES;
-use super::{Initramfs, Kernel, frame};
-use crate::error::{Error, Result};
+use super::{Initramfs, Kernel};
+use crate::error::{Context, Error, Result};
 use crate::{Accel, Backend, Port, Qemu, Supervision, Vm};
 
 /// For a guest that is emulated on a busy host. A nested KVM that hangs should show sooner.
@@ -116,7 +117,8 @@ impl Linux {
 
     /// Sends a message to the agent's [`Channel::receive`](super::init::Channel::receive).
     pub fn send(&self, message: &impl Serialize) -> Result<()> {
-        self.agent.send(&frame::encode(message)?, TRANSFER_LIMIT)
+        let frame = frame::encode(message).action("cannot write to the guest")?;
+        self.agent.send(&frame, TRANSFER_LIMIT)
     }
 
     /// Whether the agent's next message begins within `limit`.
@@ -129,13 +131,14 @@ impl Linux {
 
     /// Waits up to `limit` for the agent's next message to begin.
     pub fn receive<T: DeserializeOwned>(&self, limit: Duration) -> Result<T> {
-        let length = frame::body_length(&self.agent.read_exact(frame::HEADER, limit)?)?;
+        let header = self.agent.read_exact(frame::HEADER, limit)?;
+        let length = frame::body_length(&header).action("cannot read from the guest")?;
         let mut body = Vec::new();
         while body.len() < length {
             let part = PART.min(length - body.len());
             body.extend(self.agent.read_exact(part, TRANSFER_LIMIT)?);
         }
-        frame::decode(&body)
+        frame::decode(&body).action("cannot read from the guest")
     }
 
     /// Ends the guest, and returns once QEMU is gone.

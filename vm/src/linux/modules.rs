@@ -4,8 +4,8 @@
 //! unpacked but never installed has no `modules.dep`.
 
 use std::collections::{HashMap, HashSet};
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
 
 use memchr::memmem;
 
@@ -22,6 +22,8 @@ const CHECKSUMS: [(&str, &str); 7] = [
     ("sha256", "sha256_generic"),
     ("crct10dif", "crct10dif_generic"),
 ];
+
+const MAX_DECOMPRESSED: u64 = 1 << 30;
 
 /// A kernel module, ready for `init_module`.
 #[derive(Clone, Debug)]
@@ -129,44 +131,60 @@ fn field<'a>(module: &'a [u8], key: &str) -> impl Iterator<Item = &'a str> + use
 }
 
 fn read_module(path: &Path) -> Result<Vec<u8>> {
-    if path.extension().is_some_and(|extension| extension == "ko") {
-        return std::fs::read(path).action(&format!("cannot read {}", path.display()));
+    let mut bytes = std::fs::read(path);
+    if path.extension().is_some_and(|extension| extension != "ko") {
+        bytes = bytes.and_then(|bytes| decompress(&bytes));
     }
-    decompress(path)
+    bytes.context("cannot read", path)
 }
 
-/// Decompresses a file with the host's program for its format.
-pub(super) fn decompress(path: &Path) -> Result<Vec<u8>> {
-    let failure = format!("cannot read {}", path.display());
-    let mut file = std::fs::File::open(path).action(&failure)?;
-    let mut magic = [0; 2];
-    std::io::Read::read_exact(&mut file, &mut magic).action(&failure)?;
-    std::io::Seek::rewind(&mut file).action(&failure)?;
-    let (program, package) = match magic {
-        [0xfd, b'7'] => ("xz", "xz-utils"),
-        [0x28, 0xb5] => ("zstd", "zstd"),
-        [0x1f, 0x8b] => ("gzip", "gzip"),
+/// Decompresses a module or a kernel. What follows the compressed stream is ignored.
+pub(super) fn decompress(bytes: &[u8]) -> io::Result<Vec<u8>> {
+    let stream: Box<dyn Read> = match bytes {
+        [0xfd, b'7', ..] => Box::new(lzma_rust2::XzReader::new(bytes, false)),
+        [0x28, 0xb5, ..] => {
+            Box::new(ruzstd::decoding::StreamingDecoder::new(bytes).map_err(io::Error::other)?)
+        }
+        [0x1f, 0x8b, ..] => Box::new(flate2::bufread::GzDecoder::new(bytes)),
         _ => {
-            let path = path.display();
-            return Err(Error::NotInstalled(format!(
-                "{path} is not compressed with xz, zstd or gzip"
-            )));
+            return Err(io::Error::other(
+                "it is not compressed with xz, zstd or gzip",
+            ));
         }
     };
-    let mut command = Command::new(program);
-    let output = command.arg("-dc").stdin(file).stderr(Stdio::null());
-    match output.output() {
-        Ok(output) if output.status.success() => Ok(output.stdout),
-        Ok(_) => Err(Error::NotInstalled(format!("{failure}: it is damaged"))),
-        Err(_) => Err(Error::NotInstalled(format!(
-            "{failure} without {program}: install the package {package}"
-        ))),
+    let mut plain = Vec::new();
+    match stream.take(MAX_DECOMPRESSED).read_to_end(&mut plain)? as u64 {
+        MAX_DECOMPRESSED => Err(io::ErrorKind::FileTooLarge.into()),
+        _ => Ok(plain),
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::process::Command;
+
     use super::*;
+
+    #[test]
+    fn each_format_is_read_as_a_kernel_build_writes_it() {
+        let text = b"a line of the kernel\n".repeat(1000);
+        for program in [
+            "xz --check=crc32 --x86 --lzma2=dict=32MiB",
+            "zstd -22 --ultra",
+            "gzip -9",
+        ] {
+            let script =
+                format!("yes 'a line of the kernel' | head -1000 | {program}; printf size");
+            let mut packed = Command::new("sh")
+                .args(["-c", &script])
+                .output()
+                .unwrap()
+                .stdout;
+            assert!(decompress(&packed).unwrap() == text, "{program}");
+            packed.truncate(packed.len() / 2);
+            assert!(decompress(&packed).is_err(), "{program}");
+        }
+    }
 
     #[test]
     fn modules_follow_what_they_need_whether_compressed_or_not() {

@@ -7,7 +7,7 @@ use std::ffi::OsString;
 use std::io::Read;
 use std::path::Path;
 
-use super::stand_in::is_qemu;
+use super::tree::is_qemu;
 use crate::command::QemuCommand;
 
 const MAX_SCRIPT: u64 = 1 << 20;

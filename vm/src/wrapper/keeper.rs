@@ -11,6 +11,7 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+use faultblk_host::process;
 use rustix::process::{
     Pid, Signal, WaitOptions, WaitStatus, getpid, kill_process, set_child_subreaper, setpgid, wait,
 };
@@ -19,7 +20,6 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::tree;
 use crate::error::{Context, Result};
 use crate::launch::Launch;
-use crate::process;
 
 /// The `argv[0]` by which this program knows that it is to be a keeper.
 pub(super) const NAME: &str = "faultblk-keeper";

@@ -21,11 +21,13 @@ use std::process::Stdio;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use faultblk_host::shell::which;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::Pid;
 
 use self::monitor::Monitor;
-use self::stand_in::{Call, StandIns, is_qemu, which};
+use self::stand_in::{Call, StandIns};
+use self::tree::is_qemu;
 use crate::command::{QemuCommand, is_query};
 use crate::error::{Error, Result};
 use crate::{Cancel, Stop, Supervision, Vm};

@@ -18,19 +18,21 @@ use std::io::{self, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::fs::symlink;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
+use faultblk_host::shell::which;
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::net::sockopt::socket_peercred;
 use rustix::process::{Pid, getpgid, getpgrp, getppid, setpgid};
 use rustix::termios::tcgetpgrp;
 use tempfile::TempDir;
 
+use super::tree::is_qemu;
 use crate::command::{QemuCommand, is_query};
 use crate::error::{Context, Result};
 use crate::{process, scratch};
@@ -42,24 +44,6 @@ const BY_PATH: &str = "qemu-by-path";
 const SOCKET: &str = "faultblk-calls";
 /// More than the kernel lets a command line and an environment be.
 const MAX_MESSAGE: u64 = 8 << 20;
-
-/// Whether a program of this name is a QEMU that runs machines.
-pub(super) fn is_qemu(name: &OsStr) -> bool {
-    name.as_bytes().starts_with(b"qemu-system-") || name == "qemu-kvm"
-}
-
-/// The file that a shell would run for `program`, given its `PATH`.
-pub(super) fn which(program: &OsStr, path: &OsStr) -> Option<PathBuf> {
-    if program.as_bytes().contains(&b'/') {
-        return Some(PathBuf::from(program)).filter(|file| file.exists());
-    }
-    let is_program = |file: &PathBuf| {
-        let found = file.metadata();
-        found.is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
-    };
-    let folders = std::env::split_paths(path);
-    folders.map(|folder| folder.join(program)).find(is_program)
-}
 
 /// The folder of stand-ins for one command, and the socket that they call.
 #[derive(Debug)]

@@ -1,12 +1,15 @@
 //! Lists the descendants of a process, from `/proc`.
 
 use std::collections::HashMap;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
 use rustix::process::Pid;
 
-use super::stand_in::is_qemu;
+/// Whether a program of this name is a QEMU that runs machines.
+pub(super) fn is_qemu(name: &OsStr) -> bool {
+    name.as_bytes().starts_with(b"qemu-system-") || name == "qemu-kvm"
+}
 
 /// A process that has not ended.
 pub(super) struct Process {
@@ -31,9 +34,7 @@ impl Process {
             .strip_suffix(&[0])
             .unwrap_or(&bytes)
             .split(|&byte| byte == 0);
-        words
-            .map(|word| std::ffi::OsStr::from_bytes(word).into())
-            .collect()
+        words.map(|word| OsStr::from_bytes(word).into()).collect()
     }
 }
 

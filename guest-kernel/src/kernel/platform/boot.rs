@@ -27,6 +27,22 @@ unsafe extern "C" {
     static kernel_end: u8;
 }
 
+unsafe extern "Rust" {
+    safe fn kernel_main(boot: Option<BootInfo>) -> !;
+}
+
+/// Names the function that every CPU calls. The first passes the `BootInfo`, once all are running.
+macro_rules! entry {
+    ($main:path) => {
+        #[allow(unsafe_code)]
+        #[unsafe(no_mangle)]
+        fn kernel_main(boot: Option<BootInfo>) -> ! {
+            $main(boot)
+        }
+    };
+}
+pub(crate) use entry;
+
 /// What QEMU was asked to pass in.
 pub(crate) struct BootInfo {
     /// `-append`.
@@ -62,17 +78,15 @@ struct Region {
 }
 
 extern "C" fn start(index: usize, info: *const StartInfo) -> ! {
-    if index > 0 {
-        cpu::enter(index);
-        crate::task::schedule();
+    // SAFETY: on the first CPU, `info` is what the PVH entry point was given.
+    let boot = (index == 0).then(|| unsafe { claim_memory(&info.read_unaligned()) });
+    cpu::enter(index, interrupts::enable_on_this_cpu());
+    if boot.is_some() {
+        interrupts::route_serial_ports();
+        clock::calibrate();
+        start_other_cpus();
     }
-    // SAFETY: this is the first CPU, so `info` is what the PVH entry point was given.
-    let boot = unsafe { claim_memory(&info.read_unaligned()) };
-    cpu::enter(index);
-    interrupts::route_serial_ports();
-    clock::calibrate();
-    start_other_cpus();
-    crate::main(boot)
+    kernel_main(boot)
 }
 
 /// Gives the heap all RAM from the kernel's end to the script or the end of low memory.

@@ -11,8 +11,6 @@ use x86_64::registers::model_specific::GsBase;
 use x86_64::structures::gdt::{Descriptor, GlobalDescriptorTable};
 use x86_64::structures::tss::TaskStateSegment;
 
-use super::interrupts;
-
 /// Further CPUs stay halted.
 pub(crate) const MAX_CPUS: usize = 16;
 const EXCEPTION_STACK_BYTES: usize = 32 << 10;
@@ -46,7 +44,7 @@ pub(super) fn apic_id(index: usize) -> u32 {
 }
 
 /// Sets up the calling CPU as number `index`.
-pub(super) fn enter(index: usize) {
+pub(super) fn enter(index: usize, apic_id: u8) {
     GsBase::write(VirtAddr::from_ptr(Box::leak(Box::new(Local {
         index,
         other_stack: 0,
@@ -64,6 +62,6 @@ pub(super) fn enter(index: usize) {
     // SAFETY: the selector is valid in the table just loaded, whose other entries match boot.s.
     unsafe { load_tss(selector) };
 
-    APIC_IDS[index].store(interrupts::enable_on_this_cpu(), Ordering::Relaxed);
+    APIC_IDS[index].store(apic_id, Ordering::Relaxed);
     COUNT.fetch_add(1, Ordering::Release);
 }

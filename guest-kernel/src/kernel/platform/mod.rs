@@ -14,6 +14,6 @@ pub(crate) mod memory;
 pub(crate) mod pci;
 pub(crate) mod ports;
 
-pub(crate) use boot::BootInfo;
+pub(crate) use boot::{BootInfo, entry};
 
 core::arch::global_asm!(include_str!("runtime.s"));

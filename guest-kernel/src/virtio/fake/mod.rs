@@ -8,13 +8,22 @@ mod ring;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
-use super::setup::{FEATURES_OK, feature, register};
-use super::{Driver, Error, Hardware, Memory, Options, Register, Width};
-use ring::Chain;
+use super::setup::{FEATURES_OK, register};
+use super::{Driver, Error, Hardware, Memory, Options, Register, Width, feature};
 
 pub(crate) const DISK_BYTES: usize = 1 << 20;
 
 type Bytes = Mutex<Vec<u8>>;
+
+/// A request as the ring describes it.
+#[derive(Debug)]
+struct Chain {
+    head: u32,
+    /// Each buffer's address and length, and whether the device may write it.
+    buffers: Vec<(u64, usize, bool)>,
+    /// How many of the ring's entries it takes.
+    entries: u64,
+}
 
 /// What to do with one request.
 #[derive(Clone, Copy, Debug)]

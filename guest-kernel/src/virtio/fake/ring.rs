@@ -1,17 +1,7 @@
 //! The fake device's side of both ring layouts, written from the specification without the
 //! driver's constants.
 
-use super::{Device, Register, feature, register};
-
-/// A request as the ring describes it.
-#[derive(Debug)]
-pub(super) struct Chain {
-    pub(super) head: u32,
-    /// Each buffer's address and length, and whether the device may write it.
-    pub(super) buffers: Vec<(u64, usize, bool)>,
-    /// How many of the ring's entries it takes.
-    pub(super) entries: u64,
-}
+use super::{Chain, Device, Register, feature, register};
 
 const NEXT: u64 = 1;
 const WRITE: u64 = 2;

@@ -1,44 +1,14 @@
 //! A virtqueue's shared memory in either layout, and the rules for when to notify. The driver's
 //! positions are kept privately, and nothing that it wrote is ever read back.
 
+mod descriptor;
 mod packed;
 mod split;
 
 use super::{Error, Memory};
+pub(super) use descriptor::{Descriptor, Used};
 use packed::PackedRing;
 use split::SplitRing;
-
-/// One buffer of a request. The layouts differ in how they link buffers into a chain.
-#[derive(Clone, Copy)]
-pub(super) struct Descriptor {
-    pub(super) address: u64,
-    pub(super) length: u32,
-    pub(super) flags: u16,
-}
-
-impl Descriptor {
-    pub(super) const BYTES: usize = 16;
-    pub(super) const NEXT: u16 = 1;
-    pub(super) const DEVICE_WRITES: u16 = 2;
-    pub(super) const INDIRECT: u16 = 4;
-
-    /// Both layouts have the address and the length first, and then two words of their own.
-    fn encode(self, [first, second]: [u16; 2]) -> [u8; Self::BYTES] {
-        let mut bytes = [0; Self::BYTES];
-        bytes[..8].copy_from_slice(&self.address.to_le_bytes());
-        bytes[8..12].copy_from_slice(&self.length.to_le_bytes());
-        bytes[12..14].copy_from_slice(&first.to_le_bytes());
-        bytes[14..].copy_from_slice(&second.to_le_bytes());
-        bytes
-    }
-}
-
-/// The device's report of a finished chain. Neither field has been checked.
-pub(super) struct Used {
-    pub(super) head: u32,
-    /// The bytes written into the chain, which a packed ring may leave out.
-    pub(super) length: Option<u32>,
-}
 
 /// The driver's side of one virtqueue.
 pub enum Ring<M> {

@@ -8,7 +8,8 @@ use alloc::vec;
 use alloc::vec::Vec;
 use core::sync::atomic::{Ordering, fence};
 
-use super::{Descriptor, Error, Memory, Used};
+use super::{Descriptor, Used};
+use crate::virtio::{Error, Memory};
 
 /// Offsets in a descriptor (2.8.13), and the flags that say whose it is.
 const LENGTH: usize = 8;

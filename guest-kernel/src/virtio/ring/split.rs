@@ -3,7 +3,8 @@
 
 use core::sync::atomic::{Ordering, fence};
 
-use super::{Descriptor, Error, Memory, Used};
+use super::{Descriptor, Used};
+use crate::virtio::{Error, Memory};
 
 const AVAIL_F_NO_INTERRUPT: u16 = 1;
 const USED_F_NO_NOTIFY: u16 = 1;

@@ -11,10 +11,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use faultblk_crash::{CrashImage, ImageFile};
+use faultblk_vm::scratch;
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 use tempfile::TempDir;
-
-use crate::scratch;
 
 pub(crate) struct PrivateImage {
     /// The name that the program is given.

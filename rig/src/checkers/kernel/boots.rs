@@ -9,8 +9,7 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
 use faultblk_crash::{Crash, Failure, Outcome, Recording};
-
-use crate::mutex::lock;
+use faultblk_host::lock;
 
 /// The most bytes of boots' logs that are kept. A disk is booted again if its log is needed later.
 const MAX_KEPT_LOGS: u64 = 256 << 20;
@@ -26,18 +25,16 @@ pub(super) struct Booted {
     pub(super) recovery: Option<(Recording, u64)>,
 }
 
-/// Its lock is held for the boot.
-type Slot = Arc<Mutex<Option<Booted>>>;
-
 #[derive(Default)]
 pub(super) struct Boots {
-    slots: Mutex<HashMap<u64, Slot>>,
+    /// An entry's lock is held for the boot.
+    by_key: Mutex<HashMap<u64, Arc<Mutex<Option<Booted>>>>>,
     kept_logs: AtomicU64,
 }
 
 impl Boots {
-    fn slot(&self, key: u64) -> Slot {
-        lock(&self.slots).entry(key).or_default().clone()
+    fn entry(&self, key: u64) -> Arc<Mutex<Option<Booted>>> {
+        lock(&self.by_key).entry(key).or_default().clone()
     }
 
     /// The outcome for `crash`, from `boot` unless it is known. `key` stands for all that it depends on.
@@ -47,8 +44,8 @@ impl Boots {
         crash: &Crash<'_>,
         boot: impl FnOnce() -> Result<Booted>,
     ) -> Result<Outcome> {
-        let slot = self.slot(key);
-        let mut known = lock(&slot);
+        let entry = self.entry(key);
+        let mut known = lock(&entry);
         let is_enough = |it: &Booted| {
             !crash.is_repeat() && (it.recovery.is_some() || it.result.is_err() || crash.is_second())
         };
@@ -69,6 +66,6 @@ impl Boots {
     }
 
     pub(super) fn console(&self, key: u64) -> Option<String> {
-        lock(&self.slot(key)).as_ref().map(|it| it.console.clone())
+        lock(&self.entry(key)).as_ref().map(|it| it.console.clone())
     }
 }

@@ -25,14 +25,13 @@ use faultblk_crash::{
     Checker, Crash, CrashImage, Expectations, Failure, FileSource, Lane, Mark, Outcome, Recording,
     Scope, Timeline, hash,
 };
+use faultblk_host::lock;
 use faultblk_units::parse_duration;
 use fs_core::Layout;
-use serde::Serialize;
 
 use super::command::{CommandChecker, PrivateImage};
 use super::xv6::commit;
 use super::{Context, Selected};
-use crate::mutex::lock;
 use crate::workloads::kernel::{Step, Transcript};
 use crate::workloads::on_interrupt;
 use crate::workloads::volume::Overlay;
@@ -47,33 +46,26 @@ const DEFAULT_RECOVERY_CRASHES: u64 = 8;
 const SHRINK_BOOTS: u32 = 6;
 const PROMPT_TIMEOUT: Duration = Duration::from_secs(60);
 
-#[derive(clap::Args, Serialize)]
+#[derive(clap::Args)]
 #[group(id = "kernel", requires = "qemu", multiple = true)]
 pub(crate) struct Args {
     /// A line for your kernel's shell that must print the same after a cut at a prompt; may repeat
     #[arg(long, value_name = "LINE", value_parser = one_line)]
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) observe: Vec<String>,
     /// How your kernel's prompt ends [default: "$ ", "# ", "> " or "% "]
     #[arg(long, value_name = "TEXT", value_parser = NonEmptyStringValueParser::new(), allow_hyphen_values = true)]
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) prompt: Option<String>,
     /// How long to wait for each prompt [default: 1m]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
-    #[serde(rename = "prompt_timeout_seconds", serialize_with = "as_seconds")]
-    #[serde(skip_serializing_if = "Option::is_none")]
     prompt_timeout: Option<Duration>,
     /// Boot each state with all the CPUs of the QEMU command [default: one, if that works]
     #[arg(long)]
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
     all_cpus: bool,
     /// Treat your kernel's disk as in an unknown format, even if it looks like xv6
     #[arg(long)]
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
     no_fsck: bool,
     /// Accept that a cut leaks a file which the script has unlinked while it is open
     #[arg(long, conflicts_with = "no_fsck")]
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
     allow_orphans: bool,
 }
 
@@ -88,10 +80,6 @@ fn one_line(line: &str) -> Result<String, &'static str> {
         line if line.is_empty() || line.contains(char::is_control) => Err("give one line to type"),
         line => Ok(line.into()),
     }
-}
-
-fn as_seconds<S: serde::Serializer>(time: &Option<Duration>, to: S) -> Result<S::Ok, S::Error> {
-    time.map(|time| time.as_secs_f64()).serialize(to)
 }
 
 pub(super) fn select<'a>(
@@ -149,7 +137,14 @@ impl Checker for KernelChecker<'_> {
     type Session = PrivateImage;
 
     fn scope(&self) -> Scope {
-        scope::of(self, self.prepared())
+        scope::of(&scope::Coverage {
+            transcript: self.transcript,
+            writes: &self.prepared().writes,
+            files: &self.prepared().files,
+            on_one_cpu: self.recovery.on_one_cpu,
+            has_check: self.check.is_some(),
+            no_fsck: self.args.no_fsck,
+        })
     }
 
     fn prepare(&mut self, timeline: &Arc<Timeline>) -> Result<Expectations> {

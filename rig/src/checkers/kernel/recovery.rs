@@ -86,13 +86,7 @@ impl<'a> Recovery<'a> {
             true => self.short_wait(),
             false => self.kernel.timeout,
         };
-        let boot = self.boot_as(&self.kernel, disk, log, limit)?;
-        let hung = boot
-            .observed
-            .as_ref()
-            .is_err_and(|failure| failure.cause.starts_with(NO_PROMPT));
-        self.has_hung.fetch_or(hung, Relaxed);
-        Ok(boot)
+        self.boot_as(&self.kernel, disk, log, limit)
     }
 
     fn short_wait(&self) -> Duration {
@@ -110,16 +104,28 @@ impl<'a> Recovery<'a> {
         limit: Duration,
     ) -> Result<Boot> {
         let machine = kernel.start(disk, log.map(Path::to_owned))?;
-        let observed = match machine.guest.wait_for_prompt(limit) {
-            Ok(_) => self.observe(&machine, limit)?,
-            Err(error) => Err(kernel_failure(error, "while it boots")?),
-        };
+        let mut when = "while it boots".to_owned();
+        let observed = machine
+            .guest
+            .wait_for_prompt(limit)
+            .and_then(|_| self.observe(&machine, limit, &mut when));
+        let has_hung = matches!(observed, Err(Error::NoPrompt { .. })) && limit == kernel.timeout;
+        self.has_hung.fetch_or(has_hung, Relaxed);
+        let observed = observed
+            .map(Ok)
+            .or_else(|error| kernel_failure(error, &when).map(Err))?;
         let console = machine.guest.tail().trim().to_owned();
         machine.stop()?;
         Ok(Boot { console, observed })
     }
 
-    fn observe(&self, machine: &Machine, limit: Duration) -> Result<Result<Vec<String>, Failure>> {
+    /// Types each line, and keeps `when` saying which.
+    fn observe(
+        &self,
+        machine: &Machine,
+        limit: Duration,
+        when: &mut String,
+    ) -> Result<Vec<String>, Error> {
         let mut observed = Vec::new();
         for (index, line) in self.transcript.observe.iter().enumerate() {
             let mut recorded = self
@@ -127,23 +133,17 @@ impl<'a> Recovery<'a> {
                 .steps
                 .iter()
                 .map(|step| &step.observed[index]);
-            let output = match machine.guest.type_line(line, limit) {
-                // A late message from the boot may have landed in the output.
-                Ok(output) if !recorded.any(|known| *known == output) => {
-                    machine.guest.type_line(line, limit)
-                }
-                output => output,
-            };
-            match output {
-                Ok(output) => observed.push(output),
-                Err(error) => return kernel_failure(error, &format!("in `{line}`")).map(Err),
+            *when = format!("in `{line}`");
+            let mut output = machine.guest.type_line(line, limit)?;
+            // A late message from the boot may have landed in the output.
+            if !recorded.any(|known| *known == output) {
+                output = machine.guest.type_line(line, limit)?;
             }
+            observed.push(output);
         }
-        Ok(Ok(observed))
+        Ok(observed)
     }
 }
-
-const NO_PROMPT: &str = "the kernel shows no prompt";
 
 /// The failure that `error` stands for. An error that is not the kernel's doing is returned.
 fn kernel_failure(error: Error, when: &str) -> Result<Failure> {
@@ -154,7 +154,7 @@ fn kernel_failure(error: Error, when: &str) -> Result<Failure> {
                 .find(|line| line.to_lowercase().contains("panic"));
             Failure::new(format!("the kernel panics {when}")).detail(message.unwrap_or_default())
         }
-        Error::NoPrompt { .. } => Failure::new(format!("{NO_PROMPT} {when}")),
+        Error::NoPrompt { .. } => Failure::new(format!("the kernel shows no prompt {when}")),
         // Without a status, a signal ended QEMU, which no guest can send.
         Error::GuestEnded {
             stop: Stop::Exited(status),

@@ -3,8 +3,8 @@
 use anyhow::{Result, bail};
 use faultblk_crash::Scope;
 
+use super::files::Files;
 use super::observe::shown;
-use super::{KernelChecker, Prepared};
 use crate::workloads::kernel::Transcript;
 
 /// The most lines of the script that a message lists.
@@ -36,24 +36,35 @@ fn ever_changes(transcript: &Transcript, index: usize) -> bool {
     pairs.any(|pair| pair[0].observed[index] != pair[1].observed[index])
 }
 
-pub(super) fn of(checker: &KernelChecker, prepared: &Prepared) -> Scope {
-    let transcript = checker.transcript;
+/// What was recorded, and what judges each recovery.
+pub(super) struct Coverage<'a> {
+    pub(super) transcript: &'a Transcript,
+    /// How many writes each step made.
+    pub(super) writes: &'a [usize],
+    pub(super) files: &'a Result<Files, &'static str>,
+    pub(super) on_one_cpu: bool,
+    pub(super) has_check: bool,
+    pub(super) no_fsck: bool,
+}
+
+pub(super) fn of(test: &Coverage) -> Scope {
+    let transcript = test.transcript;
     let mut recovery = "your kernel, booted on each distinct disk".to_owned();
-    if checker.recovery.on_one_cpu {
+    if test.on_one_cpu {
         recovery += " with one CPU";
     }
-    if let Ok(files) = &prepared.files {
+    if let Ok(files) = test.files {
         recovery += &format!(
             "; then fsck as {}, with no replay of ours",
             files.layout.name()
         );
     }
-    if checker.check.is_some() {
+    if test.has_check {
         recovery += "; then your --check";
     }
     let compared = [
         (!transcript.observe.is_empty()).then_some("what --observe printed at each prompt"),
-        prepared
+        test
             .files
             .is_ok()
             .then_some("every file that the line in progress does not change"),
@@ -63,18 +74,18 @@ pub(super) fn of(checker: &KernelChecker, prepared: &Prepared) -> Scope {
         recovery,
         Some(compared.as_str()).filter(|it| !it.is_empty()),
     );
-    let scope = gaps(transcript, prepared)
+    let scope = gaps(test)
         .into_iter()
         .fold(scope, Scope::without);
-    doubts(checker, prepared)
+    doubts(test)
         .into_iter()
         .fold(scope, Scope::doubt)
 }
 
-fn gaps(transcript: &Transcript, prepared: &Prepared) -> Vec<String> {
+fn gaps(test: &Coverage) -> Vec<String> {
     let mut gaps =
         vec!["what a line leaves of the files that it changes, when it is cut short".to_owned()];
-    match &prepared.files {
+    match test.files {
         Err(why) => gaps.push(format!(
             "fsck, and files that --observe does not show: {why}"
         )),
@@ -88,7 +99,7 @@ fn gaps(transcript: &Transcript, prepared: &Prepared) -> Vec<String> {
         }
     }
     // A line that only reads is fine, but so may look one that failed.
-    let steps = transcript.steps.iter().zip(&prepared.writes).skip(1);
+    let steps = test.transcript.steps.iter().zip(test.writes).skip(1);
     let idle = steps.filter(|&(step, &writes)| writes == 0 && !step.output.is_empty());
     gaps.extend(idle.take(LISTED_LINES).map(|(step, _)| {
         format!(
@@ -100,11 +111,11 @@ fn gaps(transcript: &Transcript, prepared: &Prepared) -> Vec<String> {
     gaps
 }
 
-fn doubts(checker: &KernelChecker, prepared: &Prepared) -> Vec<String> {
-    let (transcript, mut doubts) = (checker.transcript, Vec::new());
+fn doubts(test: &Coverage) -> Vec<String> {
+    let (transcript, mut doubts) = (test.transcript, Vec::new());
     let changes = (0..transcript.observe.len()).any(|index| ever_changes(transcript, index));
-    match (transcript.observe.first(), &checker.check) {
-        (None, None) => {
+    match (transcript.observe.first(), test.has_check) {
+        (None, false) => {
             doubts.push("without --observe, data that never reaches the disk goes unnoticed".into())
         }
         (Some(line), _) if !changes => doubts.push(format!(
@@ -113,23 +124,23 @@ fn doubts(checker: &KernelChecker, prepared: &Prepared) -> Vec<String> {
         )),
         _ => {}
     }
-    match &prepared.files {
-        Err(why) if checker.check.is_none() && !checker.args.no_fsck => {
+    match test.files {
+        Err(why) if !test.has_check && !test.no_fsck => {
             doubts.push(format!("no fsck was run: {why}"));
         }
         _ => {}
     }
-    doubts.extend(unwritten_data(transcript, prepared));
+    doubts.extend(unwritten_data(transcript, test));
     doubts
 }
 
 /// If a kernel drops unwritten data from its cache before `--observe` reads it, the output is just
 /// as wrong before the cut as after it. The disk still shows zeros where the data should be.
-fn unwritten_data(transcript: &Transcript, prepared: &Prepared) -> Option<String> {
+fn unwritten_data(transcript: &Transcript, test: &Coverage) -> Option<String> {
     let mut steps = transcript
         .steps
         .iter()
-        .zip(&prepared.files.as_ref().ok()?.steps);
+        .zip(&test.files.as_ref().ok()?.steps);
     steps.find_map(|(step, files)| {
         let after = files.after.as_ref()?;
         let path = files.changed()?.into_iter().find(|path| {

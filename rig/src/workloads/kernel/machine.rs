@@ -58,7 +58,7 @@ impl Kernel {
         (config.raw, config.threads) = (true, Some(1));
         config.faults.linger = log.is_some().then_some(LINGER);
         config.faults.record = log;
-        crate::run::follow_command(
+        crate::attachment::follow_command(
             &mut config,
             &self.command.attachment(&self.image)?,
             &Default::default(),

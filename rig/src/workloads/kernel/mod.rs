@@ -5,12 +5,11 @@
 
 mod machine;
 
-use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
-use faultblk_crash::{FileSource, save_image};
+use faultblk_crash::stored::{MAX_JSON, read_json};
 use faultblk_vm::script_lines;
 use faultblkd::Control;
 use fs_core::LayoutOptions;
@@ -19,11 +18,9 @@ use serde::{Deserialize, Serialize};
 pub(crate) use machine::{Kernel, Machine};
 
 use super::volume::mount_options;
-use super::{RecordingFolder, Start, on_interrupt};
-use crate::scratch;
+use super::{RecordingFolder, Start};
 
 const VERSION: u32 = 1;
-const MAX_TRANSCRIPT_BYTES: usize = 64 << 20;
 /// The most characters of a line that go in its mark, and of its output that are kept.
 const MARK_CHARACTERS: usize = 110;
 const OUTPUT_CHARACTERS: usize = 500;
@@ -73,38 +70,20 @@ impl Transcript {
         Ok(mount_options(&self.layout)?.layout)
     }
 
-    fn path(folder: &Path) -> PathBuf {
-        folder.join("console.json")
-    }
-
     /// Reads the transcript in a recording's folder, unless the recording is of our own guest.
     pub(crate) fn read(folder: &Path) -> Result<Option<Self>> {
-        let path = Self::path(folder);
-        let read = || {
-            let mut json = Vec::new();
-            let file = std::fs::File::open(&path)?;
-            file.take(MAX_TRANSCRIPT_BYTES as u64)
-                .read_to_end(&mut json)?;
-            let transcript: Self = serde_json::from_slice(&json)?;
-            let Self {
-                version,
-                observe,
-                steps,
-                ..
-            } = &transcript;
-            ensure!(
-                *version == VERSION,
-                "it has version {version}, and this release reads {VERSION}"
-            );
-            let is_whole = |step: &Step| step.observed.len() == observe.len();
-            ensure!(
-                steps.len() > 1 && steps.iter().all(is_whole),
-                "it lacks a step or an output"
-            );
-            Ok(transcript)
-        };
-        let transcript = path.is_file().then(read).transpose();
-        transcript.with_context(|| format!("cannot read {}", path.display()))
+        let path = RecordingFolder::at(folder).console();
+        if !path.is_file() {
+            return Ok(None);
+        }
+        let transcript: Self = read_json(&path, VERSION)?;
+        let is_whole = |step: &Step| step.observed.len() == transcript.observe.len();
+        ensure!(
+            transcript.steps.len() > 1 && transcript.steps.iter().all(is_whole),
+            "cannot read {}: it lacks a step or an output",
+            path.display()
+        );
+        Ok(Some(transcript))
     }
 }
 
@@ -133,12 +112,9 @@ pub(crate) fn record(
     observe: &[String],
     layout: Option<LayoutOptions>,
 ) -> Result<(RecordingFolder, Transcript)> {
-    let (folder, work) = (Start::Copy(&kernel.image).folder()?, scratch::files()?);
-    let disk = work.path().join("work.img");
-    save_image(&FileSource::open(folder.base())?, &disk, &on_interrupt())?;
-
+    let (folder, work) = Start::Copy(&kernel.image).with_copy()?;
     let start = Instant::now();
-    let machine = kernel.start(&disk, Some(folder.log()))?;
+    let machine = kernel.start(&work.base(), Some(folder.log()))?;
     let mut transcript = Transcript {
         version: VERSION,
         image: kernel.image.clone(),
@@ -167,11 +143,11 @@ pub(crate) fn record(
 
     let json = serde_json::to_vec_pretty(&transcript)?;
     ensure!(
-        json.len() <= MAX_TRANSCRIPT_BYTES,
+        json.len() as u64 <= MAX_JSON,
         "--observe printed more than the limit of {} MiB; observe checksums instead",
-        MAX_TRANSCRIPT_BYTES >> 20
+        MAX_JSON >> 20
     );
-    std::fs::write(Transcript::path(&folder.path), json).context("cannot save the recording")?;
+    std::fs::write(folder.console(), json).context("cannot save the recording")?;
     Ok((folder, transcript))
 }
 

@@ -1,0 +1,73 @@
+//! Numbers, untrusted names and long output, as a message shows them.
+
+use std::collections::VecDeque;
+use std::fmt::{self, Display, Write};
+
+/// `1234567` as `1,234,567`.
+pub fn grouped(number: u64) -> String {
+    let digits = number.to_string();
+    let groups = digits.as_bytes().rchunks(3).rev();
+    Vec::from_iter(groups.map(String::from_utf8_lossy)).join(",")
+}
+
+/// Shows a name on one line, with control characters and bytes that are not UTF-8 escaped.
+pub struct Printable<'a>(pub &'a [u8]);
+
+impl Display for Printable<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for chunk in self.0.utf8_chunks() {
+            for character in chunk.valid().chars() {
+                if character.is_control() || character == '\\' {
+                    character.escape_default().fmt(f)?;
+                } else {
+                    f.write_char(character)?;
+                }
+            }
+            chunk.invalid().escape_ascii().fmt(f)?;
+        }
+        Ok(())
+    }
+}
+
+/// The last `KEPT` bytes of some output. It displays as text, without the space around it.
+#[derive(Debug, Default)]
+pub struct Tail<const KEPT: usize = 4096>(VecDeque<u8>);
+
+impl Tail {
+    /// The end of `output`.
+    pub fn of(output: &[u8]) -> Self {
+        let mut tail = Self::default();
+        tail.push(output);
+        tail
+    }
+}
+
+impl<const KEPT: usize> Tail<KEPT> {
+    /// Adds to the output.
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.0.extend(&bytes[bytes.len().saturating_sub(KEPT)..]);
+        self.0.drain(..self.0.len().saturating_sub(KEPT));
+    }
+
+    /// The last `count` lines.
+    pub fn lines(&self, count: usize) -> String {
+        let text = self.text();
+        let all = Vec::from_iter(text.trim_end().lines());
+        all[all.len().saturating_sub(count)..].join("\n")
+    }
+
+    /// `message`, and then the output on lines of its own if there is any.
+    pub fn after(&self, message: impl Display) -> String {
+        format!("{message}\n{self}").trim_end().into()
+    }
+
+    fn text(&self) -> String {
+        String::from_utf8_lossy(&Vec::from(self.0.clone())).into()
+    }
+}
+
+impl<const KEPT: usize> Display for Tail<KEPT> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.text().trim())
+    }
+}

@@ -1,0 +1,197 @@
+//! `--fail-writes`: runs the workload once for each of its syncs of a file, and fails that file's
+//! data write.
+//!
+//! The workload then goes on as it likes, with the cache that the failure left. The disk is
+//! unmounted and mounted again, so that the check sees what is really stored. A run in which no
+//! write failed shows nothing, and is not counted as tested.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Context, Result, bail, ensure};
+use faultblk_crash::{Failure, FileSource, Report, RunResult, Settings, confirm};
+use faultblk_host::text::Tail;
+use faultblk_trace::{Plan, Snapshot};
+use faultblk_vm::scratch;
+
+use crate::checker::{scope, without_a_crash};
+use crate::explain::{LoggedCall, Trace};
+use crate::recovery::CachedCheck;
+use crate::runner::{Run, Runner};
+use crate::steps::Step;
+use crate::template::Template;
+
+const DISK_MODEL: &str =
+    "the data writes of one sync fail, and all other writes succeed; no power cut";
+
+pub(crate) fn run(template: &Template, check: &CachedCheck, settings: &Settings) -> Result<Report> {
+    let (runner, start) = (&mut Runner::start(template, false)?, Instant::now());
+    let unharmed = runner.run(Plan::default(), None)?.succeeded()?;
+    if let Some((failure, _, is_certain)) = examine(runner, check, &unharmed)? {
+        bail!("{}", without_a_crash(failure, is_certain));
+    }
+    let trace = trace_of(&unharmed);
+    let syncs = trace
+        .calls()
+        .iter()
+        .filter_map(|logged| logged.call.sync)
+        .max();
+    let syncs = syncs.context(
+        "nothing was tested: the workload synced no file, by fsync, fdatasync, msync or O_SYNC",
+    )?;
+
+    let mut report = Report::of_runs(settings, syncs.into(), DISK_MODEL);
+    for number in chosen(syncs, settings)? {
+        let planned = sync(&trace, number).map_or(String::new(), |logged| logged.call.to_string());
+        template
+            .config
+            .note(format_args!("failing sync {number} of {syncs}, {planned}"));
+        let (call, result) =
+            fail(runner, check, number).with_context(|| format!("with sync {number} failing"))?;
+        report.add_run(number.into(), call.unwrap_or(planned), result);
+    }
+    let scope = scope(template)
+        .without("power cuts")
+        .without("failed writes of metadata");
+    report.finish_runs(
+        trace
+            .blind_spots()
+            .into_iter()
+            .fold(scope, |scope, spot| scope.without(spot)),
+    );
+    report.seconds = start.elapsed().as_secs_f64();
+    Ok(report)
+}
+
+/// The numbers of the syncs to fail. If there are more than the budget, they are spread evenly.
+fn chosen(syncs: u32, settings: &Settings) -> Result<Vec<u32>> {
+    let syncs = u64::from(syncs);
+    if let Some(only) = settings.workload {
+        ensure!(
+            (1..=syncs).contains(&only),
+            "there is no sync {only}: they count from 1 to {syncs}"
+        );
+        return Ok(vec![only as u32]);
+    }
+    let runs = syncs.min(settings.max_states);
+    let is_ours = |run: &u64| {
+        settings
+            .shard
+            .is_none_or(|shard| run % shard.of + 1 == shard.number)
+    };
+    Ok((0..runs)
+        .filter(is_ours)
+        .map(|run| (run * syncs / runs + 1) as u32)
+        .collect())
+}
+
+fn trace_of(run: &Run) -> Trace {
+    Trace::new((0..).zip(run.steps.iter().filter_map(Step::event).cloned()))
+}
+
+fn sync(trace: &Trace, number: u32) -> Option<&LoggedCall> {
+    trace
+        .calls()
+        .iter()
+        .find(|logged| logged.call.sync == Some(number))
+}
+
+/// Makes one run. Also returns the call that had this number, since runs need not be alike.
+fn fail(
+    runner: &mut Runner,
+    check: &CachedCheck,
+    number: u32,
+) -> Result<(Option<String>, RunResult)> {
+    let run = runner.run(
+        Plan {
+            fail_sync: Some(number),
+            ..Plan::default()
+        },
+        None,
+    )?;
+    let trace = trace_of(&run);
+    let Some(logged) = sync(&trace, number) else {
+        return Ok((
+            None,
+            RunResult::NotTested("this run made fewer syncs".into()),
+        ));
+    };
+    let call = Some(logged.call.to_string());
+    if logged.outcome.failed_writes == 0 {
+        return Ok((
+            call,
+            RunResult::NotTested("it wrote no block of data".into()),
+        ));
+    }
+    let files = runner.guest.recovered_files()?;
+    let result = match examine(runner, check, &run)? {
+        Some((failure, disk, true)) => RunResult::Failed(
+            explained(failure, &run, &trace, logged, files.as_ref()),
+            disk,
+        ),
+        Some((failure, disk, false)) => RunResult::Flaky(failure, disk),
+        None => RunResult::Passed,
+    };
+    Ok((call, result))
+}
+
+/// Checks the disk that `run` left. A failure comes with that disk, and whether it is confirmed.
+fn examine(
+    runner: &mut Runner,
+    check: &CachedCheck,
+    run: &Run,
+) -> Result<Option<(Failure, Arc<FileSource>, bool)>> {
+    // The check may change the disk. The copy lives on as an open file.
+    let (folder, promises) = (scratch::files()?, run.promises());
+    let image = folder.path().join("disk.img");
+    runner.save(&image)?;
+    let Some(failure) = runner.check(check, &promises)? else {
+        return Ok(None);
+    };
+    let disk = FileSource::open(image)?;
+    let is_certain = confirm(|| {
+        runner.load(&disk)?;
+        Ok(runner.check(&CachedCheck::default(), &promises)?.is_some())
+    })?;
+    Ok(Some((failure, Arc::new(disk), is_certain)))
+}
+
+fn explained(
+    failure: Failure,
+    run: &Run,
+    trace: &Trace,
+    logged: &LoggedCall,
+    files: Option<&Snapshot>,
+) -> Failure {
+    let returned = logged.outcome.errno.map_or("success".into(), |errno| {
+        io::Error::from_raw_os_error(errno).to_string()
+    });
+    failure.lead_with([
+        (
+            "fault",
+            format!("the data write of {logged} failed, and the call returned {returned}"),
+        ),
+        ("printed", Tail::of(&run.promises().output.0).to_string()),
+        ("workload", run.status.to_string()),
+        ("files", trace.explain(u32::MAX, files).files.join("\n")),
+    ])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_budget_is_spread_over_the_syncs_and_shared_among_shards() {
+        let mut settings = Settings::default();
+        assert_eq!(chosen(3, &settings).unwrap(), [1, 2, 3]);
+        settings.max_states = 4;
+        assert_eq!(chosen(100, &settings).unwrap(), [1, 26, 51, 76]);
+        settings.shard = "2/2".parse().ok();
+        assert_eq!(chosen(100, &settings).unwrap(), [26, 76]);
+        settings.workload = Some(100);
+        assert_eq!(chosen(100, &settings).unwrap(), [100]);
+        assert!(chosen(99, &settings).is_err());
+    }
+}

@@ -1,0 +1,175 @@
+//! Recovers one disk in a guest, and runs the user's check on it.
+//!
+//! The check runs once for each set of recovered files and promises, in whichever guest meets that
+//! set first. A guest that hangs or dies fails the state, and is not used again. That may be the
+//! host's doing, so such a result is not remembered until it has come twice.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use anyhow::Result;
+use faultblk_agent::protocol::{MountFailure, Promises, Role};
+use faultblk_crash::Failure;
+use faultblk_host::lock;
+use faultblk_host::text::Tail;
+use xxhash_rust::xxh3::Xxh3;
+
+use crate::guest::{Guest, How, Lost};
+
+/// The class of the failures that are not the workload's.
+const FILE_SYSTEM: &str = "the file system";
+
+/// What is known of the check of one set of files and promises.
+#[derive(Default)]
+struct Known {
+    result: Option<Option<Failure>>,
+    has_hung: bool,
+}
+
+/// The user's check, with the results that it has given.
+#[derive(Default)]
+pub(crate) struct CachedCheck {
+    /// An entry's lock is held while the check runs.
+    results: Mutex<HashMap<u128, Arc<Mutex<Known>>>>,
+    runs: AtomicU64,
+}
+
+pub(crate) struct Checked {
+    pub(crate) failure: Option<Failure>,
+    /// The digest of the recovered files, if they could all be read.
+    files: Option<u128>,
+    /// Whether the guest can take another disk.
+    pub(crate) is_guest_sound: bool,
+    /// Whether the guest died, which the host may have caused as well as the state.
+    pub(crate) died: bool,
+}
+
+impl CachedCheck {
+    /// How often the script has run.
+    pub(crate) fn runs(&self) -> u64 {
+        self.runs.load(Relaxed)
+    }
+
+    /// The result for these files and promises, if there is one already.
+    pub(crate) fn recall(&self, files: u128, promises: &Promises) -> Option<Option<Failure>> {
+        lock(&self.entry(files, promises)).result.clone()
+    }
+
+    fn entry(&self, files: u128, promises: &Promises) -> Arc<Mutex<Known>> {
+        let mut key = Xxh3::new();
+        (files, promises).hash(&mut key);
+        lock(&self.results)
+            .entry(key.digest128())
+            .or_default()
+            .clone()
+    }
+
+    /// Mounts the disk that `guest` has, checks it, and unmounts it.
+    pub(crate) fn examine(&self, guest: &Guest, promises: &Promises) -> Result<Checked> {
+        let files = match recover(guest) {
+            Ok(Ok(files)) => files,
+            Ok(Err(failure)) => {
+                return Ok(Checked::by_sound_guest(Some(not_mounted(failure)), None));
+            }
+            Err(error) => return Ok(recovery_lost(error.downcast()?)),
+        };
+        let entry = files.map_or_else(Arc::default, |files| self.entry(files, promises));
+        let mut known = lock(&entry);
+        let checked = match &known.result {
+            Some(failure) => Checked::by_sound_guest(failure.clone(), files),
+            None => self.run(guest, promises, files)?,
+        };
+        if checked.is_guest_sound || !checked.died && std::mem::replace(&mut known.has_hung, true) {
+            known.result = Some(checked.failure.clone());
+        }
+        drop(known);
+        // The verdict stands even if the check left the disk unable to unmount.
+        let is_guest_sound = checked.is_guest_sound && guest.unmount().is_ok();
+        Ok(Checked {
+            is_guest_sound,
+            ..checked
+        })
+    }
+
+    fn run(&self, guest: &Guest, promises: &Promises, files: Option<u128>) -> Result<Checked> {
+        self.runs.fetch_add(1, Relaxed);
+        let (role, config, mut output) =
+            (Role::Check(promises.clone()), &guest.config, Tail::of(b""));
+        let mut keep = |_, text: &[u8]| output.push(text);
+        let status = guest.execute(role, &config.check, config.check_timeout, &mut keep);
+        let output = output.to_string();
+        let lost: Lost = match status {
+            Ok(status) => {
+                let failure = (!status.success()).then(|| Failure::of_command(status, &output));
+                return Ok(Checked::by_sound_guest(failure, files));
+            }
+            Err(error) => error.downcast()?,
+        };
+        let cause = match lost.how {
+            How::Hung(limit) => format!("the check did not end within {limit:?}"),
+            How::Died | How::PowerCut => "the guest dies during the check".into(),
+        };
+        Ok(Checked::by_lost_guest(
+            Failure::new(cause).detail(output),
+            files,
+            lost,
+        ))
+    }
+}
+
+impl Checked {
+    /// What depends on the disk alone: the digest of its files, or the file system's failure.
+    pub(crate) fn recovery(&self) -> Option<Result<u128, Failure>> {
+        let is_certain = |failure: &Failure| failure.class.is_some() && self.is_guest_sound;
+        let failure = self.failure.clone().filter(is_certain);
+        failure.map(Err).or(self.files.map(Ok))
+    }
+
+    fn by_sound_guest(failure: Option<Failure>, files: Option<u128>) -> Self {
+        Self {
+            failure,
+            files,
+            is_guest_sound: true,
+            died: false,
+        }
+    }
+
+    fn by_lost_guest(failure: Failure, files: Option<u128>, lost: Lost) -> Self {
+        Self {
+            failure: Some(with_kernel_log(failure, lost.console)),
+            files,
+            is_guest_sound: false,
+            died: !matches!(lost.how, How::Hung(_)),
+        }
+    }
+}
+
+fn recover(guest: &Guest) -> Result<Result<Option<u128>, MountFailure>> {
+    Ok(match guest.try_mount()? {
+        Ok(()) => Ok(guest.digest()?.visible),
+        Err(failure) => Err(failure),
+    })
+}
+
+fn not_mounted(MountFailure { error, kernel_log }: MountFailure) -> Failure {
+    let failure = Failure::new("the volume does not mount").class(FILE_SYSTEM);
+    with_kernel_log(failure.detail(error), kernel_log)
+}
+
+fn recovery_lost(lost: Lost) -> Checked {
+    let cause = match lost.how {
+        How::Hung(limit) => format!("the recovery did not end within {limit:?}"),
+        How::Died | How::PowerCut => "the guest dies during the recovery".into(),
+    };
+    Checked::by_lost_guest(Failure::new(cause).class(FILE_SYSTEM), None, lost)
+}
+
+fn with_kernel_log(failure: Failure, log: String) -> Failure {
+    if log.is_empty() {
+        failure
+    } else {
+        failure.fact("kernel", log)
+    }
+}

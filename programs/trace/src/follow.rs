@@ -1,0 +1,202 @@
+//! The ptrace loop: follows every thread of a command, and shows its calls to the observer.
+//!
+//! Signals and job control work as they do untraced. When the command's first process ends, or the
+//! observer fails, the rest are killed, and the loop ends once all are gone.
+//!
+//! The loop must never wait for a traced thread, which may be waiting for the loop. So paths are
+//! looked up on other threads, in case the workload itself serves them through FUSE, and a call
+//! that runs alone holds the others back only until it goes to sleep.
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::io::{self, Read, Write};
+use std::process::{Command, ExitStatus};
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::disk::Action;
+use crate::observer::{Observer, Pending};
+use crate::sys::{self, Resume, Stop, Tid, Waited};
+use crate::syscalls::{self, Syscall};
+use crate::tracee::Tracee;
+
+/// How often stops are looked for while something else is awaited too.
+const TICK: Duration = Duration::from_millis(1);
+
+pub(crate) fn follow(mut command: Command, observer: &mut Observer) -> Result<ExitStatus> {
+    let (mut hello, hello_writer) = io::pipe()?;
+    let (go_reader, mut go) = io::pipe()?;
+    sys::filter_once_seized(&mut command, hello_writer, go_reader, syscalls::filter());
+    // `spawn` returns only after exec, so another thread must seize the child.
+    thread::scope(|scope| {
+        let tracer = scope.spawn(move || {
+            let mut id = [0; 4];
+            if hello.read_exact(&mut id).is_err() {
+                return Ok(None);
+            }
+            let first = Tid::from_ne_bytes(id);
+            let seized = sys::seize(first);
+            go.write_all(&[seized.is_ok().into()])?;
+            seized.context("cannot trace the command")?;
+            Threads::new(observer, first).follow()
+        });
+        // The child is the tracer's to reap.
+        let started = command.spawn().map(drop);
+        drop(command);
+        let status = tracer.join().expect("the tracer does not panic")?;
+        started.context("cannot start the command")?;
+        status.context("another thread took the command's exit status")
+    })
+}
+
+struct Threads<'a, 'b> {
+    observer: &'a mut Observer<'b>,
+    first: Tid,
+    status: Option<ExitStatus>,
+    alive: HashSet<Tid>,
+    in_call: HashMap<Tid, Pending>,
+    /// Stopped at the entry of a call, while another call must run alone.
+    waiting: VecDeque<(Tid, &'static str, Entered)>,
+    /// Stopped at the entry of a call, while its paths are looked up.
+    looking_up: HashMap<Tid, &'static str>,
+    lookups: (Sender<Lookup>, Receiver<Lookup>),
+}
+
+enum Entered {
+    WithoutPath(Syscall),
+    LookedUp(Box<Action>),
+}
+
+/// What a thread's call does to the disk, if anything.
+type Lookup = (Tid, Option<Action>);
+
+impl<'a, 'b> Threads<'a, 'b> {
+    fn new(observer: &'a mut Observer<'b>, first: Tid) -> Self {
+        Self {
+            observer,
+            first,
+            status: None,
+            alive: [first].into(),
+            in_call: HashMap::new(),
+            waiting: VecDeque::new(),
+            looking_up: HashMap::new(),
+            lookups: channel(),
+        }
+    }
+
+    fn follow(mut self) -> Result<Option<ExitStatus>> {
+        let mut result = Ok(());
+        loop {
+            match sys::wait(self.looking_up.is_empty() && self.waiting.is_empty())? {
+                Waited::Stopped(tid, stop) => result = result.and(self.stopped(tid, stop)),
+                Waited::Nothing => self.take_lookup(TICK),
+                Waited::AllGone => break,
+            }
+            self.take_lookup(Duration::ZERO);
+            result = result.and(self.begin_calls());
+            if self.status.is_some() || result.is_err() {
+                // An id cannot be reused until we have seen its thread exit.
+                for pid in self.alive.iter().copied().filter_map(Pid::from_raw) {
+                    let _ = kill_process(pid, Signal::KILL);
+                }
+            }
+        }
+        result.map(|()| self.status)
+    }
+
+    fn stopped(&mut self, tid: Tid, stop: Stop) -> Result<()> {
+        self.alive.insert(tid);
+        match stop {
+            Stop::Exited(status) => {
+                self.alive.remove(&tid);
+                if tid == self.first {
+                    self.status.get_or_insert(status);
+                }
+                self.end_call(tid, Err(libc::EINTR))?;
+            }
+            Stop::Exec(former) => {
+                if former != tid {
+                    // The thread takes the place of its process's first, which dies unreported.
+                    self.alive.remove(&former);
+                    self.end_call(tid, Err(libc::EINTR))?;
+                }
+                sys::resume(tid, Resume::Run);
+            }
+            Stop::Entry { arch, number, args } => match syscalls::decode(arch, number, args) {
+                Some((name, syscall)) if syscall.names_a_path() => {
+                    self.look_up(tid, name, syscall)?
+                }
+                Some((name, syscall)) if self.observer.cares_for(Tracee(tid), syscall) => {
+                    self.waiting
+                        .push_back((tid, name, Entered::WithoutPath(syscall)));
+                }
+                _ => sys::resume(tid, Resume::Run),
+            },
+            Stop::Return(result) => {
+                self.end_call(tid, result)?;
+                sys::resume(tid, Resume::Run);
+            }
+            Stop::Other(how) => sys::resume(tid, how),
+        }
+        Ok(())
+    }
+
+    fn look_up(&mut self, tid: Tid, name: &'static str, syscall: Syscall) -> Result<()> {
+        let (disk, done) = (self.observer.disk.clone(), self.lookups.0.clone());
+        let look_up = move || drop(done.send((tid, disk.action(Tracee(tid), syscall))));
+        thread::Builder::new().spawn(look_up)?;
+        self.looking_up.insert(tid, name);
+        Ok(())
+    }
+
+    fn take_lookup(&mut self, patience: Duration) {
+        let Ok((tid, action)) = self.lookups.1.recv_timeout(patience) else {
+            return;
+        };
+        match (self.looking_up.remove(&tid), action) {
+            (Some(name), Some(action)) => {
+                self.waiting
+                    .push_back((tid, name, Entered::LookedUp(Box::new(action))));
+            }
+            (Some(_), None) => sys::resume(tid, Resume::Run),
+            // The thread has been killed meanwhile.
+            (None, _) => {}
+        }
+    }
+
+    fn begin_calls(&mut self) -> Result<()> {
+        let holds_back =
+            |(&tid, call): (&Tid, &Pending)| call.runs_alone() && !Tracee(tid).is_asleep();
+        while !self.waiting.is_empty()
+            && !self.in_call.iter().any(holds_back)
+            && let Some((tid, name, entered)) = self.waiting.pop_front()
+        {
+            let pending = match entered {
+                Entered::WithoutPath(syscall) => self.observer.begin(Tracee(tid), name, syscall)?,
+                Entered::LookedUp(action) => {
+                    Some(self.observer.begin_action(Tracee(tid), name, *action)?)
+                }
+            };
+            match pending {
+                Some(pending) => {
+                    self.in_call.insert(tid, pending);
+                    sys::resume(tid, Resume::UntilReturn);
+                }
+                None => sys::resume(tid, Resume::Run),
+            }
+        }
+        Ok(())
+    }
+
+    fn end_call(&mut self, tid: Tid, result: Result<u64, i32>) -> Result<()> {
+        self.waiting.retain(|(waiter, ..)| *waiter != tid);
+        self.looking_up.remove(&tid);
+        match self.in_call.remove(&tid) {
+            Some(pending) => self.observer.end(Tracee(tid), pending, result),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,264 @@
+//! The system calls that the tracer stops at: one table gives the seccomp filter and the decoder.
+
+use libc::{c_int, c_long, sock_filter};
+#[cfg(target_arch = "aarch64")]
+use linux_raw_sys::ptrace::AUDIT_ARCH_AARCH64 as AUDIT_ARCH;
+#[cfg(target_arch = "x86_64")]
+use linux_raw_sys::ptrace::AUDIT_ARCH_X86_64 as AUDIT_ARCH;
+
+/// A path in the tracee's memory, and the directory that it starts from.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct PathAt {
+    pub(crate) directory: c_int,
+    pub(crate) address: u64,
+}
+
+/// Where a write goes in its file.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Offset {
+    Position,
+    At(u64),
+    /// At the offset stored at this address.
+    Stored(u64),
+}
+
+/// What a call asks for, whichever of its spellings was used.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Syscall {
+    Open {
+        path: PathAt,
+        flags: c_int,
+    },
+    /// `openat2`, whose flags are stored at an address.
+    OpenHow {
+        path: PathAt,
+        how: u64,
+    },
+    /// `flags` are those of `pwritev2`.
+    Write {
+        fd: c_int,
+        offset: Offset,
+        flags: c_int,
+    },
+    /// Changes any part of a file, or its size.
+    Change {
+        fd: c_int,
+    },
+    Truncate {
+        path: PathAt,
+    },
+    Map {
+        fd: c_int,
+        protection: c_int,
+    },
+    Sync {
+        fd: c_int,
+    },
+    SyncMapping {
+        address: u64,
+        len: u64,
+    },
+    /// Starts writing, and makes nothing durable.
+    WriteBack {
+        fd: c_int,
+    },
+    SyncAll {
+        fd: Option<c_int>,
+    },
+    /// Gives a name to a new directory, symbolic link or node.
+    Make {
+        path: PathAt,
+    },
+    Link {
+        from: PathAt,
+        to: PathAt,
+    },
+    Remove {
+        path: PathAt,
+    },
+    Rename {
+        from: PathAt,
+        to: PathAt,
+        flags: u32,
+    },
+    /// Lets the program do I/O that the tracer does not see.
+    Unseen,
+}
+
+impl Syscall {
+    /// The descriptor that it acts on.
+    pub(crate) fn fd(self) -> Option<c_int> {
+        match self {
+            Self::Write { fd, .. }
+            | Self::Change { fd }
+            | Self::Map { fd, .. }
+            | Self::Sync { fd }
+            | Self::WriteBack { fd } => Some(fd),
+            Self::SyncAll { fd } => fd,
+            _ => None,
+        }
+    }
+
+    /// Whether a path must be looked up to find its files.
+    pub(crate) fn names_a_path(self) -> bool {
+        self.fd().is_none() && !matches!(self, Self::SyncAll { .. } | Self::Unseen)
+    }
+}
+
+/// Which calls of a number stop. Only the low 32 bits of an argument are tested.
+#[derive(Clone, Copy)]
+enum When {
+    Always,
+    AnyBit(u32, c_int),
+    Equals(u32, u32),
+}
+
+struct Row(c_long, When, &'static str, fn([u64; 6]) -> Syscall);
+
+fn at(directory: u64, address: u64) -> PathAt {
+    PathAt {
+        directory: directory as c_int,
+        address,
+    }
+}
+
+fn write(fd: u64, offset: Offset) -> Syscall {
+    Syscall::Write {
+        fd: fd as c_int,
+        offset,
+        flags: 0,
+    }
+}
+
+fn stored(address: u64) -> Offset {
+    if address == 0 {
+        Offset::Position
+    } else {
+        Offset::Stored(address)
+    }
+}
+
+fn pwritev2([fd, _, _, offset, _, flags]: [u64; 6]) -> Syscall {
+    let offset = if offset == u64::MAX {
+        Offset::Position
+    } else {
+        Offset::At(offset)
+    };
+    Syscall::Write {
+        fd: fd as c_int,
+        offset,
+        flags: flags as c_int,
+    }
+}
+
+/// The flags with which opening changes something.
+const CHANGES: c_int = libc::O_CREAT | libc::O_TRUNC | (libc::O_TMPFILE & !libc::O_DIRECTORY);
+
+#[rustfmt::skip]
+const ROWS: &[Row] = {
+    use {Offset::*, Syscall::*, When::*, libc::*};
+    &[
+        Row(SYS_write, Always, "write", |a| self::write(a[0], Position)),
+        Row(SYS_writev, Always, "write", |a| self::write(a[0], Position)),
+        Row(SYS_pwrite64, Always, "write", |a| self::write(a[0], At(a[3]))),
+        Row(SYS_pwritev, Always, "write", |a| self::write(a[0], At(a[3]))),
+        Row(SYS_pwritev2, Always, "write", self::pwritev2),
+        Row(SYS_sendfile, Always, "sendfile", |a| self::write(a[0], Position)),
+        Row(SYS_splice, Always, "splice", |a| self::write(a[2], stored(a[3]))),
+        Row(SYS_copy_file_range, Always, "copy_file_range", |a| self::write(a[2], stored(a[3]))),
+        Row(SYS_openat, AnyBit(2, CHANGES), "open", |a| Open { path: at(a[0], a[1]), flags: a[2] as _ }),
+        Row(SYS_openat2, Always, "open", |a| OpenHow { path: at(a[0], a[1]), how: a[2] }),
+        Row(SYS_truncate, Always, "truncate", |a| Truncate { path: at(AT_FDCWD as _, a[0]) }),
+        Row(SYS_ftruncate, Always, "truncate", |a| Change { fd: a[0] as _ }),
+        Row(SYS_fallocate, Always, "fallocate", |a| Change { fd: a[0] as _ }),
+        Row(SYS_ioctl, Equals(1, FICLONE as _), "clone", |a| Change { fd: a[0] as _ }),
+        Row(SYS_ioctl, Equals(1, FICLONERANGE as _), "clone", |a| Change { fd: a[0] as _ }),
+        Row(SYS_mmap, AnyBit(3, MAP_SHARED), "mmap", |a| Map { fd: a[4] as _, protection: a[2] as _ }),
+        Row(SYS_fsync, Always, "fsync", |a| Sync { fd: a[0] as _ }),
+        Row(SYS_fdatasync, Always, "fdatasync", |a| Sync { fd: a[0] as _ }),
+        Row(SYS_msync, AnyBit(2, MS_SYNC), "msync", |a| SyncMapping { address: a[0], len: a[1] }),
+        Row(SYS_sync_file_range, Always, "sync_file_range", |a| WriteBack { fd: a[0] as _ }),
+        Row(SYS_sync, Always, "sync", |_| SyncAll { fd: None }),
+        Row(SYS_syncfs, Always, "syncfs", |a| SyncAll { fd: Some(a[0] as _) }),
+        Row(SYS_mkdirat, Always, "mkdir", |a| Make { path: at(a[0], a[1]) }),
+        Row(SYS_mknodat, Always, "mknod", |a| Make { path: at(a[0], a[1]) }),
+        Row(SYS_symlinkat, Always, "symlink", |a| Make { path: at(a[1], a[2]) }),
+        Row(SYS_linkat, Always, "link", |a| Link { from: at(a[0], a[1]), to: at(a[2], a[3]) }),
+        Row(SYS_unlinkat, Equals(2, AT_REMOVEDIR as _), "rmdir", |a| Remove { path: at(a[0], a[1]) }),
+        Row(SYS_unlinkat, Always, "unlink", |a| Remove { path: at(a[0], a[1]) }),
+        Row(SYS_renameat, Always, "rename", |a| Rename { from: at(a[0], a[1]), to: at(a[2], a[3]), flags: 0 }),
+        Row(SYS_renameat2, Always, "rename", |a| Rename { from: at(a[0], a[1]), to: at(a[2], a[3]), flags: a[4] as _ }),
+        Row(SYS_io_uring_enter, Always, "io_uring", |_| Unseen),
+        Row(SYS_io_submit, Always, "Linux AIO", |_| Unseen),
+    ]
+};
+
+/// The calls that newer architectures have only in their `at` form.
+#[cfg(target_arch = "x86_64")]
+#[rustfmt::skip]
+const OLD_ROWS: &[Row] = {
+    use {Syscall::*, When::*, libc::*};
+    const HERE: u64 = AT_FDCWD as u64;
+    &[
+        Row(SYS_open, AnyBit(1, CHANGES), "open", |a| Open { path: at(HERE, a[0]), flags: a[1] as _ }),
+        Row(SYS_creat, Always, "open", |a| Open { path: at(HERE, a[0]), flags: O_CREAT | O_TRUNC }),
+        Row(SYS_mkdir, Always, "mkdir", |a| Make { path: at(HERE, a[0]) }),
+        Row(SYS_mknod, Always, "mknod", |a| Make { path: at(HERE, a[0]) }),
+        Row(SYS_symlink, Always, "symlink", |a| Make { path: at(HERE, a[1]) }),
+        Row(SYS_link, Always, "link", |a| Link { from: at(HERE, a[0]), to: at(HERE, a[1]) }),
+        Row(SYS_rmdir, Always, "rmdir", |a| Remove { path: at(HERE, a[0]) }),
+        Row(SYS_unlink, Always, "unlink", |a| Remove { path: at(HERE, a[0]) }),
+        Row(SYS_rename, Always, "rename", |a| Rename { from: at(HERE, a[0]), to: at(HERE, a[1]), flags: 0 }),
+    ]
+};
+#[cfg(not(target_arch = "x86_64"))]
+const OLD_ROWS: &[Row] = &[];
+
+/// Names and decodes a call at which the filter stopped.
+pub(crate) fn decode(arch: u32, number: u64, args: [u64; 6]) -> Option<(&'static str, Syscall)> {
+    if arch != AUDIT_ARCH {
+        return Some(("32-bit system calls", Syscall::Unseen));
+    }
+    let holds = |when| match when {
+        When::Always => true,
+        When::AnyBit(arg, bits) => args[arg as usize] as c_int & bits != 0,
+        When::Equals(arg, value) => args[arg as usize] as u32 == value,
+    };
+    let mut rows = ROWS.iter().chain(OLD_ROWS);
+    let Row(_, _, name, decode) = rows.find(|row| row.0 as u64 == number && holds(row.1))?;
+    Some((name, decode(args)))
+}
+
+/// The filter that stops at the table's calls, and at every call of another architecture.
+pub(crate) fn filter() -> Vec<sock_filter> {
+    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_JSET, BPF_LD, BPF_RET, BPF_W};
+    const NUMBER: u32 = std::mem::offset_of!(libc::seccomp_data, nr) as u32;
+    const ARCH: u32 = std::mem::offset_of!(libc::seccomp_data, arch) as u32;
+    const ARGS: u32 = std::mem::offset_of!(libc::seccomp_data, args) as u32;
+    let op = |code: u32, k, jt, jf| sock_filter {
+        code: code as u16,
+        jt,
+        jf,
+        k,
+    };
+    let load = |offset| op(BPF_LD | BPF_W | BPF_ABS, offset, 0, 0);
+    let unless = |test, value, skip| op(BPF_JMP | test, value, 0, skip);
+    let stop = op(BPF_RET, libc::SECCOMP_RET_TRACE, 0, 0);
+
+    let mut program = vec![load(ARCH), op(BPF_JMP | BPF_JEQ, AUDIT_ARCH, 1, 0), stop];
+    for Row(number, when, ..) in ROWS.iter().chain(OLD_ROWS) {
+        let test = match *when {
+            When::Always => vec![],
+            When::AnyBit(arg, bits) => vec![load(ARGS + 8 * arg), unless(BPF_JSET, bits as u32, 1)],
+            When::Equals(arg, value) => vec![load(ARGS + 8 * arg), unless(BPF_JEQ, value, 1)],
+        };
+        program.extend([
+            load(NUMBER),
+            unless(BPF_JEQ, *number as u32, test.len() as u8 + 1),
+        ]);
+        program.extend(test);
+        program.push(stop);
+    }
+    program.push(op(BPF_RET, libc::SECCOMP_RET_ALLOW, 0, 0));
+    program
+}

@@ -1,0 +1,312 @@
+//! The command line of `faultblk app`.
+
+use std::ffi::OsString;
+use std::io::Write;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use clap::ArgGroup;
+use faultblk_app::{App, Config, FileSystem, Notice, Recordings, Schedule, Stream};
+use faultblk_crash::{Discard, Invocation};
+use faultblk_host::stdout;
+use faultblk_units::{parse_duration, parse_size};
+use faultblk_vm::Accel;
+use faultblkd::FaultOptions;
+
+use crate::commands::explore::{Destination, Exploration, Options};
+use crate::given::{Given, options_of};
+use crate::interrupt;
+use crate::output::{self, Bar};
+
+/// Below this the kernel, its modules and the agent do not fit.
+const LEAST_MEMORY: u64 = 256 << 20;
+
+const EXAMPLE: &str = "Example:
+  faultblk app --fs xfs --setup 'seq 5000 > f' --run 'gzip f' --check 'test -s f || gzip -t f.gz'";
+
+/// Crash-test a Linux program
+///
+/// The commands run under sh in a Linux guest, in the root of an empty disk, as you and with your
+/// environment. The host's files are there read-only, and $HOST_PWD is the folder that you are in.
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLE)]
+#[command(group = ArgGroup::new("task").args(["run", "recording", "shell"]).required(true).multiple(true))]
+#[command(mut_arg("max_states", |it| it.help("The most states for each schedule, over all shards [default: 500]")))]
+#[command(mut_arg("tear_unit", |it| it.help("With --tear sector, the aligned bytes that the disk stores whole [default: 4096]")))]
+#[command(mut_arg("seed", |it| it.help("Seeds the sample of states, and the faults").default_value("1").help_heading("States")))]
+#[command(mut_arg("discard", |it| it.help_heading("States")))]
+#[command(mut_arg("record", |it| it.help("Without --check, log the workload's writes and marks").conflicts_with_all(["check", "save_recording"])))]
+#[command(mut_arg("linger", |it| it.help("Hold answers until the kernel has sent nothing for this long [default: 1ms when recording]")))]
+#[command(mut_arg("workload", |it| it.help("Take only this schedule of the recording, from 0; with --fail-writes, this sync, from 1")))]
+pub(crate) struct Args {
+    #[command(flatten)]
+    pub(super) workload: Workload,
+    #[command(flatten)]
+    pub(super) checks: Checks,
+    #[command(flatten)]
+    pub(super) machine: Machine,
+    #[command(flatten, next_help_heading = "Faults during --run")]
+    faults: FaultOptions,
+    #[command(flatten)]
+    pub(super) options: Options,
+    /// Also time a boot for each of some states, and measure the guest's memory
+    #[arg(long, requires = "check", conflicts_with_all = ["state", "shard", "fail_writes"])]
+    pub(super) compare_reboot: bool,
+}
+
+#[derive(clap::Args)]
+#[group(id = "new_workload")]
+#[command(next_help_heading = "Workload")]
+pub(super) struct Workload {
+    /// The program under test
+    #[arg(long, value_name = "CMD", allow_hyphen_values = true)]
+    pub(super) run: Option<OsString>,
+    /// Prepares the disk, and is made durable before --run starts
+    #[arg(long, value_name = "CMD", allow_hyphen_values = true)]
+    setup: Option<OsString>,
+    /// The disk's file system
+    #[arg(long, value_enum, default_value_t)]
+    fs: FileSystem,
+    /// More options for its mkfs
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    mkfs_options: Option<String>,
+    /// Its mount options, for the workload and for recovery
+    #[arg(long, value_name = "OPTIONS")]
+    mount: Option<String>,
+    // Every mkfs takes this, and below 512 MiB ext4 would get 1 KiB blocks, unlike any real disk.
+    /// The size of the disk
+    #[arg(long, default_value = "1GiB", value_parser = parse_size)]
+    size: u64,
+    /// The logical block size: 512, 1024, 2048 or 4096
+    #[arg(long, value_name = "N", default_value = "512", value_parser = block_size)]
+    block_size: u32,
+    /// The physical block size, which is then the default --tear-unit
+    #[arg(long, value_name = "N", value_parser = block_size)]
+    physical_block_size: Option<u32>,
+    /// How long --setup, and each run of --run, may take
+    #[arg(long, value_name = "TIME", default_value = "30min", value_parser = parse_duration)]
+    run_timeout: Duration,
+    /// Record under this schedule of writeback (may be repeated) [default: all]
+    #[arg(
+        long,
+        value_enum,
+        value_delimiter = ',',
+        conflicts_with = "fail_writes"
+    )]
+    pub(super) schedule: Vec<Schedule>,
+    /// Only record, into this new folder, for --recording
+    #[arg(long, value_name = "DIR", requires = "run", conflicts_with_all = ["check", "shell"])]
+    pub(super) save_recording: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Checks")]
+pub(super) struct Checks {
+    /// Exits with 0 if a recovered disk is acceptable. The files $FAULTBLK_OUTPUT and
+    /// $FAULTBLK_MARKS hold what the workload had printed and marked. Without it, --run just runs
+    #[arg(long, value_name = "CMD", allow_hyphen_values = true)]
+    pub(super) check: Option<String>,
+    /// How long one run of --check may take
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = parse_duration, requires = "check")]
+    pub(super) timeout: Duration,
+    /// In place of power cuts, fail the data write of each sync in turn
+    #[arg(long, requires_all = ["run", "check"], conflicts_with_all = ["state", "shell"])]
+    pub(super) fail_writes: bool,
+    /// Explore the recording that an earlier run left, in place of making one
+    #[arg(long, value_name = "DIR", conflicts_with = "new_workload")]
+    pub(super) recording: Option<PathBuf>,
+    /// Open a shell: on --state, on the first state that fails --check, or else after --run
+    #[arg(long, conflicts_with_all = ["json", "save", "shard"])]
+    pub(super) shell: bool,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Guest")]
+pub(super) struct Machine {
+    /// The Linux kernel to boot [default: an installed one, or else the distribution's, fetched once]
+    #[arg(long, value_name = "PATH")]
+    pub(super) kernel: Option<PathBuf>,
+    /// The memory of each guest, which also holds its scratch space [default: 1GiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    memory: Option<u64>,
+    /// How the guest's instructions are run
+    #[arg(long, value_enum, default_value_t)]
+    accel: Accel,
+}
+
+fn block_size(text: &str) -> Result<u32> {
+    Ok(parse_size(text)?.try_into()?)
+}
+
+impl Args {
+    /// Refuses what clap cannot: options that would be ignored, or would mislead.
+    pub(super) fn validate(&self, given: &Given) -> Result<()> {
+        let Options { states, one, .. } = &self.options;
+        let Checks {
+            check,
+            recording,
+            shell,
+            ..
+        } = &self.checks;
+        let needs_recording = [
+            ("--shard", states.shard.is_some()),
+            ("--state", one.state.is_some()),
+        ];
+        for (option, is_given) in needs_recording {
+            ensure!(
+                !is_given || recording.is_some() || self.checks.fail_writes,
+                "{option} needs --recording, because no two recordings of Linux are alike. A run \
+                 leaves one in its --out folder, and --save-recording DIR only makes one"
+            );
+        }
+        let faults = options_of::<FaultOptions>(&["seed", "discard"]);
+        given.refuse(recording.is_some(), &faults, "with --recording")?;
+        let opens_state = one.state.is_some() && (*shell || one.save.is_some());
+        ensure!(
+            recording.is_none() || opens_state || check.is_some(),
+            "--recording needs --check"
+        );
+        let (is_checked, only_records) = (check.is_some(), self.workload.save_recording.is_some());
+        given.refuse(!is_checked && !only_records, "schedule", "without --check")?;
+        given.refuse(
+            !is_checked,
+            "max-states out json compare-reboot fail-writes",
+            "without --check",
+        )?;
+        given.refuse(one.state.is_none(), "save", "without --state")?;
+        let why = "without --check, since no power cut is explored";
+        let explores = is_checked || recording.is_some();
+        given.warn(!explores, "cache tear tear-unit jobs workload", why);
+        given.warn(!is_checked, "strict timeout", "without --check");
+        let why = "with --fail-writes, which cuts no power and has one guest";
+        given.warn(self.checks.fail_writes, "cache tear tear-unit jobs", why);
+        given.warn(one.save.is_some(), "json strict check", "with --save");
+        given.warn(
+            one.state.is_some() && *shell,
+            "strict check",
+            "with --state and --shell",
+        );
+        given.warn(one.state.is_some(), "seed", "with --state");
+        if explores && !self.checks.fail_writes {
+            self.options.warn_of_needless(given);
+        }
+        let has_workload = self.workload.run.is_some() || recording.is_some();
+        ensure!(
+            check.is_none() || has_workload,
+            "--check needs --run or --recording"
+        );
+        ensure!(
+            check.as_ref().is_none_or(|check| !check.trim().is_empty()),
+            "--check is empty, so it would pass every state"
+        );
+        ensure!(
+            !self.checks.timeout.is_zero() && !self.workload.run_timeout.is_zero(),
+            "a timeout of 0 would let nothing run"
+        );
+        ensure!(
+            self.machine
+                .memory
+                .is_none_or(|memory| memory >= LEAST_MEMORY),
+            "--memory must be at least {}MiB",
+            LEAST_MEMORY >> 20
+        );
+        Ok(())
+    }
+
+    /// The test, with its notices on the terminal. It is on the volume of `recordings`, if any.
+    pub(super) fn app(&self, recordings: Option<&Recordings>) -> Result<App> {
+        let Self {
+            workload,
+            checks,
+            machine,
+            ..
+        } = self;
+        let mut config = Config::new(
+            workload.run.clone().unwrap_or_default(),
+            checks.check.clone().unwrap_or_default(),
+        );
+        (config.setup, config.schedules) = (workload.setup.clone(), workload.schedule.clone());
+        (config.run_timeout, config.check_timeout) = (workload.run_timeout, checks.timeout);
+        config.mkfs_options = workload.mkfs_options.clone().unwrap_or_default();
+        (config.faults, config.kernel) = (self.faults.clone(), machine.kernel.clone());
+        config.hardware.memory = machine.memory.unwrap_or(config.hardware.memory);
+        config.hardware.accel = machine.accel;
+
+        let volume = &mut config.volume;
+        (volume.file_system, volume.size) = (workload.fs, workload.size);
+        volume.block_size = workload.block_size;
+        volume.physical_block_size = workload.physical_block_size;
+        volume.mount_options = workload.mount.clone().unwrap_or_default();
+        *volume = recordings.map_or(&*volume, Recordings::volume).clone();
+
+        let bar = Bar::default();
+        config.cancel = interrupt::token();
+        config.on_event = Some(output::narrate);
+        config.on_notice = Arc::new(move |notice| match notice {
+            Notice::Note(text) => bar.note(text),
+            Notice::Printed(Stream::Out, text) => _ = stdout::write(text),
+            Notice::Printed(Stream::Error, text) => _ = std::io::stderr().write_all(text),
+            Notice::Recorded(done, all) => bar.show("recording", done, all),
+            _ => {}
+        });
+        App::new(config)
+    }
+
+    /// Takes the output folder, if there is to be a report.
+    pub(super) fn destination(&self) -> Result<Destination> {
+        let named = [&self.machine.kernel, &self.faults.fault_file];
+        let mut inputs = Vec::from_iter(named.into_iter().flatten().cloned());
+        inputs.extend(
+            self.checks
+                .recording
+                .as_deref()
+                .into_iter()
+                .flat_map(Recordings::files),
+        );
+        self.options
+            .destination(self.checks.check.is_some(), inputs)
+    }
+
+    /// How to explore `recordings`, and how a report names the command that does so again.
+    pub(super) fn exploration<'a>(
+        &'a self,
+        app: &App,
+        given: &Given,
+        destination: &'a Destination,
+        recordings: Option<&Recordings>,
+    ) -> Exploration<'a> {
+        let mut settings = self.options.settings(app.settings());
+        settings.seed = self.faults.seed.unwrap_or(settings.seed);
+        if self.faults.discard == faultblkd::Discard::Keep {
+            settings.discard = Discard::Keep;
+        }
+
+        let mut invocation = Invocation::default();
+        invocation.program = vec!["faultblk".into(), "app".into()];
+        if self.checks.recording.is_none() {
+            invocation.recording = recordings.map(|it| it.folder().into());
+        }
+        let (mut input, options) = (given.typed("recording"), &mut invocation.options);
+        options.extend(given.typed(&options_of::<Machine>(&[])));
+        options.extend(given.values("check timeout memory"));
+        // Without a recording, a failure's command runs the workload again.
+        if self.checks.fail_writes {
+            options.extend(given.typed(&options_of::<Workload>(&[])));
+            options
+                .extend(given.typed(&options_of::<FaultOptions>(&["seed", "discard", "control"])));
+            options.extend(given.values("fail-writes fs size block-size physical-block-size"));
+            input = given.typed("seed");
+        }
+        input
+            .iter()
+            .for_each(|(name, value)| invocation.add_input(name, value));
+        Exploration {
+            options: &self.options,
+            settings,
+            invocation,
+            destination,
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! `faultblk crash`: the command line over the explorer in `faultblk_crash`.
+//!
+//! It takes a workload from `crate::workloads` and a checker from `crate::checkers`.
+
+mod args;
+mod kernel;
+mod reboot;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result};
+use faultblk_crash::{Checker, Explorer, Invocation, OutputFolder, Report, Settings, Workload};
+use faultblk_vm::scratch;
+
+pub(crate) use args::Args;
+
+use super::explore::{Destination, Exploration};
+use super::run;
+use crate::checkers::xv6::Xv6Checker;
+use crate::checkers::{Context, Selected, Task};
+use crate::given::Given;
+use crate::verdict::Verdict;
+use crate::workloads::{Start, on_interrupt, script};
+use args::Merge;
+
+pub(crate) fn main(args: Args, given: &Given) -> Result<Verdict> {
+    if let Some(Merge::Merge { shards, output }) = &args.merge {
+        let reports = shards
+            .iter()
+            .map(|it| OutputFolder::new(it, Vec::new()).json());
+        let destination = Destination::open(output, None, true, reports.collect())?;
+        return destination.publish(Report::merge(shards)?);
+    }
+    let destination = &args.options.destination(true, args.inputs())?;
+    args.validate(given)?;
+    let seed = args.seed;
+    let input = kernel::open(&args)?.map_or_else(|| args.input.open(seed), Ok)?;
+    let mut invocation = args.invocation(given);
+    invocation.recording = input.keep;
+    if input.kernel.is_some() {
+        let words = args.boot.qemu.iter();
+        invocation.trailing = words.map(|word| word.to_string_lossy().into()).collect();
+    }
+    let command = Command {
+        args: &args,
+        destination,
+        workload: &*input.workload,
+        invocation,
+        image: input.image,
+    };
+    let (mount, kernel) = (input.mount, input.kernel);
+    args.checkers.run(&Context { mount, kernel }, command)
+}
+
+/// One run of `faultblk crash`, waiting for its checker.
+struct Command<'a> {
+    args: &'a Args,
+    destination: &'a Destination,
+    workload: &'a dyn Workload,
+    invocation: Invocation,
+    image: Option<PathBuf>,
+}
+
+impl Task for Command<'_> {
+    type Output = Verdict;
+
+    fn run(
+        self,
+        Selected {
+            checker,
+            max_states,
+            recovery_crashes,
+        }: Selected<impl Checker>,
+    ) -> Result<Verdict> {
+        let Self {
+            args,
+            destination,
+            workload,
+            invocation,
+            image,
+        } = self;
+        let mut defaults = Settings::default();
+        defaults.max_states = max_states;
+        defaults.recovery_crashes = args.recovery_crashes.unwrap_or(recovery_crashes);
+        (defaults.seed, defaults.discard) = (args.seed, args.discard);
+        defaults.trust_base = args.input.trust_base;
+        let exploration = Exploration {
+            options: &args.options,
+            settings: args.options.settings(defaults),
+            invocation,
+            destination,
+        };
+        if args.boot.boot {
+            let explorer = exploration.explorer(workload, checker)?;
+            return boot(args, image.as_deref(), &exploration, explorer);
+        }
+        if !args.compare_reboot {
+            return exploration.run(workload, checker);
+        }
+        let mut report = exploration
+            .report(workload, checker)?
+            .context("there is no rate")?;
+        report.reboots_per_second = Some(reboot::rate(&exploration, workload)?);
+        exploration.publish(report)
+    }
+}
+
+/// Boots a copy of the state that `--state` names, in the place of `named` if QEMU attaches that.
+fn boot(
+    args: &Args,
+    named: Option<&Path>,
+    exploration: &Exploration<'_>,
+    mut explorer: Explorer<'_, impl Checker>,
+) -> Result<Verdict> {
+    let one = &args.options.one;
+    let image = explorer.image(one.state.as_ref().context("give --state with --boot")?)?;
+    if let Some(path) = &one.save {
+        exploration.destination.folder.refuse_input(path)?;
+        image.save(path)?;
+    }
+    let folder = scratch::files()?;
+    let copy = folder.path().join("crash.img");
+    image.save(&copy)?;
+    let (script, qemu) = (args.boot.boot_script.as_deref(), &args.boot.qemu);
+    run::boot_in_place_of(named.unwrap_or(&copy), &copy, script, qemu)
+}
+
+/// The result of [`summarize`].
+pub(crate) struct Summary {
+    pub(crate) states: u64,
+    /// Those of the exploration, without the guest's run.
+    pub(crate) seconds: f64,
+    pub(crate) failures: u64,
+    /// For the simplest failure: what the cut did, and what is wrong as a result.
+    pub(crate) first_cause: Option<String>,
+}
+
+/// Runs `script` in our guest on an empty volume, and explores up to `max_states` without a word.
+pub(crate) fn summarize(script: &str, mount: &str, max_states: u64) -> Result<Summary> {
+    let workload = script::record(
+        script.as_bytes(),
+        &Start::Empty(xv6fs::Recipe::default()),
+        mount,
+        &[],
+    )?;
+    let mut settings = Settings::default();
+    settings.max_states = max_states;
+    let explorer = Explorer::new(settings, &workload, Xv6Checker::new(mount, None)?)?;
+    let report = explorer.cancel(on_interrupt()).explore()?;
+    let first_cause = report.groups.first().and_then(|group| {
+        Some(format!(
+            "{}: {}",
+            group.example.as_ref()?.explanation,
+            group.cause
+        ))
+    });
+    Ok(Summary {
+        states: report.states,
+        seconds: report.seconds,
+        failures: report.failures,
+        first_cause,
+    })
+}

@@ -1,0 +1,69 @@
+//! Runs an exploration as its options say, for any workload and checker: shards, one state, and
+//! progress.
+
+use anyhow::Result;
+use faultblk_crash::{Checker, Explorer, Invocation, Report, Settings, Workload};
+
+use super::destination::Destination;
+use super::options::Options;
+use super::progress::Meter;
+use crate::verdict::Verdict;
+use crate::workloads::on_interrupt;
+
+pub(crate) struct Exploration<'a> {
+    pub(crate) options: &'a Options,
+    pub(crate) settings: Settings,
+    /// How to name the input and the checker again.
+    pub(crate) invocation: Invocation,
+    pub(crate) destination: &'a Destination,
+}
+
+impl Exploration<'_> {
+    /// Explores, checks one state, or saves one; and prints the result.
+    pub(crate) fn run(&self, workload: &dyn Workload, checker: impl Checker) -> Result<Verdict> {
+        match self.report(workload, checker)? {
+            Some(report) => self.publish(report),
+            None => Ok(Verdict::Fine),
+        }
+    }
+
+    /// An explorer with these settings, for a caller that wants a state's image.
+    pub(crate) fn explorer<'w, C: Checker>(
+        &self,
+        workload: &'w dyn Workload,
+        checker: C,
+    ) -> Result<Explorer<'w, C>> {
+        Ok(Explorer::new(self.settings.clone(), workload, checker)?.cancel(on_interrupt()))
+    }
+
+    /// The first half of [`run`](Self::run). There is no report if a state was only saved.
+    pub(crate) fn report(
+        &self,
+        workload: &dyn Workload,
+        checker: impl Checker,
+    ) -> Result<Option<Report>> {
+        let (one, folder, meter) = (&self.options.one, &self.destination.folder, Meter::new());
+        let mut explorer = self
+            .explorer(workload, checker)?
+            .on_progress(|now| meter.show(now));
+        if let Some((name, path)) = one.state.as_ref().zip(one.save.as_ref()) {
+            folder.refuse_input(path)?;
+            return explorer.image(name)?.save(path).map(|()| None);
+        }
+        if self.options.output.out.is_some() || one.state.is_none() {
+            folder.check(self.invocation.recording.as_deref())?;
+        }
+        let report = match &one.state {
+            Some(name) => explorer.check_state(name),
+            None => explorer.explore(),
+        };
+        meter.clear();
+        report.map(Some)
+    }
+
+    /// The second half of [`run`](Self::run).
+    pub(crate) fn publish(&self, mut report: Report) -> Result<Verdict> {
+        report.set_invocation(self.invocation.clone());
+        self.destination.publish(report)
+    }
+}
