@@ -16,7 +16,7 @@ use rustix::net::{AddressFamily, SocketType, sockopt};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::config::Config;
-use crate::daemon::{Daemon, Endpoint};
+use crate::daemon::{Address, Daemon};
 use crate::error::{Context, Error};
 use crate::event::Event;
 use crate::fault;
@@ -81,11 +81,11 @@ fn after_printing(printed: io::Result<()>, status: u8) -> ExitCode {
 
 fn run(arguments: &Arguments) -> Result<ExitCode, Error> {
     // This comes before anything is opened, so that a wrong number cannot name a file of ours.
-    let endpoint = match (&arguments.socket_path, arguments.fd) {
-        (Some(path), _) => Endpoint::Path(path),
-        (None, fd) => Endpoint::Inherited(inherit(fd.unwrap_or(-1)).action("cannot use --fd")?),
+    let address = match (&arguments.socket_path, arguments.fd) {
+        (Some(path), _) => Address::Path(path),
+        (None, fd) => Address::Inherited(inherit(fd.unwrap_or(-1)).action("cannot use --fd")?),
     };
-    let is_last_front_end = matches!(endpoint, Endpoint::Inherited(Source::Connected(_)));
+    let is_last_front_end = matches!(address, Address::Inherited(Source::Connected(_)));
     // tokio panics if it cannot open its first descriptors, so this tries as many.
     let spare = Result::<Vec<_>, _>::from_iter((0..4).map(|_| io::pipe()));
     drop(spare.action("cannot start")?);
@@ -102,7 +102,7 @@ fn run(arguments: &Arguments) -> Result<ExitCode, Error> {
     if config.null.is_some() && (config.raw || config.no_io_uring) {
         log("warning: --raw and --no-io-uring have no effect with --null");
     }
-    let (daemon, events) = Daemon::start_at(&arguments.config, endpoint)?;
+    let (daemon, events) = Daemon::start_at(&arguments.config, address)?;
     log(format_args!(
         "serving {}, seed {}",
         arguments.config.image.display(),

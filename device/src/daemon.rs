@@ -7,8 +7,8 @@ use std::thread::JoinHandle;
 
 use crate::config::Config;
 use crate::control::{self, Handle};
-use crate::device::Device;
-use crate::enclosure::Enclosure;
+use crate::disk_set::DiskSet;
+use crate::endpoint::Endpoint;
 use crate::error::{Context, Error};
 use crate::event_bus::Events;
 use crate::socket::{self, Access, SocketFile};
@@ -22,14 +22,14 @@ const MAX_DISKS: usize = 64;
 ///
 /// The first one installs a SIGBUS handler, which passes on every signal that is not its own.
 pub struct Daemon {
-    enclosure: Arc<Enclosure>,
+    disk_set: Arc<DiskSet>,
     servers: Vec<Server>,
     control: Option<JoinHandle<()>>,
     sockets: Vec<SocketFile>,
 }
 
 /// Where front ends will come from.
-pub(crate) enum Endpoint<'a> {
+pub(crate) enum Address<'a> {
     Path(&'a Path),
     Inherited(Source),
 }
@@ -37,7 +37,7 @@ pub(crate) enum Endpoint<'a> {
 impl Daemon {
     /// Opens and locks the image, arms the rules, and listens on `socket`.
     pub fn start(config: &Config, socket: impl AsRef<Path>) -> Result<Self, Error> {
-        Self::start_at(config, Endpoint::Path(socket.as_ref())).map(|(daemon, _)| daemon)
+        Self::start_at(config, Address::Path(socket.as_ref())).map(|(daemon, _)| daemon)
     }
 
     /// Serves several disks, each on its socket, numbered from 0.
@@ -53,21 +53,21 @@ impl Daemon {
             )));
         }
         let configs: Vec<_> = disks.iter().map(|(config, _)| config.clone()).collect();
-        let endpoints = disks.iter().map(|(_, socket)| Endpoint::Path(socket));
-        Self::serve(&configs, endpoints.collect()).map(|(daemon, _)| daemon)
+        let addresses = disks.iter().map(|(_, socket)| Address::Path(socket));
+        Self::serve(&configs, addresses.collect()).map(|(daemon, _)| daemon)
     }
 
     /// Also returns every event from the very first.
-    pub(crate) fn start_at(config: &Config, endpoint: Endpoint) -> Result<(Self, Events), Error> {
-        Self::serve(std::slice::from_ref(config), vec![endpoint])
+    pub(crate) fn start_at(config: &Config, address: Address) -> Result<(Self, Events), Error> {
+        Self::serve(std::slice::from_ref(config), vec![address])
     }
 
-    fn serve(disks: &[Config], endpoints: Vec<Endpoint>) -> Result<(Self, Events), Error> {
+    fn serve(disks: &[Config], addresses: Vec<Address>) -> Result<(Self, Events), Error> {
         let faults = &disks[0].faults;
-        let enclosure = Arc::new(Enclosure::open(disks, faults)?);
-        let events = enclosure.shared.events.subscribe();
+        let disk_set = Arc::new(DiskSet::open(disks, faults)?);
+        let events = disk_set.shared.events.subscribe();
         let mut daemon = Self {
-            enclosure: enclosure.clone(),
+            disk_set: disk_set.clone(),
             servers: Vec::new(),
             control: None,
             sockets: Vec::new(),
@@ -84,22 +84,22 @@ impl Daemon {
             .as_deref()
             .map(|path| listen(path, Access::Owner))
             .transpose()?;
-        let source = |endpoint| match endpoint {
-            Endpoint::Path(path) => listen(path, Access::Umask).map(Source::Listening),
-            Endpoint::Inherited(source) => Ok(source),
+        let source = |address| match address {
+            Address::Path(path) => listen(path, Access::Umask).map(Source::Listening),
+            Address::Inherited(source) => Ok(source),
         };
-        let sources: Vec<_> = endpoints
+        let sources: Vec<_> = addresses
             .into_iter()
             .map(source)
             .collect::<Result<_, _>>()?;
         // This replaces the old log, so it comes after all else that is likely to fail.
-        enclosure.record_to(faults.record.as_deref())?;
+        disk_set.record_to(faults.record.as_deref())?;
         let control = commands.map(|listener| control::server::spawn(listener, daemon.handle()));
         daemon.control = control
             .transpose()
             .action("cannot serve the control socket")?;
         for (number, source) in sources.into_iter().enumerate() {
-            let server = Server::start(Arc::new(Device::new(enclosure.clone(), number)), source);
+            let server = Server::start(Arc::new(Endpoint::new(disk_set.clone(), number)), source);
             daemon
                 .servers
                 .push(server.action("cannot serve front ends")?);
@@ -109,25 +109,25 @@ impl Daemon {
 
     /// The seed of its random choices. Print it: with it, the same requests meet the same faults.
     pub fn seed(&self) -> u64 {
-        self.enclosure.shared.seed
+        self.disk_set.shared.seed
     }
 
     /// A way to steer it, from any thread.
     pub fn handle(&self) -> Handle {
-        Handle(self.enclosure.clone())
+        Handle(self.disk_set.clone())
     }
 
     /// Hangs up on the front end, removes the sockets and unlocks the image. No completed write
     /// is lost. Returns the rules that never fired, or an error if the write log is incomplete.
     pub fn stop(mut self) -> Result<Vec<RuleStatus>, Error> {
         self.shut_down()?;
-        Ok(self.enclosure.shared.rules().never_fired())
+        Ok(self.disk_set.shared.rules().never_fired())
     }
 
     fn shut_down(&mut self) -> Result<(), Error> {
         self.sockets.clear();
         self.servers.clear();
-        let stopped = self.enclosure.stop();
+        let stopped = self.disk_set.stop();
         self.control.take().map(JoinHandle::join);
         stopped
     }
@@ -143,7 +143,7 @@ impl Drop for Daemon {
 impl fmt::Debug for Daemon {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Daemon")
-            .field("images", &self.enclosure.images())
+            .field("images", &self.disk_set.images())
             .finish_non_exhaustive()
     }
 }

@@ -14,7 +14,7 @@ use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 use crate::block::{Geometry, Op, RequestInfo, SECTOR};
 use crate::config::Config;
 use crate::control::{Handle, server};
-use crate::enclosure::Enclosure;
+use crate::disk_set::DiskSet;
 use crate::event_bus::EventBus;
 use crate::fault::{self, Access, Arrival, Plan, Rule, RuleSet};
 use crate::powercut::{self, Step};
@@ -154,8 +154,7 @@ pub fn control(bytes: &[u8]) {
     let mut config = Config::new(format!("/proc/self/fd/{}", image.as_raw_fd()));
     (config.threads, config.no_io_uring, config.faults.seed) = (Some(1), true, Some(1));
     let handle = Handle(Arc::new(
-        Enclosure::open(std::slice::from_ref(&config), &config.faults)
-            .expect("a memfd is an image"),
+        DiskSet::open(std::slice::from_ref(&config), &config.faults).expect("a memfd is an image"),
     ));
     for line in bytes.split(|&byte| byte == b'\n').take(16) {
         let (reply, _) = server::execute(line, &handle);

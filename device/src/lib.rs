@@ -22,12 +22,15 @@
 //! ```text
 //! cli, daemon, control        start, stop and steer
 //! vhost_user                  the transport
-//! device, enclosure           what changes for all workers at once: power, rules, front ends
+//! endpoint, disk_set          what changes for all workers at once: power, rules, front ends
 //! worker, virtio              rings and requests
-//! drive                       what a worker borrows: rules, storage, power
+//! engine                      what a worker borrows: a disk's rules, backing store and power
 //! disk, config, fault         the volatile cache, image and recorder; a file for each fault kind
 //! event, stats, powercut, writelog, sys, ...
 //! ```
+//!
+//! A daemon has one `DiskSet`. That has a `WorkerPool` for each `Disk`, and a disk keeps its bytes
+//! in a `BackingStore`. A transport reaches one disk of the set through an `Endpoint`.
 
 mod block;
 pub mod cli;
@@ -35,10 +38,10 @@ mod config;
 pub mod container;
 mod control;
 mod daemon;
-mod device;
 mod disk;
-mod drive;
-mod enclosure;
+mod disk_set;
+mod endpoint;
+mod engine;
 mod error;
 mod event;
 mod event_bus;

@@ -12,10 +12,10 @@ use std::path::{Path, PathBuf};
 const LAYERS: &[&str] = &[
     "cli daemon control fuzzing",
     "vhost_user",
-    "device enclosure",
+    "endpoint disk_set",
     "worker",
     "virtio",
-    "drive",
+    "engine",
     "disk",
     "config",
     "fault",

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::protocol::{Control, sealed::Sealed};
-use crate::enclosure::Enclosure;
+use crate::disk_set::DiskSet;
 use crate::error::Error;
 use crate::event::{Cut, Lose};
 use crate::event_bus::Events;
@@ -15,7 +15,7 @@ use crate::stats::{RuleStatus, Stats};
 /// Controls a [`Daemon`](crate::Daemon) of this process. Once that has stopped, only `list` and
 /// `stats` still succeed.
 #[derive(Clone)]
-pub struct Handle(pub(crate) Arc<Enclosure>);
+pub struct Handle(pub(crate) Arc<DiskSet>);
 
 impl Handle {
     /// The events from now on.
@@ -94,6 +94,6 @@ impl Control for Handle {
     }
 
     fn resize(&self, disk: usize, size: u64) -> Result<(), Error> {
-        self.0.running()?.bay(disk)?.drive.resize(size)
+        self.0.running()?.pool(disk)?.disk.resize(size)
     }
 }

@@ -19,7 +19,7 @@ use crate::sys::{CHUNK, Mapping, PAGE, Segment, os, segment};
 
 const PAGES_PER_CHUNK: usize = CHUNK / PAGE;
 /// The most chunks that are mapped at once: 4 GiB, in 8 MiB of page tables.
-const SLOTS: usize = 2048;
+const WINDOWS: usize = 2048;
 /// A chunk is mapped at this score, by when its system calls have cost about what mapping it does.
 const HOT: u32 = 128;
 const MAX_SCORE: u32 = 2 * HOT;
@@ -37,9 +37,9 @@ const FIRST_EPOCH: u8 = 2;
 
 pub(super) struct Mapped {
     mapping: Mapping,
-    /// Chunk `n` can be only in slot `n % SLOTS`.
-    slots: Box<[Slot]>,
-    /// One for each page of each slot. They count only while its chunk is mapped.
+    /// Chunk `n` can be only in window `n % WINDOWS`.
+    windows: Box<[Window]>,
+    /// One for each page of each window. They count only while its chunk is mapped.
     hints: Box<[AtomicU8]>,
     /// It is read to tell whether the file has shrunk.
     last_byte: usize,
@@ -47,9 +47,10 @@ pub(super) struct Mapped {
     epoch: AtomicU8,
 }
 
-/// A visit to its chunk raises its score, and one to a rival chunk lowers it. At 0 the rival takes it.
+/// Room to map one chunk. A visit to that chunk raises the score, and one to another chunk that needs
+/// this window lowers it. At 0 the other chunk takes the window.
 #[derive(Default)]
-struct Slot {
+struct Window {
     chunk: AtomicUsize,
     score: AtomicU32,
     is_mapped: AtomicBool,
@@ -58,12 +59,12 @@ struct Slot {
 impl Mapped {
     pub(super) fn new(file: &File, size: u64, writable: bool) -> Option<Self> {
         let size = usize::try_from(size).ok()?;
-        let slots = size.div_ceil(CHUNK).min(SLOTS);
+        let windows = size.div_ceil(CHUNK).min(WINDOWS);
         Some(Self {
             last_byte: size.checked_sub(1)?,
             mapping: Mapping::new(file, size, writable)?,
-            slots: (0..slots).map(|_| Slot::default()).collect(),
-            hints: os::zeroed_atomics(slots * PAGES_PER_CHUNK),
+            windows: (0..windows).map(|_| Window::default()).collect(),
+            hints: os::zeroed_atomics(windows * PAGES_PER_CHUNK),
             epoch: AtomicU8::new(FIRST_EPOCH),
         })
     }
@@ -72,12 +73,12 @@ impl Mapped {
     /// request has to. It touches no page that is not cached.
     pub(super) fn preload(&self) {
         let start = Instant::now();
-        let slots = self.slots.iter().enumerate();
-        for (chunk, slot) in slots.take_while(|_| start.elapsed() < MAX_PRELOAD) {
+        let windows = self.windows.iter().enumerate();
+        for (chunk, window) in windows.take_while(|_| start.elapsed() < MAX_PRELOAD) {
             if self.is_cached((chunk * CHUNK) as u64) {
-                self.replace(slot, chunk);
-                slot.score.store(HOT, Relaxed);
-                self.map(slot, chunk);
+                self.replace(window, chunk);
+                window.score.store(HOT, Relaxed);
+                self.map(window, chunk);
                 self.fault_in(chunk);
             }
         }
@@ -85,7 +86,7 @@ impl Mapped {
 
     /// Takes a chunk's pages out of the page tables. They return as they are next copied.
     pub(super) fn release(&self, chunk: usize) {
-        if self.mapped_slot(chunk).is_some() {
+        if self.mapped_window(chunk).is_some() {
             self.mapping.release(chunk);
         }
     }
@@ -120,7 +121,7 @@ impl Mapped {
     /// Prefetches the start of a range that is about to be copied, and its hint.
     pub(super) fn prefetch(&self, offset: u64) {
         let (chunk, page) = (offset as usize / CHUNK, offset as usize % CHUNK / PAGE);
-        if self.mapped_slot(chunk).is_some() {
+        if self.mapped_window(chunk).is_some() {
             segment::prefetch(self.hints_of(chunk)[page].as_ptr());
             self.mapping.prefetch(offset as usize);
         }
@@ -151,12 +152,12 @@ impl Mapped {
 
     /// Any page may have left memory.
     pub(super) fn forget_all(&self) {
-        for slot in self
-            .slots
+        for window in self
+            .windows
             .iter()
-            .filter(|slot| slot.is_mapped.load(Relaxed))
+            .filter(|window| window.is_mapped.load(Relaxed))
         {
-            let start = (slot.chunk.load(Relaxed) * CHUNK) as u64;
+            let start = (window.chunk.load(Relaxed) * CHUNK) as u64;
             self.forget(&(start..start + CHUNK as u64));
         }
     }
@@ -180,34 +181,34 @@ impl Mapped {
     fn visit(&self, range: &Range<u64>) {
         let end = range.end.min(self.last_byte as u64);
         for (chunk, pages) in by_chunk(pages(&(range.start..end))) {
-            let (slot, points) = (
-                &self.slots[chunk % SLOTS],
+            let (window, points) = (
+                &self.windows[chunk % WINDOWS],
                 (1 + pages.len() / PAGES_PER_POINT) as u32,
             );
-            let score = slot.score.load(Relaxed);
-            if slot.chunk.load(Relaxed) != chunk {
-                slot.score.store(score.saturating_sub(points), Relaxed);
+            let score = window.score.load(Relaxed);
+            if window.chunk.load(Relaxed) != chunk {
+                window.score.store(score.saturating_sub(points), Relaxed);
                 if score <= points {
-                    self.replace(slot, chunk);
+                    self.replace(window, chunk);
                 }
             } else if score < MAX_SCORE {
-                slot.score.store(score + points, Relaxed);
-                if score + points >= HOT && !slot.is_mapped.load(Relaxed) {
-                    self.map(slot, chunk);
+                window.score.store(score + points, Relaxed);
+                if score + points >= HOT && !window.is_mapped.load(Relaxed) {
+                    self.map(window, chunk);
                 }
             }
         }
     }
 
     /// Its pages are faulted in as they are first copied.
-    fn map(&self, slot: &Slot, chunk: usize) {
+    fn map(&self, window: &Window, chunk: usize) {
         let mut resident = [false; PAGES_PER_CHUNK];
         self.mapping
             .find_resident(chunk * PAGES_PER_CHUNK, &mut resident);
         for (hint, is_resident) in self.hints_of(chunk).iter().zip(resident) {
             hint.store(if is_resident { CACHED } else { UNKNOWN }, Relaxed);
         }
-        slot.is_mapped.store(true, Relaxed);
+        window.is_mapped.store(true, Relaxed);
     }
 
     fn fault_in(&self, chunk: usize) {
@@ -219,32 +220,33 @@ impl Mapped {
         }
     }
 
-    fn replace(&self, slot: &Slot, chunk: usize) {
-        if slot.is_mapped.swap(false, Relaxed) {
-            self.mapping.release(slot.chunk.load(Relaxed));
+    fn replace(&self, window: &Window, chunk: usize) {
+        if window.is_mapped.swap(false, Relaxed) {
+            self.mapping.release(window.chunk.load(Relaxed));
         }
-        slot.chunk.store(chunk, Relaxed);
+        window.chunk.store(chunk, Relaxed);
     }
 
-    fn mapped_slot(&self, chunk: usize) -> Option<&Slot> {
-        let slot = self.slots.get(chunk % SLOTS)?;
-        (slot.is_mapped.load(Relaxed) && slot.chunk.load(Relaxed) == chunk).then_some(slot)
+    fn mapped_window(&self, chunk: usize) -> Option<&Window> {
+        let window = self.windows.get(chunk % WINDOWS)?;
+        (window.is_mapped.load(Relaxed) && window.chunk.load(Relaxed) == chunk).then_some(window)
     }
 
     fn hints_of(&self, chunk: usize) -> &[AtomicU8] {
-        &self.hints[chunk % SLOTS * PAGES_PER_CHUNK..][..PAGES_PER_CHUNK]
+        &self.hints[chunk % WINDOWS * PAGES_PER_CHUNK..][..PAGES_PER_CHUNK]
     }
 
     fn hint(&self, page: usize) -> u8 {
         let chunk = page / PAGES_PER_CHUNK;
-        match self.mapped_slot(chunk) {
+        match self.mapped_window(chunk) {
             Some(_) => self.hints_of(chunk)[page % PAGES_PER_CHUNK].load(Relaxed),
             None => UNKNOWN,
         }
     }
 
     fn change(&self, range: &Range<u64>, change: impl Fn(u8) -> u8) {
-        let mapped = by_chunk(pages(range)).filter(|(chunk, _)| self.mapped_slot(*chunk).is_some());
+        let mapped =
+            by_chunk(pages(range)).filter(|(chunk, _)| self.mapped_window(*chunk).is_some());
         for hint in mapped.flat_map(|(chunk, pages)| &self.hints_of(chunk)[pages]) {
             let old = hint.load(Relaxed);
             if change(old) != old {
@@ -303,7 +305,7 @@ mod tests {
         file.set_len(size).unwrap();
         let (mapped, before) = (Mapped::new(&file, size, true).unwrap(), page_tables_kib());
         // Unless they were released, these would take 32 MiB of tables, and 4 MiB above those.
-        for chunk in (0..4 * SLOTS as u64).map(|number| number * 63) {
+        for chunk in (0..4 * WINDOWS as u64).map(|number| number * 63) {
             let mut page = [0; PAGE];
             page[..8].copy_from_slice(&chunk.to_le_bytes());
             file.write_all_at(&page, chunk * CHUNK as u64).unwrap();
@@ -317,7 +319,7 @@ mod tests {
     fn preloading_takes_in_what_is_cached_and_no_more() {
         let (file, size) = (tempfile::tempfile().unwrap(), 1 << 40);
         file.set_len(size).unwrap();
-        for chunk in [1, SLOTS as u64 + 2] {
+        for chunk in [1, WINDOWS as u64 + 2] {
             let mut page = [0; PAGE];
             page[..8].copy_from_slice(&chunk.to_le_bytes());
             file.write_all_at(&page, chunk * CHUNK as u64).unwrap();
@@ -325,7 +327,7 @@ mod tests {
         let mapped = Mapped::new(&file, size, true).unwrap();
         mapped.preload();
         assert_eq!(heat(&mapped, 1), Some(0));
-        assert!(heat(&mapped, SLOTS as u64 + 2) >= Some(HOT));
+        assert!(heat(&mapped, WINDOWS as u64 + 2) >= Some(HOT));
         for hole in [0, CHUNK + CHUNK / 2, 3 * CHUNK] {
             assert!(!mapped.is_cached(hole as u64), "{hole}");
         }
@@ -338,7 +340,7 @@ mod tests {
         file.write_all_at(&[0; PAGE], 0).unwrap();
         let mapped = Mapped::new(&file, size, true).unwrap();
         assert_eq!(heat(&mapped, 0), Some(HOT));
-        let (rival, hole) = ((SLOTS * CHUNK) as u64, CHUNK as u64 / 2);
+        let (rival, hole) = ((WINDOWS * CHUNK) as u64, CHUNK as u64 / 2);
         assert!(!mapped.read(&(hole..hole + 1), &[[0].as_mut_slice().into()]));
         for _ in 0..10 * MAX_SCORE {
             mapped.note_read(&(rival..rival + 512));

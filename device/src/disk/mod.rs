@@ -12,10 +12,10 @@ mod lock;
 mod mapped;
 mod receipt;
 mod recorder;
-mod storage;
+mod store;
 
 pub(crate) use image::{Attempt, Change};
 pub use lock::ReadLock;
 pub(crate) use receipt::{Durability, Receipt};
 pub(crate) use recorder::Recorder;
-pub(crate) use storage::Storage;
+pub(crate) use store::BackingStore;

@@ -1,4 +1,4 @@
-//! What the storage must remember about a request until it is answered.
+//! What the store must remember about a request until it is answered.
 
 use crate::powercut::WriteId;
 
@@ -20,7 +20,7 @@ pub(crate) enum Durability {
 pub(crate) struct Receipt {
     pub(crate) durability: Durability,
     pub(super) submitted: u64,
-    /// The storage's epoch when the changes were made.
+    /// The store's epoch when the changes were made.
     pub(super) epoch: u64,
     /// Its writes in the cache, and where the headers of its entries are in the log.
     pub(super) cached: Vec<WriteId>,
@@ -28,7 +28,7 @@ pub(crate) struct Receipt {
 }
 
 impl Receipt {
-    /// Empties it, for a request that appeared in its ring at this time of the storage's clock.
+    /// Empties it, for a request that appeared in its ring at this time of the store's clock.
     pub(crate) fn reset(&mut self, submitted: u64, durability: Durability) {
         (self.submitted, self.durability) = (submitted, durability);
         self.forget_changes();

@@ -17,7 +17,7 @@ use vmm_sys_util::event::{
     EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier,
 };
 
-use crate::device::Device;
+use crate::endpoint::Endpoint;
 use crate::sys::Memory;
 use crate::virtio::{self, Settings, Vring};
 use crate::worker::Wakeup;
@@ -29,7 +29,7 @@ const WAKER: u16 = 1000;
 const OTHER: u16 = 1001;
 
 pub(super) struct Backend {
-    device: Arc<Device>,
+    endpoint: Arc<Endpoint>,
     pub(super) settings: Arc<Settings>,
     /// One for each thread, made beforehand because `exit_event` has no way to fail.
     exits: Mutex<Vec<(EventConsumer, EventNotifier)>>,
@@ -39,15 +39,15 @@ pub(super) struct Backend {
 }
 
 impl Backend {
-    pub(super) fn new(device: Arc<Device>) -> io::Result<Self> {
-        let exits = device
+    pub(super) fn new(endpoint: Arc<Endpoint>) -> io::Result<Self> {
+        let exits = endpoint
             .workers()
             .iter()
             .map(|_| new_event_consumer_and_notifier(EventFlag::CLOEXEC));
         let exits = Mutex::new(exits.collect::<io::Result<_>>()?);
         Ok(Self {
-            settings: Arc::new(Settings::new(device.drive().geometry().size)),
-            device,
+            settings: Arc::new(Settings::new(endpoint.disk().geometry().size)),
+            endpoint,
             exits,
             has_features: false.into(),
             regions: Mutex::default(),
@@ -59,7 +59,7 @@ impl Backend {
         &self,
         threads: &[Arc<VringEpollHandler<Arc<Self>>>],
     ) -> io::Result<()> {
-        for (thread, worker) in threads.iter().zip(self.device.workers()) {
+        for (thread, worker) in threads.iter().zip(self.endpoint.workers()) {
             thread.register_listener(worker.waker(), EventSet::IN, WAKER.into())?;
             for fd in worker.with(|worker| worker.descriptors()) {
                 thread.register_listener(fd, EventSet::IN, OTHER.into())?;
@@ -78,28 +78,28 @@ impl Backend {
     }
 
     pub(super) fn queue_count(&self) -> u16 {
-        self.device.drive().config.num_queues
+        self.endpoint.disk().config.num_queues
     }
 
     /// Readable when the disk has been resized.
     pub(super) fn resize_event(&self) -> &OwnedFd {
-        &self.device.drive().resize_event
+        &self.endpoint.disk().resize_event
     }
 
     /// Whether the disk has been resized since the front end last read its capacity.
     pub(super) fn has_unseen_capacity(&self) -> bool {
-        self.settings.known_disk_size() != self.device.drive().geometry().size
+        self.settings.known_disk_size() != self.endpoint.disk().geometry().size
     }
 
     /// Serves a new device on the old connection. Its queues must have been stopped.
     pub(super) fn replug(&self) {
         self.has_features.store(false, Relaxed);
         self.settings.replug();
-        self.device.replug();
+        self.endpoint.replug();
     }
 
     pub(super) fn warn(&self, message: &str) {
-        self.device.drive().warn(message.to_owned());
+        self.endpoint.disk().warn(message.to_owned());
     }
 }
 
@@ -116,7 +116,7 @@ impl VhostUserBackend for Backend {
     }
 
     fn queues_per_thread(&self) -> Vec<u64> {
-        let workers = self.device.workers().len();
+        let workers = self.endpoint.workers().len();
         let mask = |worker| {
             (worker..self.num_queues())
                 .step_by(workers)
@@ -131,7 +131,7 @@ impl VhostUserBackend for Backend {
     }
 
     fn features(&self) -> u64 {
-        virtio::features(self.device.drive().config.read_only)
+        virtio::features(self.endpoint.disk().config.read_only)
             | VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits()
     }
 
@@ -156,7 +156,7 @@ impl VhostUserBackend for Backend {
 
     fn get_config(&self, offset: u32, size: u32) -> Vec<u8> {
         self.settings.read(
-            &self.device.drive().geometry(),
+            &self.endpoint.disk().geometry(),
             self.queue_count(),
             offset as usize,
             size as usize,
@@ -164,7 +164,7 @@ impl VhostUserBackend for Backend {
     }
 
     fn set_config(&self, offset: u32, bytes: &[u8]) -> io::Result<()> {
-        let (geometry, offset) = (self.device.drive().geometry(), offset as usize);
+        let (geometry, offset) = (self.endpoint.disk().geometry(), offset as usize);
         match self
             .settings
             .write(&geometry, self.queue_count(), offset, bytes)
@@ -185,17 +185,18 @@ impl VhostUserBackend for Backend {
             .map(|region| (region.start_addr().0, region.len()));
         *lock(&self.regions) = extents.collect();
         let memory = Memory::new(mapped)?;
-        self.device.each_worker(|worker| worker.set_memory(&memory));
+        self.endpoint
+            .each_worker(|worker| worker.set_memory(&memory));
         Ok(())
     }
 
     fn stop_vring(&self, queue: u32) -> io::Result<()> {
-        self.device.stop_queue(queue as u16);
+        self.endpoint.stop_queue(queue as u16);
         Ok(())
     }
 
     fn reset_device(&self) {
-        (0..self.queue_count()).for_each(|queue| self.device.stop_queue(queue));
+        (0..self.queue_count()).for_each(|queue| self.endpoint.stop_queue(queue));
         self.settings.reset();
     }
 
@@ -209,14 +210,14 @@ impl VhostUserBackend for Backend {
     ) -> io::Result<()> {
         let wakeup = match vrings.get(usize::from(event)) {
             Some(vring) => {
-                let queue = event * self.device.workers().len() as u16 + thread as u16;
+                let queue = event * self.endpoint.workers().len() as u16 + thread as u16;
                 vring.attach(queue, &self.settings);
                 Wakeup::Kick(queue, vring)
             }
             None if event == WAKER => Wakeup::Waker,
             None => Wakeup::Other,
         };
-        self.device.work(thread, wakeup, &self.settings);
+        self.endpoint.work(thread, wakeup, &self.settings);
         Ok(())
     }
 }

@@ -11,23 +11,23 @@ use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
 
 use super::backend::Backend;
 use super::relay::Relay;
-use crate::device::Device;
+use crate::endpoint::Endpoint;
 use crate::socket::stream_socket;
 use crate::virtio::SHARE_MEMORY;
 
 /// Fails only if the connection could not be set up. Why it ended is sent as an event.
-pub(super) fn serve(device: &Arc<Device>, front_end: &UnixStream) -> io::Result<()> {
+pub(super) fn serve(endpoint: &Arc<Endpoint>, front_end: &UnixStream) -> io::Result<()> {
     let other = |error: DaemonError| io::Error::other(error.to_string());
     front_end.set_nonblocking(false)?;
     let (listener, inner) = private_connection()?;
-    let backend = Arc::new(Backend::new(device.clone())?);
+    let backend = Arc::new(Backend::new(endpoint.clone())?);
     let memory = GuestMemoryAtomic::new(GuestMemoryMmap::new());
     let mut daemon =
         VhostUserDaemon::new("vhost-user".into(), backend.clone(), memory).map_err(other)?;
     backend.watch_workers(&daemon.get_epoll_handlers())?;
     daemon.start(&mut Listener::from(listener)).map_err(other)?;
 
-    device.connect();
+    endpoint.connect();
     let end = Relay::new(front_end, inner, &backend).run();
     let complaint = match daemon.wait() {
         _ if end.kind() == ErrorKind::InvalidData => Some(broke_protocol(end)),
@@ -35,10 +35,10 @@ pub(super) fn serve(device: &Arc<Device>, front_end: &UnixStream) -> io::Result<
         Ok(()) => None,
     };
     if let Some(complaint) = complaint {
-        device.drive().warn(complaint);
+        endpoint.disk().warn(complaint);
     }
     // This comes before the daemon's threads end, since that would cancel the I/O they started.
-    device.disconnect();
+    endpoint.disconnect();
     Ok(())
 }
 

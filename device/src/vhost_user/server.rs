@@ -11,7 +11,7 @@ use faultblk_host::lock;
 use rustix::event::{EventfdFlags, PollFd, PollFlags};
 
 use super::connection;
-use crate::device::Device;
+use crate::endpoint::Endpoint;
 use crate::socket::ACCEPT_RETRY;
 
 /// Where front ends come from.
@@ -28,7 +28,7 @@ pub(crate) struct Server {
 }
 
 struct Shared {
-    device: Arc<Device>,
+    endpoint: Arc<Endpoint>,
     /// Readable once the server is stopping.
     stop_event: OwnedFd,
     state: Mutex<State>,
@@ -41,16 +41,16 @@ struct State {
 }
 
 impl Server {
-    pub(crate) fn start(device: Arc<Device>, source: Source) -> io::Result<Self> {
+    pub(crate) fn start(endpoint: Arc<Endpoint>, source: Source) -> io::Result<Self> {
         let shared = Arc::new(Shared {
-            device,
+            endpoint,
             stop_event: rustix::event::eventfd(0, EventfdFlags::CLOEXEC)?,
             state: Mutex::default(),
         });
         let server = shared.clone();
         let run = move || {
             // The socket already listens, so a front end that comes meanwhile waits and is not refused.
-            server.device.drive().storage.image.preload();
+            server.endpoint.disk().store.image.preload();
             match source {
                 Source::Listening(listener) => server.accept_all(&listener),
                 Source::Connected(front_end) => server.serve(Ok(front_end)),
@@ -71,7 +71,7 @@ impl Drop for Server {
             // Without inflight memory, the front end will resume from the used index that it
             // reads when the socket closes. That is right only if no request is left behind.
             if !has_hung_up(&front_end) {
-                self.shared.device.settle_untracked();
+                self.shared.endpoint.settle_untracked();
             }
             let _ = front_end.shutdown(Shutdown::Both);
         }
@@ -104,7 +104,7 @@ impl Shared {
             }
             state.front_end = Some(front_end.clone());
             drop(state);
-            let result = connection::serve(&self.device, &front_end);
+            let result = connection::serve(&self.endpoint, &front_end);
             lock(&self.state).front_end = None;
             // An inherited socket may have other descriptors, which would keep it open.
             let _ = front_end.shutdown(Shutdown::Both);
@@ -112,7 +112,7 @@ impl Shared {
         });
         if let Err(error) = result {
             let warning = format!("cannot serve a front end: {error}");
-            self.device.drive().warn(warning);
+            self.endpoint.disk().warn(warning);
             thread::sleep(ACCEPT_RETRY);
         }
     }

@@ -11,7 +11,7 @@ use super::job::{Job, RequestId};
 use super::poll::AdaptivePoll;
 use super::queue::{self, Queue};
 use super::submissions::Submissions;
-use crate::drive::{Drive, PendingCut};
+use crate::engine::{Disk, PendingCut};
 use crate::stats::Counters;
 use crate::sys::{Memory, os};
 use crate::virtio::{SHARE_MEMORY, Settings, Vring};
@@ -54,14 +54,14 @@ impl Jobs for Vec<Queue> {
 }
 
 impl Worker {
-    pub(crate) fn new(drive: &Drive, submissions: Arc<Submissions>) -> io::Result<Self> {
+    pub(crate) fn new(disk: &Disk, submissions: Arc<Submissions>) -> io::Result<Self> {
         Ok(Self {
             memory: None,
             queues: Vec::new(),
             paused: Vec::new(),
             submissions,
-            executor: Executor::new(drive)?,
-            poll: AdaptivePoll::new(drive.config.poll)?,
+            executor: Executor::new(disk)?,
+            poll: AdaptivePoll::new(disk.config.poll)?,
             major_faults: 0,
         })
     }
@@ -73,24 +73,24 @@ impl Worker {
     }
 
     /// Does all that can be done without waiting, and returns whether there was anything.
-    pub(super) fn pass(&mut self, drive: &Drive, settings: &Settings) -> bool {
+    pub(super) fn pass(&mut self, disk: &Disk, settings: &Settings) -> bool {
         let (queues, executor) = (&mut self.queues, &mut self.executor);
         let Some(memory) = &self.memory else {
             return false;
         };
         let mut worked = false;
-        for index in (0..queues.len()).take_while(|_| drive.is_powered()) {
+        for index in (0..queues.len()).take_while(|_| disk.is_powered()) {
             if let Some(limit) = release_limit(queues, index) {
-                queues[index].release(Some(limit), drive, executor);
-            } else if let Some(arrived) = queues[index].serve(drive, memory, settings, executor) {
+                queues[index].release(Some(limit), disk, executor);
+            } else if let Some(arrived) = queues[index].serve(disk, memory, settings, executor) {
                 worked = true;
                 if arrived.elapsed() > SUSPECT_STALL {
-                    check_for_eviction(drive, &mut self.major_faults);
+                    check_for_eviction(disk, &mut self.major_faults);
                 }
             }
-            worked |= queues[index].complete(drive, &mut executor.counters);
+            worked |= queues[index].complete(disk, &mut executor.counters);
         }
-        worked | executor.advance(drive, queues)
+        worked | executor.advance(disk, queues)
     }
 
     /// Decides after a pass whether to stop spinning. If so, it has arranged to be woken.
@@ -112,7 +112,7 @@ impl Worker {
     }
 
     /// Counts a queue's kicks, and starts to serve it if it is new.
-    pub(super) fn kicked(&mut self, drive: &Drive, number: u16, vring: &Vring) {
+    pub(super) fn kicked(&mut self, disk: &Disk, number: u16, vring: &Vring) {
         let kicks = vring.take_kicks();
         self.executor.counters.kicked(kicks);
         let is_new = vring.is_live() && self.queues.iter().all(|queue| queue.number != number);
@@ -123,13 +123,13 @@ impl Worker {
                 .last();
             match Queue::start(number, vring, memory, &self.submissions, paused) {
                 Ok(queue) => self.queues.push(queue),
-                Err(broken) => queue::break_down(drive, number, vring, broken),
+                Err(broken) => queue::break_down(disk, number, vring, broken),
             }
         }
         let queue = self.queues.iter_mut().find(|queue| queue.number == number);
         if queue.is_some_and(|queue| queue.seems_private(kicks)) {
             let symptom = "is kicked but looks empty, as it does if guest memory is private";
-            drive.warn(format!("queue {number} {symptom}. {SHARE_MEMORY}"));
+            disk.warn(format!("queue {number} {symptom}. {SHARE_MEMORY}"));
         }
     }
 
@@ -155,7 +155,7 @@ impl Worker {
     /// the cut that one of them began.
     pub(crate) fn stop_queue(
         &mut self,
-        drive: &Drive,
+        disk: &Disk,
         number: u16,
         stop: Stop,
     ) -> Option<PendingCut> {
@@ -163,31 +163,31 @@ impl Worker {
             .queues
             .iter()
             .position(|queue| queue.number == number)?;
-        if drive.is_powered() {
-            self.queues[index].release(None, drive, &mut self.executor);
+        if disk.is_powered() {
+            self.queues[index].release(None, disk, &mut self.executor);
         }
-        self.drain(drive);
+        self.drain(disk);
         let (mut queue, counters) = (self.queues.remove(index), &mut self.executor.counters);
-        let is_powered = drive.is_powered();
+        let is_powered = disk.is_powered();
         if !is_powered {
             queue.in_flight.fail_all();
         }
         if is_powered || stop == Stop::Shutdown {
-            queue.complete_all(drive, counters);
+            queue.complete_all(disk, counters);
         }
         self.paused.extend(queue.stop(counters));
         self.take_cut()
     }
 
     /// Waits for the host to finish what it has begun.
-    pub(crate) fn drain(&mut self, drive: &Drive) {
-        self.executor.drain(drive, &mut self.queues);
+    pub(crate) fn drain(&mut self, disk: &Disk) {
+        self.executor.drain(disk, &mut self.queues);
     }
 
     /// The power has failed. Once the image changes no more, leaves every request to fail when the
     /// power returns.
-    pub(crate) fn fail_all(&mut self, drive: &Drive) {
-        self.drain(drive);
+    pub(crate) fn fail_all(&mut self, disk: &Disk) {
+        self.drain(disk);
         for queue in self.queues.iter_mut().chain(&mut self.paused) {
             queue.fail_all(&mut self.executor.counters);
         }
@@ -203,8 +203,8 @@ impl Worker {
     }
 
     /// The front end has gone. What has not started never will.
-    pub(crate) fn detach(&mut self, drive: &Drive) {
-        self.fail_all(drive);
+    pub(crate) fn detach(&mut self, disk: &Disk) {
+        self.fail_all(disk);
         for queue in self.queues.drain(..) {
             self.submissions.unwatch(queue.number);
         }
@@ -245,9 +245,9 @@ fn release_limit(queues: &[Queue], index: usize) -> Option<Instant> {
 }
 
 /// If a copy had to wait for the disk, sends reads back to the path that cannot stall.
-fn check_for_eviction(drive: &Drive, known_faults: &mut i64) {
+fn check_for_eviction(disk: &Disk, known_faults: &mut i64) {
     let faults = os::major_faults();
     if std::mem::replace(known_faults, faults) < faults {
-        drive.storage.image.forget_cached_pages();
+        disk.store.image.forget_cached_pages();
     }
 }

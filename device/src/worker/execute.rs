@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use super::job::{Job, RequestId, State};
 use crate::block::Op;
-use crate::drive::{Drive, PendingCut, Step};
+use crate::engine::{Disk, PendingCut, Step};
 use crate::stats::Counters;
 use crate::sys::{Buffers, Operation, Uring};
 use crate::virtio::request::{Invalid, Request, Status};
@@ -47,8 +47,8 @@ pub(super) trait Jobs {
 }
 
 impl Executor {
-    pub(super) fn new(drive: &Drive) -> io::Result<Self> {
-        let (config, image) = (&drive.config, &drive.storage.image);
+    pub(super) fn new(disk: &Disk) -> io::Result<Self> {
+        let (config, image) = (&disk.config, &disk.store.image);
         let sync_file = image.open_for_sync(config)?;
         let uring = match config.no_io_uring {
             true => None,
@@ -78,10 +78,10 @@ impl Executor {
         self.uring.as_mut().is_some_and(Uring::has_unsubmitted)
     }
 
-    pub(super) fn start(&mut self, drive: &Drive, job: &mut Job) {
+    pub(super) fn start(&mut self, disk: &Disk, job: &mut Job) {
         if let Request::Invalid(Invalid(status, why)) = job.request {
             let queue = job.id.queue;
-            self.warn(drive, || {
+            self.warn(disk, || {
                 format!("refused a request on queue {queue}: {why}")
             });
             job.state = State::Done(status);
@@ -92,31 +92,31 @@ impl Executor {
             .unsynced_bytes
             .saturating_add(change.map_or(0, |info| info.bytes));
         let has_room = self.uring.as_ref().is_some_and(|uring| !uring.is_full());
-        let step = job.start(drive, has_room);
-        self.take_step(drive, job, step);
+        let step = job.start(disk, has_room);
+        self.take_step(disk, job, step);
     }
 
     /// Submits what has been started, and carries on with what has finished. Returns whether
     /// anything had.
-    pub(super) fn advance(&mut self, drive: &Drive, jobs: &mut impl Jobs) -> bool {
+    pub(super) fn advance(&mut self, disk: &Disk, jobs: &mut impl Jobs) -> bool {
         let mut progressed = false;
         while let Some((task, result)) = self.uring.as_mut().and_then(Uring::pop) {
             match task.tag {
                 Some(id) => {
                     let job = jobs.job(id);
                     job.buffers = task.buffers;
-                    let step = job.resume(drive, task.operation, result);
-                    self.take_step(drive, job, step);
+                    let step = job.resume(disk, task.operation, result);
+                    self.take_step(disk, job, step);
                 }
                 None if result.as_ref().is_err_and(never_ran) => {
-                    self.end_sync(drive, jobs, self.sync_file.sync_data())
+                    self.end_sync(disk, jobs, self.sync_file.sync_data())
                 }
-                None => self.end_sync(drive, jobs, result.map(drop)),
+                None => self.end_sync(disk, jobs, result.map(drop)),
             }
             progressed = true;
         }
         if self.syncing.is_empty() && !self.awaiting_sync.is_empty() {
-            self.begin_sync(drive, jobs);
+            self.begin_sync(disk, jobs);
             progressed = true;
         }
         if let Some(uring) = &mut self.uring {
@@ -126,15 +126,15 @@ impl Executor {
     }
 
     /// Waits until every job that was started is done.
-    pub(super) fn drain(&mut self, drive: &Drive, jobs: &mut impl Jobs) {
-        self.advance(drive, jobs);
+    pub(super) fn drain(&mut self, disk: &Disk, jobs: &mut impl Jobs) {
+        self.advance(disk, jobs);
         while let Some(uring) = self.uring.as_mut().filter(|uring| !uring.is_idle()) {
             uring.wait();
-            self.advance(drive, jobs);
+            self.advance(disk, jobs);
         }
     }
 
-    fn take_step(&mut self, drive: &Drive, job: &mut Job, step: io::Result<Step>) {
+    fn take_step(&mut self, disk: &Disk, job: &mut Job, step: io::Result<Step>) {
         match step {
             Ok(Step::Succeed) => job.state = State::Done(Status::Ok),
             Ok(Step::Fail) => job.state = State::Done(Status::IoError),
@@ -147,16 +147,16 @@ impl Executor {
                 uring.push(operation, Some(job.id), mem::take(&mut job.buffers));
             }
             Ok(Step::Cut(cut)) => {
-                drive.shared.set_power(false);
+                disk.shared.set_power(false);
                 self.cut = Some(cut);
             }
-            Err(error) => self.fail(drive, job, &error),
+            Err(error) => self.fail(disk, job, &error),
         }
     }
 
     /// Handing a sync to io_uring's thread and back can take as long as the sync. So one that
     /// should be brief, and that nothing could overtake anyway, is done here.
-    fn begin_sync(&mut self, drive: &Drive, jobs: &mut impl Jobs) {
+    fn begin_sync(&mut self, disk: &Disk, jobs: &mut impl Jobs) {
         mem::swap(&mut self.syncing, &mut self.awaiting_sync);
         let is_small = mem::take(&mut self.unsynced_bytes) <= BRIEF_SYNC_BYTES;
         let is_brief = is_small && self.last_sync_took < BRIEF_SYNC && jobs.is_only_one();
@@ -165,35 +165,35 @@ impl Executor {
             Some(uring) if !is_brief && !uring.is_full() => {
                 uring.push(Operation::Sync, None, Buffers::default())
             }
-            _ => self.end_sync(drive, jobs, self.sync_file.sync_data()),
+            _ => self.end_sync(disk, jobs, self.sync_file.sync_data()),
         }
     }
 
-    fn end_sync(&mut self, drive: &Drive, jobs: &mut impl Jobs, result: io::Result<()>) {
+    fn end_sync(&mut self, disk: &Disk, jobs: &mut impl Jobs, result: io::Result<()>) {
         self.last_sync_took = self.sync_began.elapsed();
-        let result = drive.storage.synced(result);
+        let result = disk.store.synced(result);
         while let Some(id) = self.syncing.pop() {
             let job = jobs.job(id);
             match &result {
                 Ok(()) => job.state = State::Done(Status::Ok),
-                Err(error) => self.fail(drive, job, error),
+                Err(error) => self.fail(disk, job, error),
             }
         }
     }
 
-    fn fail(&mut self, drive: &Drive, job: &mut Job, error: &io::Error) {
+    fn fail(&mut self, disk: &Disk, job: &mut Job, error: &io::Error) {
         job.state = State::Done(Status::IoError);
         if let Some(info) = job.info() {
-            self.warn(drive, || format!("the host failed a {info}: {error}"));
+            self.warn(disk, || format!("the host failed a {info}: {error}"));
         }
     }
 
-    fn warn(&mut self, drive: &Drive, message: impl FnOnce() -> String) {
+    fn warn(&mut self, disk: &Disk, message: impl FnOnce() -> String) {
         if self.warnings < MAX_WARNINGS {
-            drive.warn(message());
+            disk.warn(message());
             self.warnings += 1;
             if self.warnings == MAX_WARNINGS {
-                drive.warn("further failed requests are only counted".into());
+                disk.warn("further failed requests are only counted".into());
             }
         }
     }

@@ -6,7 +6,7 @@ use std::time::Instant;
 use crate::block::{Op, RequestInfo};
 use crate::config::SERIAL_BYTES;
 use crate::disk::Receipt;
-use crate::drive::{Drive, Step, Transfer};
+use crate::engine::{Disk, Step, Transfer};
 use crate::fault::{Arrival, Plan, RuleSet};
 use crate::stats::Counters;
 use crate::sys::{Buffers, Operation, segment};
@@ -81,15 +81,15 @@ impl Job {
     }
 
     /// Has the rules make its plan.
-    pub(super) fn evaluate(&mut self, drive: &Drive, rules: &mut RuleSet) {
+    pub(super) fn evaluate(&mut self, disk: &Disk, rules: &mut RuleSet) {
         if let Some(request) = self.info() {
             let arrival = Arrival {
                 request,
-                disk: drive.number,
-                geometry: drive.geometry(),
+                disk: disk.number,
+                geometry: disk.geometry(),
                 time: self.arrived,
             };
-            rules.evaluate(&arrival, &mut self.plan, &drive.shared.events);
+            rules.evaluate(&arrival, &mut self.plan, &disk.shared.events);
         }
     }
 
@@ -103,14 +103,14 @@ impl Job {
     }
 
     /// Does all of it that can be done now. Unless it `may_wait` for io_uring, that is all of it.
-    pub(super) fn start(&mut self, drive: &Drive, may_wait: bool) -> io::Result<Step> {
+    pub(super) fn start(&mut self, disk: &Disk, may_wait: bool) -> io::Result<Step> {
         if !self.buffers.is_intact() {
             return Ok(Step::Fail);
         }
-        if let Some(mut transfer) = self.transfer(drive) {
+        if let Some(mut transfer) = self.transfer(disk) {
             return transfer.start(may_wait);
         }
-        let mut serial = drive.config.serial.clone().into_bytes();
+        let mut serial = disk.config.serial.clone().into_bytes();
         serial.resize(SERIAL_BYTES, 0);
         segment::scatter(self.buffers.data(), &serial);
         Ok(Step::Succeed)
@@ -119,11 +119,11 @@ impl Job {
     /// The step after io_uring has done `operation`.
     pub(super) fn resume(
         &mut self,
-        drive: &Drive,
+        disk: &Disk,
         operation: Operation,
         result: io::Result<u64>,
     ) -> io::Result<Step> {
-        let mut transfer = self.transfer(drive).expect("only a transfer waits");
+        let mut transfer = self.transfer(disk).expect("only a transfer waits");
         transfer.resume(operation, result)
     }
 
@@ -152,12 +152,12 @@ impl Job {
         data as u32 + u32::from(data as u64 == self.buffers.writable)
     }
 
-    fn transfer<'a>(&'a mut self, drive: &'a Drive) -> Option<Transfer<'a>> {
+    fn transfer<'a>(&'a mut self, disk: &'a Disk) -> Option<Transfer<'a>> {
         let Request::Disk { info, unmap } = self.request else {
             return None;
         };
         Some(Transfer {
-            drive,
+            disk,
             info,
             unmap,
             data: self.buffers.data(),

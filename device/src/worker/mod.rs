@@ -1,5 +1,5 @@
 //! The request path. A worker takes requests from some of the queues, has the rules plan each,
-//! carries them out on a drive, and completes them.
+//! carries them out on a disk, and completes them.
 
 mod event_loop;
 mod execute;

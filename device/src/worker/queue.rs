@@ -11,7 +11,7 @@ use super::job::{RequestId, State};
 use super::moderation::Moderation;
 use super::submissions::{Linger, Submissions};
 use crate::disk::Durability;
-use crate::drive::Drive;
+use crate::engine::Disk;
 use crate::event::Event;
 use crate::stats::Counters;
 use crate::sys::Memory;
@@ -122,7 +122,7 @@ impl Queue {
     /// Takes a batch of requests and starts them. Returns when they arrived, if there were any.
     pub(super) fn serve(
         &mut self,
-        drive: &Drive,
+        disk: &Disk,
         memory: &Memory,
         settings: &Settings,
         executor: &mut Executor,
@@ -133,18 +133,18 @@ impl Queue {
         }
         self.ring.refuse_kicks();
         let (now, before) = (Instant::now(), self.in_flight.len());
-        if let Err(broken) = self.take(drive, memory, settings, waiting, now) {
-            break_down(drive, self.number, &self.vring, broken);
+        if let Err(broken) = self.take(disk, memory, settings, waiting, now) {
+            break_down(disk, self.number, &self.vring, broken);
         }
         let (taken, depth) = (self.in_flight.len() - before, before + usize::from(waiting));
         executor.counters.took(taken as u64, depth as u64);
         // Prefetching the whole batch first lets the CPU walk its page tables in parallel.
         for &head in &self.batch {
             if let Some(info) = self.in_flight.jobs[head].info() {
-                drive.storage.image.prefetch(info.range().start);
+                disk.store.image.prefetch(info.range().start);
             }
         }
-        self.start_batch(drive, executor);
+        self.start_batch(disk, executor);
         Some(now)
     }
 
@@ -152,14 +152,14 @@ impl Queue {
     /// it has had its effect.
     fn take(
         &mut self,
-        drive: &Drive,
+        disk: &Disk,
         memory: &Memory,
         settings: &Settings,
         waiting: u16,
         now: Instant,
     ) -> Result<(), Broken> {
-        let (mut rules, mut bytes) = (drive.shared.armed_rules(), 0);
-        let (queue, geometry) = (self.number, drive.geometry());
+        let (mut rules, mut bytes) = (disk.shared.armed_rules(), 0);
+        let (queue, geometry) = (self.number, disk.geometry());
         let durability = match settings.is_write_through() {
             true => Durability::OnCompletion,
             false => Durability::OnFlush,
@@ -176,7 +176,7 @@ impl Queue {
                 request::parse(&self.ring, queue, head, memory, &geometry, &mut job.buffers)?;
             let submitted = self
                 .submissions
-                .take(queue, self.ring.position(), &drive.storage, now);
+                .take(queue, self.ring.position(), &disk.store, now);
             self.ring.advance();
             job.begin(request, now);
             job.receipt.reset(submitted, durability);
@@ -184,7 +184,7 @@ impl Queue {
                 self.cut_off -= 1;
                 job.state = State::Done(Status::IoError);
             } else if let Some(rules) = &mut rules {
-                job.evaluate(drive, rules);
+                job.evaluate(disk, rules);
             }
             let (len, has_effect) = (
                 job.info().map_or(0, |info| info.bytes),
@@ -202,30 +202,25 @@ impl Queue {
     }
 
     /// Starts the requests in `batch`, until one cuts the power.
-    fn start_batch(&mut self, drive: &Drive, executor: &mut Executor) {
+    fn start_batch(&mut self, disk: &Disk, executor: &mut Executor) {
         let mut batch = mem::take(&mut self.batch);
-        for head in batch.drain(..).take_while(|_| drive.is_powered()) {
+        for head in batch.drain(..).take_while(|_| disk.is_powered()) {
             if self.in_flight.jobs[head].plan.cuts_power() {
                 // What finished before the cut is answered, even if it is in the same batch.
-                self.complete(drive, &mut executor.counters);
+                self.complete(disk, &mut executor.counters);
             }
             let job = &mut self.in_flight.jobs[head];
             if job.state == State::Running {
-                executor.start(drive, job);
+                executor.start(disk, job);
             }
         }
         self.batch = batch;
     }
 
     /// Lets go of the held requests that are due by `limit`, or ever.
-    pub(super) fn release(
-        &mut self,
-        limit: Option<Instant>,
-        drive: &Drive,
-        executor: &mut Executor,
-    ) {
+    pub(super) fn release(&mut self, limit: Option<Instant>, disk: &Disk, executor: &mut Executor) {
         self.in_flight.release(limit, &mut self.batch);
-        self.start_batch(drive, executor);
+        self.start_batch(disk, executor);
     }
 
     /// Fails every request that is not yet answered, whether it has been taken or is still in the
@@ -245,37 +240,36 @@ impl Queue {
     }
 
     /// Answers the requests that are ready. Returns whether there were any.
-    pub(super) fn complete(&mut self, drive: &Drive, counters: &mut Counters) -> bool {
+    pub(super) fn complete(&mut self, disk: &Disk, counters: &mut Counters) -> bool {
         self.lingers_until = None;
-        if self.in_flight.has_started() && drive.is_powered() {
-            let linger = self.submissions.linger(&drive.storage);
+        if self.in_flight.has_started() && disk.is_powered() {
+            let linger = self.submissions.linger(&disk.store);
             if let Linger::Holding { until, .. } = linger {
                 self.lingers_until = Some(until);
             }
             self.in_flight
                 .collect(self.ring.is_tracked(), &linger, &mut self.ready);
         }
-        self.publish(drive, counters)
+        self.publish(disk, counters)
     }
 
     /// Answers every request at once, and fails those that hang. None may still be running.
-    pub(super) fn complete_all(&mut self, drive: &Drive, counters: &mut Counters) {
+    pub(super) fn complete_all(&mut self, disk: &Disk, counters: &mut Counters) {
         self.in_flight.end_holds();
         self.in_flight.collect(true, &Linger::Over, &mut self.ready);
-        self.publish(drive, counters);
+        self.publish(disk, counters);
     }
 
     /// Shows the driver the answers in `ready`. Returns whether there were any.
-    fn publish(&mut self, drive: &Drive, counters: &mut Counters) -> bool {
+    fn publish(&mut self, disk: &Disk, counters: &mut Counters) -> bool {
         if self.ready.is_empty() {
             self.interrupt(counters);
             return false;
         }
         let jobs = self.ready.iter().map(|&head| &self.in_flight.jobs[head]);
         let receipts = jobs.map(|job| (&job.receipt, job.has_flushed()));
-        drive
-            .storage
-            .complete(receipts, || self.submissions.look(&drive.storage));
+        disk.store
+            .complete(receipts, || self.submissions.look(&disk.store));
         let (now, count) = (Instant::now(), self.ready.len() as u32);
         let newest = self.in_flight.jobs[self.ready[self.ready.len() - 1]].arrived;
         for head in self.ready.drain(..) {
@@ -301,11 +295,11 @@ impl Queue {
     }
 }
 
-pub(super) fn break_down(drive: &Drive, queue: u16, vring: &Vring, Broken(reason): Broken) {
+pub(super) fn break_down(disk: &Disk, queue: u16, vring: &Vring, Broken(reason): Broken) {
     vring.break_down();
-    drive.stopped_queues.fetch_add(1, Relaxed);
-    drive.shared.events.send(Event::QueueStopped {
+    disk.stopped_queues.fetch_add(1, Relaxed);
+    disk.shared.events.send(Event::QueueStopped {
         queue,
-        reason: drive.label(reason.to_owned()),
+        reason: disk.label(reason.to_owned()),
     });
 }

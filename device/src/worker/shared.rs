@@ -14,7 +14,7 @@ use faultblk_host::lock;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 use super::event_loop::Worker;
-use crate::drive::{Drive, PendingCut};
+use crate::engine::{Disk, PendingCut};
 use crate::virtio::{Settings, Vring};
 
 /// A busy worker goes back to its event loop this often, to hear of queues that have started.
@@ -70,19 +70,19 @@ impl SharedWorker {
     /// Runs the worker until it may sleep or must make way. Returns the cut that a rule began.
     pub(crate) fn run(
         &self,
-        drive: &Drive,
+        disk: &Disk,
         wakeup: Wakeup,
         settings: &Settings,
     ) -> Option<PendingCut> {
         let mut worker = lock(&self.worker);
         match wakeup {
-            Wakeup::Kick(number, vring) => worker.kicked(drive, number, vring),
+            Wakeup::Kick(number, vring) => worker.kicked(disk, number, vring),
             Wakeup::Waker => _ = self.waker.read(),
             Wakeup::Other => {}
         }
         let end = Instant::now() + TIME_SLICE;
-        while drive.is_powered() && self.waiters.load(SeqCst) == 0 {
-            let worked = worker.pass(drive, settings);
+        while disk.is_powered() && self.waiters.load(SeqCst) == 0 {
+            let worked = worker.pass(disk, settings);
             let now = Instant::now();
             if worker.may_sleep(worked, now) {
                 break;

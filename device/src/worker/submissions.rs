@@ -1,4 +1,4 @@
-//! When the driver submitted each request, over all the queues of a drive.
+//! When the driver submitted each request, over all the queues of a disk.
 //!
 //! A request may wait in its ring while others are answered, because batches are short or its
 //! worker is asleep. So just before any answer, the worker that gives it looks at every ring, and
@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use faultblk_host::lock;
 
-use crate::disk::Storage;
+use crate::disk::BackingStore;
 use crate::virtio::{AvailIndex, Ring};
 
 /// No ring holds more requests than this, so only a broken index could need more stamps.
@@ -39,7 +39,7 @@ struct Watched {
     queue: u16,
     index: AvailIndex,
     seen: u16,
-    /// Each look that found new requests: the index that it saw, and the storage's clock.
+    /// Each look that found new requests: the index that it saw, and the store's clock.
     stamps: VecDeque<(u16, u64)>,
 }
 
@@ -105,30 +105,36 @@ impl Submissions {
     }
 
     /// Stamps the requests that have appeared in any ring since the last look.
-    pub(super) fn look(&self, storage: &Storage) {
-        lock(&self.state).look(storage);
+    pub(super) fn look(&self, store: &BackingStore) {
+        lock(&self.state).look(store);
     }
 
     /// The stamp of the request at `position`, which is being taken at `now`.
-    pub(super) fn take(&self, queue: u16, position: u16, storage: &Storage, now: Instant) -> u64 {
-        if !storage.is_tracking() && self.linger.load(Relaxed) == 0 {
-            return storage.clock();
+    pub(super) fn take(
+        &self,
+        queue: u16,
+        position: u16,
+        store: &BackingStore,
+        now: Instant,
+    ) -> u64 {
+        if !store.is_tracking() && self.linger.load(Relaxed) == 0 {
+            return store.clock();
         }
         let mut state = lock(&self.state);
         state.latest = state.latest.max(now);
         let ring = state.rings.iter_mut().find(|ring| ring.queue == queue);
         ring.and_then(|ring| ring.stamp_of(position))
-            .unwrap_or_else(|| storage.clock())
+            .unwrap_or_else(|| store.clock())
     }
 
     /// Whether answers must wait for the driver to fall silent.
-    pub(super) fn linger(&self, storage: &Storage) -> Linger {
+    pub(super) fn linger(&self, store: &BackingStore) -> Linger {
         let Some(time) = self.linger_time() else {
             return Linger::Over;
         };
         let mut state = lock(&self.state);
         let now = Instant::now();
-        state.look(storage);
+        state.look(store);
         let until = state.latest + time;
         if now < until {
             return Linger::Holding {
@@ -142,13 +148,13 @@ impl Submissions {
 }
 
 impl State {
-    fn look(&mut self, storage: &Storage) {
+    fn look(&mut self, store: &BackingStore) {
         for ring in &mut self.rings {
             // The index is read before the clock, so the stamp follows every answer that led to it.
             let index = ring.index.get();
             if index != ring.seen && ring.stamps.len() < MAX_STAMPS {
                 ring.seen = index;
-                ring.stamps.push_back((index, storage.clock()));
+                ring.stamps.push_back((index, store.clock()));
                 self.latest = Instant::now();
             }
         }

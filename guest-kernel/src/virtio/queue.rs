@@ -51,7 +51,7 @@ pub struct Request<M> {
 /// A request that the device has given back, and how it went.
 pub(super) type Finished<M> = (Request<M>, Result<(), Error>);
 
-enum Slot<M> {
+enum RequestState<M> {
     Free,
     InFlight(Request<M>),
     /// In flight, with nobody waiting.
@@ -65,7 +65,7 @@ pub struct Queue<M> {
     pub ring: Ring<M>,
     metadata: M,
     indirect: bool,
-    slots: Vec<Slot<M>>,
+    slots: Vec<RequestState<M>>,
     free: Vec<u16>,
     /// Set permanently when the device violates the ring protocol.
     stopped: Option<Error>,
@@ -84,7 +84,7 @@ impl<M: Memory> Queue<M> {
             ring,
             metadata: allocate(usize::from(count) * METADATA_BYTES)?,
             indirect,
-            slots: (0..count).map(|_| Slot::Free).collect(),
+            slots: (0..count).map(|_| RequestState::Free).collect(),
             free: (0..count).rev().collect(),
             stopped: None,
         })
@@ -131,7 +131,7 @@ impl<M: Memory> Queue<M> {
             Operation::Flush => &[header, status],
         };
         self.push_chain(slot, chain);
-        self.slots[usize::from(slot)] = Slot::InFlight(request);
+        self.slots[usize::from(slot)] = RequestState::InFlight(request);
         Ok(slot)
     }
 
@@ -185,7 +185,7 @@ impl<M: Memory> Queue<M> {
         let stride = u32::from(descriptors_per_slot(self.indirect));
         let slot = (used.head / stride) as usize;
         let result = match self.slots.get(slot) {
-            Some(Slot::InFlight(request) | Slot::Abandoned(request))
+            Some(RequestState::InFlight(request) | RequestState::Abandoned(request))
                 if used.head.is_multiple_of(stride) =>
             {
                 let status = self.metadata.load(slot * METADATA_BYTES + STATUS) as u8;
@@ -193,8 +193,10 @@ impl<M: Memory> Queue<M> {
             }
             _ => return Err(Error::BadDescriptor(used.head)),
         };
-        match mem::replace(&mut self.slots[slot], Slot::Free) {
-            Slot::InFlight(request) => self.slots[slot] = Slot::Done(request, result),
+        match mem::replace(&mut self.slots[slot], RequestState::Free) {
+            RequestState::InFlight(request) => {
+                self.slots[slot] = RequestState::Done(request, result)
+            }
             _ => self.free.push(slot as u16),
         }
         Ok(slot as u16)
@@ -203,8 +205,8 @@ impl<M: Memory> Queue<M> {
     /// If the request in `slot` has finished, frees the slot and returns the request and result.
     pub(super) fn take(&mut self, slot: u16) -> Option<Finished<M>> {
         let state = &mut self.slots[usize::from(slot)];
-        if let Slot::Done(..) = state
-            && let Slot::Done(request, result) = mem::replace(state, Slot::Free)
+        if let RequestState::Done(..) = state
+            && let RequestState::Done(request, result) = mem::replace(state, RequestState::Free)
         {
             self.free.push(slot);
             return Some((request, result));
@@ -215,12 +217,12 @@ impl<M: Memory> Queue<M> {
     /// Stops waiting for `slot`. Returns the operation if the device still has it.
     pub(super) fn abandon(&mut self, slot: u16) -> Option<Operation> {
         let state = &mut self.slots[usize::from(slot)];
-        let Slot::InFlight(request) = mem::replace(state, Slot::Free) else {
+        let RequestState::InFlight(request) = mem::replace(state, RequestState::Free) else {
             self.free.push(slot);
             return None;
         };
         let operation = request.operation;
-        *state = Slot::Abandoned(request);
+        *state = RequestState::Abandoned(request);
         Some(operation)
     }
 }

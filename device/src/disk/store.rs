@@ -1,6 +1,6 @@
 //! The image, with the volatile cache and the recorder around it.
 //!
-//! With the cache or the recorder on, the storage *tracks* requests. Changes are then made one at
+//! With the cache or the recorder on, the store *tracks* requests. Changes are then made one at
 //! a time, so that all three see the same order, and a logical clock ticks at each answer, so that
 //! they agree on what was in flight together. With both off, tracking costs one branch.
 
@@ -21,7 +21,7 @@ use crate::event::Lose;
 use crate::powercut::Flight;
 use crate::random::Random;
 
-pub(crate) struct Storage {
+pub(crate) struct BackingStore {
     pub(crate) image: Image,
     history: Mutex<History>,
     is_tracking: AtomicBool,
@@ -39,7 +39,7 @@ struct History {
     epoch: u64,
 }
 
-impl Storage {
+impl BackingStore {
     pub(crate) fn open(config: &Config) -> Result<Self, Error> {
         let image = Image::open(config).context("cannot use the image", &config.image)?;
         let (block, physical_block) = (config.block_size as usize, config.physical_block().into());
@@ -269,7 +269,7 @@ mod tests {
     fn no_sync_succeeds_after_one_has_failed() {
         let image = tempfile::NamedTempFile::new().unwrap();
         image.as_file().set_len(512).unwrap();
-        let storage = Storage::open(&Config::new(image.path())).unwrap();
+        let store = BackingStore::open(&Config::new(image.path())).unwrap();
         let results = [
             Ok(()),
             Err(io::ErrorKind::StorageFull.into()),
@@ -277,7 +277,7 @@ mod tests {
             Ok(()),
         ];
         assert_eq!(
-            results.map(|result| storage.synced(result).is_ok()),
+            results.map(|result| store.synced(result).is_ok()),
             [true, false, false, false]
         );
     }

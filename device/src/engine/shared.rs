@@ -1,4 +1,4 @@
-//! What all the drives of a daemon have in common: the power supply, the rules and the events.
+//! What all the disks of a daemon have in common: the power supply, the rules and the events.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -11,7 +11,7 @@ use crate::fault::RuleSet;
 
 pub(crate) struct Shared {
     pub(crate) seed: u64,
-    /// How many drives there are.
+    /// How many disks there are.
     pub(crate) disks: usize,
     pub(crate) events: Arc<EventBus>,
     rules: Mutex<RuleSet>,

@@ -1,10 +1,10 @@
-//! Carries out one request on the storage, as the rules' plan says.
+//! Carries out one request on the store, as the rules' plan says.
 
 use std::io;
 use std::ops::Range;
 
+use super::disk::Disk;
 use super::shared::PendingCut;
-use super::unit::Drive;
 use crate::block::{Op, RequestInfo};
 use crate::config::Discard;
 use crate::disk::{Attempt, Change, Durability, Receipt};
@@ -22,9 +22,9 @@ pub(crate) enum Step {
     Cut(PendingCut),
 }
 
-/// A request with its data, on its way to or from a drive.
+/// A request with its data, on its way to or from a disk.
 pub(crate) struct Transfer<'a> {
-    pub(crate) drive: &'a Drive,
+    pub(crate) disk: &'a Disk,
     pub(crate) info: RequestInfo,
     /// Whether a write of zeros may leave a hole.
     pub(crate) unmap: bool,
@@ -37,7 +37,7 @@ impl Transfer<'_> {
     /// Does all of it that can be done now. Unless it `may_wait` for io_uring, that is all of it.
     pub(crate) fn start(&mut self, may_wait: bool) -> io::Result<Step> {
         match self.plan.effect.as_ref().map(|effect| &effect.access) {
-            _ if self.drive.storage.image.is_null() => {}
+            _ if self.disk.store.image.is_null() => {}
             Some(Access::Skipped) => {}
             Some(Access::Damaged(damage)) if self.info.op == Op::Read => {
                 self.read_damaged(&**damage)?
@@ -63,19 +63,19 @@ impl Transfer<'_> {
         if !result.is_ok_and(|moved| moved == self.info.bytes || !moves_data) {
             return self.start(false);
         }
-        self.drive.storage.image.note_done(operation, &self.range());
+        self.disk.store.image.note_done(operation, &self.range());
         Ok(self.finish())
     }
 
     /// The access is over. Tells the rules if it rewrote its sectors, and says what follows.
     fn finish(&self) -> Step {
         if self.rewrites()
-            && let Some(mut rules) = self.drive.shared.armed_rules()
+            && let Some(mut rules) = self.disk.shared.armed_rules()
         {
-            rules.rewritten(&self.info, self.drive.number);
+            rules.rewritten(&self.info, self.disk.number);
         }
         let needs_sync = match self.info.op {
-            _ if self.drive.storage.image.is_null() => false,
+            _ if self.disk.store.image.is_null() => false,
             Op::Read => false,
             Op::Flush => true,
             Op::Write | Op::Discard | Op::Zeroes => self.receipt.durability != Durability::OnFlush,
@@ -105,7 +105,7 @@ impl Transfer<'_> {
         let changes = match self.info.op {
             Op::Read | Op::Flush => false,
             Op::Write | Op::Zeroes => true,
-            Op::Discard => self.drive.config.faults.discard == Discard::Zero,
+            Op::Discard => self.disk.config.faults.discard == Discard::Zero,
         };
         changes
             && self
@@ -116,21 +116,21 @@ impl Transfer<'_> {
     }
 
     fn access(&mut self, may_wait: bool) -> io::Result<Attempt> {
-        let (storage, range) = (&self.drive.storage, self.range());
+        let (store, range) = (&self.disk.store, self.range());
         let done = |()| Attempt::Done;
         let change = match self.info.op {
             _ if range.is_empty() => return Ok(Attempt::Done),
-            Op::Read if may_wait => return storage.image.try_read(&range, self.data),
-            Op::Read => return storage.image.read(&range, self.data).map(done),
+            Op::Read if may_wait => return store.image.try_read(&range, self.data),
+            Op::Read => return store.image.read(&range, self.data).map(done),
             Op::Flush => return Ok(Attempt::Done),
             Op::Write => Change::Write(self.data),
             Op::Zeroes => Change::Zeroes { unmap: self.unmap },
-            Op::Discard => match self.drive.config.faults.discard {
+            Op::Discard => match self.disk.config.faults.discard {
                 Discard::Zero => Change::Discard,
                 Discard::Keep => return Ok(Attempt::Done),
             },
         };
-        storage.change(&range, change, self.receipt, may_wait)
+        store.change(&range, change, self.receipt, may_wait)
     }
 
     /// The image keeps the right data.
@@ -150,11 +150,11 @@ impl Transfer<'_> {
             self.receipt.durability = Durability::Immediate;
         }
         let start = self.range().start;
-        for run in whole_blocks(parts, self.drive.config.block_size as usize) {
+        for run in whole_blocks(parts, self.disk.config.block_size as usize) {
             let range = start + run.start as u64..start + run.end as u64;
             let data = [bytes[run].as_mut().into()];
-            self.drive
-                .storage
+            self.disk
+                .store
                 .change(&range, Change::Write(&data), self.receipt, false)?;
         }
         Ok(())
@@ -162,7 +162,7 @@ impl Transfer<'_> {
 
     fn read_old(&self) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; self.info.bytes as usize];
-        let image = &self.drive.storage.image;
+        let image = &self.disk.store.image;
         image.read(&self.range(), &[bytes.as_mut_slice().into()])?;
         Ok(bytes)
     }

@@ -1,8 +1,8 @@
-//! The drives of a daemon with their workers, and the changes of state that concern them all:
+//! The disks of a daemon with their workers, and the changes of state that concern them all:
 //! rules come and go, and the power fails and returns.
 //!
 //! It outlives each front end. Locks are taken in the order `state`, a worker, the rules, the
-//! storage.
+//! store.
 
 use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
@@ -16,7 +16,7 @@ use tokio::sync::watch;
 use crate::block::{self, SECTOR};
 use crate::config::{self, Config, FaultOptions};
 use crate::disk::Recorder;
-use crate::drive::{Drive, Shared};
+use crate::engine::{Disk, Shared};
 use crate::error::{Context, Error};
 use crate::event::{Cut, Event, Lose};
 use crate::fault::{self, Rule};
@@ -27,61 +27,61 @@ use crate::worker::{SharedWorker, Submissions, Worker};
 /// Power cuts draw from the random streams from here on. Rules use those of their ids.
 const CUT_STREAMS: u64 = 1 << 63;
 
-pub(crate) struct Enclosure {
+pub(crate) struct DiskSet {
     pub(crate) shared: Arc<Shared>,
-    pub(crate) bays: Vec<Bay>,
+    pub(crate) pools: Vec<WorkerPool>,
     /// Held throughout each change of power or of front end.
     state: Mutex<State>,
     is_stopped: watch::Sender<bool>,
 }
 
-/// A drive, and the workers that serve its queues.
-pub(crate) struct Bay {
-    pub(crate) drive: Drive,
+/// A disk, and the workers that serve its queues.
+pub(crate) struct WorkerPool {
+    pub(crate) disk: Disk,
     pub(crate) workers: Vec<SharedWorker>,
     submissions: Arc<Submissions>,
 }
 
 struct State {
     power_cuts: u64,
-    /// One for each bay.
+    /// One for each pool.
     links: Vec<Link>,
 }
 
-/// How many front ends a drive has had, and whether it has one now.
+/// How many front ends a disk has had, and whether it has one now.
 #[derive(Clone, Copy, Default)]
 struct Link {
     connections: u64,
     connected: bool,
 }
 
-impl Bay {
-    fn open(drive: Drive) -> Result<Self, Error> {
-        let submissions = Arc::new(Submissions::new(drive.config.faults.linger));
-        let worker = |_| SharedWorker::new(Worker::new(&drive, submissions.clone())?);
-        let workers: Result<_, _> = (0..drive.config.thread_count()).map(worker).collect();
+impl WorkerPool {
+    fn open(disk: Disk) -> Result<Self, Error> {
+        let submissions = Arc::new(Submissions::new(disk.config.faults.linger));
+        let worker = |_| SharedWorker::new(Worker::new(&disk, submissions.clone())?);
+        let workers: Result<_, _> = (0..disk.config.thread_count()).map(worker).collect();
         let workers = workers.action("cannot set up a worker")?;
         Ok(Self {
-            drive,
+            disk,
             workers,
             submissions,
         })
     }
 
     fn start_recording(&self, log: &Path) -> Result<(), Error> {
-        let Drive {
-            storage,
+        let Disk {
+            store,
             config,
             shared,
             number,
             ..
-        } = &self.drive;
+        } = &self.disk;
         let member = (shared.disks > 1).then_some((*number as u64, shared.disks as u64));
-        storage.start_tracking();
+        store.start_tracking();
         // A write that io_uring still has would reach the image without being logged.
-        self.each_worker(|worker| worker.drain(&self.drive));
+        self.each_worker(|worker| worker.drain(&self.disk));
         self.submissions.forget();
-        storage.start_recording(|image| {
+        store.start_recording(|image| {
             Recorder::create(log, image, config, member, shared.events.clone())
         })?;
         self.note_linger();
@@ -90,8 +90,8 @@ impl Bay {
 
     fn note_linger(&self) {
         if let Some(time) = self.submissions.linger_time() {
-            self.drive
-                .storage
+            self.disk
+                .store
                 .with_recorder(|recorder| recorder.note_linger(time));
         }
     }
@@ -101,8 +101,8 @@ impl Bay {
     }
 }
 
-impl Enclosure {
-    /// Opens a drive for each of `disks`, and arms the rules in `faults` for them all.
+impl DiskSet {
+    /// Opens a disk for each of `disks`, and arms the rules in `faults` for them all.
     pub(crate) fn open(disks: &[Config], faults: &FaultOptions) -> Result<Self, Error> {
         disks.iter().try_for_each(Config::check)?;
         let from_file = faults
@@ -115,9 +115,9 @@ impl Enclosure {
             .seed
             .unwrap_or_else(|| RandomState::new().hash_one(()) >> 32);
         let shared = Arc::new(Shared::new(seed, disks.len()));
-        let open = |(number, config)| Bay::open(Drive::open(number, config, shared.clone())?);
-        let enclosure = Self {
-            bays: disks
+        let open = |(number, config)| WorkerPool::open(Disk::open(number, config, shared.clone())?);
+        let disk_set = Self {
+            pools: disks
                 .iter()
                 .enumerate()
                 .map(open)
@@ -135,22 +135,22 @@ impl Enclosure {
             .cloned()
             .chain(from_file.unwrap_or_default())
         {
-            enclosure.add_rule(rule)?;
+            disk_set.add_rule(rule)?;
         }
-        Ok(enclosure)
+        Ok(disk_set)
     }
 
-    fn drives(&self) -> impl Iterator<Item = &Drive> {
-        self.bays.iter().map(|bay| &bay.drive)
+    fn disks(&self) -> impl Iterator<Item = &Disk> {
+        self.pools.iter().map(|pool| &pool.disk)
     }
 
-    pub(crate) fn bay(&self, disk: usize) -> Result<&Bay, Error> {
-        let missing = || Error::Refused(block::no_such_disk(disk, self.bays.len()));
-        self.bays.get(disk).ok_or_else(missing)
+    pub(crate) fn pool(&self, number: usize) -> Result<&WorkerPool, Error> {
+        let missing = || Error::Refused(block::no_such_disk(number, self.pools.len()));
+        self.pools.get(number).ok_or_else(missing)
     }
 
     pub(crate) fn images(&self) -> Vec<&Path> {
-        self.drives().map(|drive| &*drive.config.image).collect()
+        self.disks().map(|disk| &*disk.config.image).collect()
     }
 
     /// Ends the logs, and starts new ones if there is a `log`. Of several disks, each has that
@@ -158,57 +158,57 @@ impl Enclosure {
     pub(crate) fn record_to(&self, log: Option<&Path>) -> Result<(), Error> {
         let _state = lock(&self.state);
         let closed: Vec<_> = self
-            .drives()
-            .map(|drive| drive.storage.stop_recording())
+            .disks()
+            .map(|disk| disk.store.stop_recording())
             .collect();
         closed.into_iter().collect::<Result<(), _>>()?;
         let Some(log) = log else { return Ok(()) };
-        for bay in &self.bays {
+        for pool in &self.pools {
             let mut name = log.as_os_str().to_owned();
-            if self.bays.len() > 1 {
-                name.push(format!(".{}", bay.drive.number));
+            if self.pools.len() > 1 {
+                name.push(format!(".{}", pool.disk.number));
             }
-            bay.start_recording(name.as_ref())?;
+            pool.start_recording(name.as_ref())?;
         }
         Ok(())
     }
 
     pub(crate) fn set_linger(&self, time: Option<Duration>) -> Result<(), Error> {
         config::check_linger(time)?;
-        for bay in &self.bays {
-            bay.submissions.forget();
-            bay.submissions.set_linger(time);
-            bay.note_linger();
-            bay.workers.iter().for_each(SharedWorker::wake);
+        for pool in &self.pools {
+            pool.submissions.forget();
+            pool.submissions.set_linger(time);
+            pool.note_linger();
+            pool.workers.iter().for_each(SharedWorker::wake);
         }
         Ok(())
     }
 
     pub(crate) fn mark(&self, text: &str) -> Result<(), Error> {
-        self.drives().try_for_each(|drive| drive.storage.mark(text))
+        self.disks().try_for_each(|disk| disk.store.mark(text))
     }
 
     pub(crate) fn add_rule(&self, rule: Rule) -> Result<RuleStatus, Error> {
-        let disks: Vec<_> = self.drives().map(Drive::geometry).collect();
+        let disks: Vec<_> = self.disks().map(Disk::geometry).collect();
         self.shared.change_rules(|rules| rules.add(rule, &disks))
     }
 
     /// Removes one rule, or all, and returns how many there were.
     pub(crate) fn remove_rules(&self, id: Option<u64>) -> usize {
         let gone = self.shared.change_rules(|rules| rules.remove(id));
-        for bay in &self.bays {
-            bay.each_worker(|worker| worker.lift_holds(&gone));
+        for pool in &self.pools {
+            pool.each_worker(|worker| worker.lift_holds(&gone));
         }
         gone.len()
     }
 
-    /// One switch stops every worker of every drive, so no request is answered on one disk after
+    /// One switch stops every worker of every disk, so no request is answered on one disk after
     /// another has lost its power.
     pub(crate) fn power_cut(&self, rule: Option<u64>, lose: Lose) -> Result<Cut, Error> {
         let mut state = lock(&self.state);
         self.shared.set_power(false);
-        for bay in &self.bays {
-            bay.each_worker(|worker| worker.fail_all(&bay.drive));
+        for pool in &self.pools {
+            pool.each_worker(|worker| worker.fail_all(&pool.disk));
         }
         let mut random = Random::new(self.shared.seed, CUT_STREAMS + state.power_cuts);
         state.power_cuts += 1;
@@ -219,14 +219,14 @@ impl Enclosure {
             sectors_lost: 0,
         };
         let mut failure = None;
-        for drive in self.drives() {
-            let losses = drive.storage.crash(lose, &mut random);
+        for disk in self.disks() {
+            let losses = disk.store.crash(lose, &mut random);
             match losses.action("the power cut could not undo every write") {
                 Ok(losses) => {
                     cut.sectors_at_risk += losses.at_risk / SECTOR;
                     cut.sectors_lost += losses.lost / SECTOR;
                 }
-                Err(error) => drive.warn(failure.insert(error).to_string()),
+                Err(error) => disk.warn(failure.insert(error).to_string()),
             }
         }
         self.shared.events.send(Event::PowerCut(cut));
@@ -236,14 +236,14 @@ impl Enclosure {
     pub(crate) fn power_on(&self) {
         let _state = lock(&self.state);
         if !self.shared.is_powered() {
-            for bay in &self.bays {
-                bay.each_worker(Worker::fail_followers);
+            for pool in &self.pools {
+                pool.each_worker(Worker::fail_followers);
             }
             self.shared.set_power(true);
             self.shared.events.send(Event::PowerOn);
-            self.bays
+            self.pools
                 .iter()
-                .flat_map(|bay| &bay.workers)
+                .flat_map(|pool| &pool.workers)
                 .for_each(SharedWorker::wake);
         }
     }
@@ -258,12 +258,12 @@ impl Enclosure {
 
     /// Forgets the requests that the front end left, and keeps all that it was told is written.
     pub(crate) fn disconnect(&self, disk: usize) {
-        let bay = &self.bays[disk];
-        bay.each_worker(|worker| worker.detach(&bay.drive));
+        let pool = &self.pools[disk];
+        pool.each_worker(|worker| worker.detach(&pool.disk));
         let mut state = lock(&self.state);
         // If a rule has just switched the power off, the cut must still find the cache's writes.
         if self.shared.is_powered() {
-            bay.drive.storage.settle();
+            pool.disk.store.settle();
         }
         state.links[disk].connected = false;
         self.shared.events.send(Event::Disconnected);
@@ -272,20 +272,20 @@ impl Enclosure {
     /// The statistics of one disk, or the totals of all.
     pub(crate) fn stats(&self, disk: Option<usize>) -> Result<Stats, Error> {
         let disks = match disk {
-            Some(disk) => self.bay(disk).map(|_| disk..disk + 1)?,
-            None => 0..self.bays.len(),
+            Some(disk) => self.pool(disk).map(|_| disk..disk + 1)?,
+            None => 0..self.pools.len(),
         };
         let state = lock(&self.state);
         let links = &state.links[disks.clone()];
         let (mut total, mut in_flight, mut volatile_bytes) = (Counters::default(), 0, 0);
         let mut stopped_queues = 0;
-        for bay in &self.bays[disks] {
-            bay.each_worker(|worker| {
+        for pool in &self.pools[disks] {
+            pool.each_worker(|worker| {
                 total.add(worker.counters());
                 in_flight += worker.in_flight();
             });
-            volatile_bytes += bay.drive.storage.volatile_bytes();
-            stopped_queues += bay.drive.stopped_queues.load(Relaxed);
+            volatile_bytes += pool.disk.store.volatile_bytes();
+            stopped_queues += pool.disk.stopped_queues.load(Relaxed);
         }
         Ok(Stats {
             faults: self.shared.rules().faults(),
@@ -318,7 +318,7 @@ impl Enclosure {
     pub(crate) fn stop(&self) -> Result<(), Error> {
         let _state = lock(&self.state);
         self.is_stopped.send_replace(true);
-        let closed: Vec<_> = self.drives().map(|drive| drive.storage.close()).collect();
+        let closed: Vec<_> = self.disks().map(|disk| disk.store.close()).collect();
         self.shared.events.close();
         closed.into_iter().collect()
     }

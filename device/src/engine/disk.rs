@@ -1,4 +1,4 @@
-//! One drive: its options and its storage, and its share in the rules and the power.
+//! One disk: its options and its store, and its share in the rules and the power.
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
@@ -10,14 +10,14 @@ use super::shared::Shared;
 use crate::block::Geometry;
 use crate::config::Config;
 use crate::container;
-use crate::disk::Storage;
+use crate::disk::BackingStore;
 use crate::error::{Context, Error};
 
-pub(crate) struct Drive {
-    /// Its place among the drives of the daemon, from 0.
+pub(crate) struct Disk {
+    /// Its place among the disks of the daemon, from 0.
     pub(crate) number: usize,
     pub(crate) config: Config,
-    pub(crate) storage: Storage,
+    pub(crate) store: BackingStore,
     pub(crate) shared: Arc<Shared>,
     /// An eventfd that tells the transport of each resize.
     pub(crate) resize_event: OwnedFd,
@@ -25,7 +25,7 @@ pub(crate) struct Drive {
     pub(crate) stopped_queues: AtomicU64,
 }
 
-impl Drive {
+impl Disk {
     pub(crate) fn open(number: usize, config: &Config, shared: Arc<Shared>) -> Result<Self, Error> {
         // An image that cannot be probed cannot be opened either, and that error says more.
         if !config.raw
@@ -35,20 +35,20 @@ impl Drive {
             return Err(Error::Refused(container.refusal(&config.image)));
         }
         let flags = EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK;
-        let drive = Self {
+        let disk = Self {
             number,
             config: config.clone(),
             stopped_queues: AtomicU64::new(0),
-            storage: Storage::open(config)?,
+            store: BackingStore::open(config)?,
             shared,
             resize_event: rustix::event::eventfd(0, flags).action("cannot make an eventfd")?,
         };
-        drive.warn_of_partial_block();
-        Ok(drive)
+        disk.warn_of_partial_block();
+        Ok(disk)
     }
 
     fn warn_of_partial_block(&self) {
-        let (bytes, block) = (self.storage.image.unserved_bytes(), self.config.block_size);
+        let (bytes, block) = (self.store.image.unserved_bytes(), self.config.block_size);
         if bytes > 0 {
             self.shared.events.warn_every_subscriber(format!(
                 "{} ends with a partial sector of {bytes} bytes, which the guest will not see: \
@@ -65,10 +65,10 @@ impl Drive {
             let why = format!("the new size must be a multiple of {block} bytes");
             return Err(Error::Refused(why));
         }
-        let grown = self.storage.image.grow(size, !self.config.read_only);
+        let grown = self.store.image.grow(size, !self.config.read_only);
         if grown.context("cannot resize", &self.config.image)? {
             let _ = rustix::io::write(&self.resize_event, &1_u64.to_ne_bytes());
-            if self.storage.with_recorder(|_| ()).is_some() {
+            if self.store.with_recorder(|_| ()).is_some() {
                 self.warn(format!(
                     "the write log does not record a resize: grow its base image to {size} bytes too"
                 ));
@@ -79,7 +79,7 @@ impl Drive {
 
     pub(crate) fn geometry(&self) -> Geometry {
         Geometry {
-            size: self.storage.image.size(),
+            size: self.store.image.size(),
             block: self.config.block_size.into(),
             physical_block: self.config.physical_block().into(),
             read_only: self.config.read_only,
@@ -90,7 +90,7 @@ impl Drive {
         self.shared.is_powered()
     }
 
-    /// Reports something that went wrong on this drive, and that no rule asked for.
+    /// Reports something that went wrong on this disk, and that no rule asked for.
     pub(crate) fn warn(&self, message: String) {
         self.shared.events.warn(self.label(message));
     }
