@@ -40,7 +40,7 @@ pub enum Origin {
     Faultblk,
     /// Linux's dm-log-writes, which also holds plain writes back until the next flush.
     Linux,
-    /// Nothing in it tells. QEMU's blklogwrites and faultblk 0.1.0 write the same bytes.
+    /// Nothing in it tells. QEMU's blklogwrites and our first release write the same bytes.
     Unknown,
 }
 
