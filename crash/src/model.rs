@@ -55,25 +55,20 @@ pub enum Discard {
     Keep,
 }
 
-/// Writes a variant as options and JSON spell it.
-fn spell(variant: &impl Serialize, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-    variant.serialize(f)
-}
-
 impl fmt::Display for Cache {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        spell(self, f)
+        self.serialize(f)
     }
 }
 
 impl fmt::Display for Tearing {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        spell(self, f)
+        self.serialize(f)
     }
 }
 
 impl fmt::Display for Discard {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        spell(self, f)
+        self.serialize(f)
     }
 }

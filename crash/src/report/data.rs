@@ -28,7 +28,7 @@ pub(crate) const PAGE_UNIT: u64 = 4096;
 const MAX_SPANS: usize = 1000;
 
 /// The result of an exploration. It displays as text and serializes as `report.json`.
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Report {
     pub(super) version: u32,
@@ -100,7 +100,7 @@ pub struct Report {
 }
 
 /// The explorer's settings, and beside them the checker's.
-#[derive(PartialEq, Serialize, Deserialize)]
+#[derive(Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct AllSettings {
     #[serde(flatten)]
     pub(super) explorer: Settings,
@@ -284,38 +284,14 @@ impl Report {
     pub(crate) fn new(settings: &Settings) -> Self {
         Self {
             version: VERSION,
-            program: Vec::new(),
-            input: Vec::new(),
             recorded: Some(false),
-            trailing: Vec::new(),
             settings: AllSettings {
                 explorer: settings.clone(),
                 checker: Map::new(),
             },
             shard: settings.shard,
-            fingerprint: String::new(),
-            workloads: 0,
-            writes: 0,
-            flushes: 0,
-            never_flushed: false,
-            states: 0,
-            disks: 0,
-            recovery_crashes: 0,
-            failures: 0,
-            seconds: 0.0,
-            reboots_per_second: None,
             exhaustive: true,
-            coverage: Coverage::empty(),
-            sampled_points: Vec::new(),
-            groups: Vec::new(),
-            only_state: None,
-            runs: None,
-            notes: Vec::new(),
-            doubts: Vec::new(),
-            checked: Checked::default(),
-            timeline: Chart::default(),
-            images: Vec::new(),
-            recording: None,
+            ..Self::default()
         }
     }
 
@@ -334,7 +310,7 @@ impl Report {
         self.fingerprint = format!("{:016x}", hash::of(&(&self.fingerprint, keys)));
         let tears_inside = self.settings.explorer.tear.is_sampled() && coverage.intervals > 0;
         self.exhaustive &= coverage.prefixes.complete && coverage.subsets.complete && !tears_inside;
-        self.coverage.add(coverage);
+        self.coverage.add(coverage, self.workloads == 0);
         for (first, last) in sampled.into_iter().map(RangeInclusive::into_inner) {
             let has_room = self.sampled_points.len() < MAX_SPANS;
             match self.sampled_points.last_mut() {
@@ -373,7 +349,7 @@ impl Report {
     pub(crate) fn narrow_to(&mut self, state: Example) {
         (self.states, self.disks, self.failures) = (1, 1, self.groups.len() as u64);
         (self.exhaustive, self.shard) = (false, None);
-        self.coverage = Coverage::unsearched();
+        self.coverage = Coverage::default();
         self.only_state = Some(state);
     }
 }

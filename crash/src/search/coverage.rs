@@ -3,14 +3,14 @@
 use serde::{Deserialize, Serialize};
 
 /// The new states that one kind gave, and whether every state of that kind was covered.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Tally {
     pub(crate) states: u64,
     pub(crate) complete: bool,
 }
 
 /// What a search covered.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Coverage {
     pub(crate) prefixes: Tally,
     pub(crate) one_lost: Tally,
@@ -24,34 +24,8 @@ pub(crate) struct Coverage {
 }
 
 impl Coverage {
-    /// That of no recording, to which others are added.
-    pub(crate) fn empty() -> Self {
-        Self::without_states(true)
-    }
-
-    /// That of a recording that was not searched.
-    pub(crate) fn unsearched() -> Self {
-        Self::without_states(false)
-    }
-
-    fn without_states(complete: bool) -> Self {
-        let none = Tally {
-            states: 0,
-            complete,
-        };
-        Self {
-            prefixes: none,
-            one_lost: none,
-            one_kept: none,
-            subsets: none,
-            sampled: 0,
-            intervals: 0,
-            exhausted_intervals: 0,
-        }
-    }
-
-    /// Adds that of another recording.
-    pub(crate) fn add(&mut self, other: &Self) {
+    /// Adds that of another recording, which may be the first.
+    pub(crate) fn add(&mut self, other: &Self, is_first: bool) {
         let sums = [
             &mut self.prefixes,
             &mut self.one_lost,
@@ -65,7 +39,7 @@ impl Coverage {
             other.subsets,
         ]) {
             sum.states += more.states;
-            sum.complete &= more.complete;
+            sum.complete = (sum.complete || is_first) && more.complete;
         }
         self.sampled += other.sampled;
         self.intervals += other.intervals;

@@ -32,38 +32,17 @@ pub enum FileSystem {
     F2fs,
 }
 
-struct Facts {
-    /// For mount, for the kernel's module, and after `mkfs.`.
-    name: &'static str,
-    /// The package that has its mkfs.
-    package: &'static str,
-    /// What tells mkfs the disk's block size, if it would otherwise assume 512 bytes for a file.
-    sector_option: Option<&'static str>,
-}
-
 impl FileSystem {
-    fn facts(self) -> Facts {
-        let (name, package, sector_option) = match self {
-            Self::Ext4 => ("ext4", "e2fsprogs", None),
-            Self::Xfs => ("xfs", "xfsprogs", Some("-ssize=")),
-            Self::Btrfs => ("btrfs", "btrfs-progs", None),
-            Self::F2fs => ("f2fs", "f2fs-tools", Some("-w")),
-        };
-        Facts {
-            name,
-            package,
-            sector_option,
-        }
-    }
-
-    pub(crate) fn name(self) -> &'static str {
-        self.facts().name
-    }
-
     fn mkfs(self) -> Result<PathBuf> {
         let mut path = std::env::var_os("PATH").unwrap_or_default();
         path.push(SYSTEM_FOLDERS);
-        let (name, package) = (format!("mkfs.{self}"), self.facts().package);
+        let package = match self {
+            Self::Ext4 => "e2fsprogs",
+            Self::Xfs => "xfsprogs",
+            Self::Btrfs => "btrfs-progs",
+            Self::F2fs => "f2fs-tools",
+        };
+        let name = format!("mkfs.{self}");
         shell::which(name.as_ref(), &path)
             .with_context(|| format!("{name} is missing: install the package {package}"))
     }
@@ -106,7 +85,13 @@ impl Volume {
         } = *self;
         let words = shlex::split(options).context("--mkfs-options has an unfinished quote")?;
         let mut mkfs = Command::new(file_system.mkfs()?);
-        if let Some(option) = file_system.facts().sector_option
+        // These would assume sectors of 512 bytes for a file.
+        let sector_option = match file_system {
+            FileSystem::Xfs => Some("-ssize="),
+            FileSystem::F2fs => Some("-w"),
+            _ => None,
+        };
+        if let Some(option) = sector_option
             && self.block_size != 512
             && !words.iter().any(|word| word.starts_with(&option[..2]))
         {
@@ -131,6 +116,6 @@ impl Volume {
 
 impl fmt::Display for FileSystem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.name())
+        self.serialize(f)
     }
 }

@@ -2,7 +2,6 @@
 //!
 //! After an error the guest's state is unknown, and it must be dropped.
 
-use std::ffi::OsStr;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::sync::Arc;
@@ -11,11 +10,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
 use faultblk_agent::protocol::{
-    Answer, Digest, Input, Message, MountFailure, Promises, Reply, Request, Role, Stream, Upcall,
-    Window,
+    Answer, Digest, Input, Message, MountFailure, Promises, Reply, Request, Stream, Upcall, Window,
 };
 use faultblk_crash::ImageFile;
-use faultblk_trace::{Plan, Snapshot};
+use faultblk_trace::Snapshot;
 use faultblk_vm::linux::Linux;
 use faultblk_vm::{Backend, Stop};
 use faultblkd::{Handle, RuleStatus};
@@ -31,8 +29,7 @@ pub(crate) trait Listener {
     fn printed(&mut self, stream: Stream, text: &[u8]);
 
     /// The command waits until this returns.
-    fn called(&mut self, call: Upcall) -> Result<u64> {
-        drop(call);
+    fn called(&mut self, _: Upcall) -> Result<u64> {
         Ok(0)
     }
 }
@@ -156,27 +153,8 @@ impl Guest {
         expect!(self.ask(&Request::Memory), Reply::Memory(bytes) => bytes)
     }
 
-    pub(crate) fn execute(
-        &self,
-        role: Role,
-        script: &OsStr,
-        limit: Duration,
-        listener: &mut dyn Listener,
-    ) -> Result<ExitStatus> {
-        self.run(&Request::Execute(role, script.into()), limit, listener)
-    }
-
-    pub(crate) fn trace(
-        &self,
-        plan: Plan,
-        script: &OsStr,
-        limit: Duration,
-        listener: &mut dyn Listener,
-    ) -> Result<ExitStatus> {
-        self.run(&Request::Trace(plan, script.into()), limit, listener)
-    }
-
-    fn run(
+    /// Runs the command that `request` names.
+    pub(crate) fn run(
         &self,
         request: &Request,
         limit: Duration,

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
-use faultblk_agent::protocol::{MountFailure, Promises, Role};
+use faultblk_agent::protocol::{MountFailure, Promises, Request, Role};
 use faultblk_crash::Failure;
 use faultblk_host::lock;
 use faultblk_host::text::Tail;
@@ -95,10 +95,10 @@ impl CachedCheck {
 
     fn run(&self, guest: &Guest, promises: &Promises, files: Option<u128>) -> Result<Checked> {
         self.runs.fetch_add(1, Relaxed);
-        let (role, config, mut output) =
-            (Role::Check(promises.clone()), &guest.config, Tail::of(b""));
+        let (config, mut output) = (&guest.config, Tail::of(b""));
+        let request = Request::Execute(Role::Check(promises.clone()), config.check.clone());
         let mut keep = |_, text: &[u8]| output.push(text);
-        let status = guest.execute(role, &config.check, config.check_timeout, &mut keep);
+        let status = guest.run(&request, config.check_timeout, &mut keep);
         let output = output.to_string();
         let lost: Lost = match status {
             Ok(status) => {

@@ -6,7 +6,7 @@ use std::process::ExitStatus;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use faultblk_agent::protocol::{Promises, Role, Stream};
+use faultblk_agent::protocol::{Promises, Request, Role, Stream};
 use faultblk_crash::stored::RecordingFolder;
 use faultblk_crash::{Failure, FileSource, save_image};
 use faultblk_host::text::Tail;
@@ -105,9 +105,8 @@ impl<'a> Runner<'a> {
             false => tail.push(text),
         };
         let mut handler = UpcallHandler::new(self.guest.device(), &mut output, Log::None);
-        let status = self
-            .guest
-            .execute(Role::Setup, script, self.config.run_timeout, &mut handler);
+        let request = Request::Execute(Role::Setup, script.into());
+        let status = self.run_command(&request, &mut handler);
         let steps = handler.steps;
         let status = status.with_context(|| tail.after("the setup failed"))?;
         ensure!(
@@ -147,8 +146,12 @@ impl<'a> Runner<'a> {
         let log = faults.record.as_ref().map_or(Log::None, |_| Log::Users);
         let mut echo = self.guest.echo();
         let mut handler = UpcallHandler::new(device, &mut echo, log);
-        let (run, limit) = (&self.config.run, self.config.run_timeout);
-        self.guest.execute(Role::Workload, run, limit, &mut handler)
+        let request = Request::Execute(Role::Workload, self.config.run.clone());
+        self.run_command(&request, &mut handler)
+    }
+
+    fn run_command(&self, request: &Request, handler: &mut UpcallHandler) -> Result<ExitStatus> {
+        self.guest.run(request, self.config.run_timeout, handler)
     }
 
     /// Runs the workload under the tracer, and then unmounts the disk, so that nothing of it is
@@ -182,8 +185,7 @@ impl<'a> Runner<'a> {
         for step in &self.first_steps {
             handler.add(step.clone())?;
         }
-        let (run, limit) = (&self.config.run, self.config.run_timeout);
-        let status = self.guest.trace(plan, run, limit, &mut handler);
+        let status = self.run_command(&Request::Trace(plan, self.config.run.clone()), &mut handler);
         let output = || Tail::of(&promises(&handler.steps).output.0).after("the workload failed");
         Ok(Run {
             status: status.with_context(output)?,

@@ -32,9 +32,8 @@ impl Template {
     pub(crate) fn new(config: Config) -> Result<Self> {
         faultblk_vm::qemu::find()?;
         let user = current_user()?;
-        let (modules, note) = ([config.volume.file_system.name()], |text: &str| {
-            config.note(text)
-        });
+        let file_system = config.volume.file_system.to_string();
+        let (modules, note) = ([&*file_system], |text: &str| config.note(text));
         let mut search = Search::new(&modules);
         search.image = config.kernel.as_deref();
         search.on_fetch = &note;
@@ -87,7 +86,7 @@ impl Template {
         )?;
         linux.send(&Welcome {
             user: self.user.clone(),
-            file_system: volume.file_system.name().into(),
+            file_system: volume.file_system.to_string(),
             mount_options: volume.mount_options.clone(),
             time: SystemTime::UNIX_EPOCH.elapsed()?,
         })?;

@@ -1,9 +1,6 @@
 //! The system calls that the tracer stops at: one table gives the seccomp filter and the decoder.
 
 use libc::{c_int, c_long, sock_filter};
-#[cfg(target_arch = "aarch64")]
-use linux_raw_sys::ptrace::AUDIT_ARCH_AARCH64 as AUDIT_ARCH;
-#[cfg(target_arch = "x86_64")]
 use linux_raw_sys::ptrace::AUDIT_ARCH_X86_64 as AUDIT_ARCH;
 
 /// A path in the tracee's memory, and the directory that it starts from.
@@ -157,6 +154,7 @@ const CHANGES: c_int = libc::O_CREAT | libc::O_TRUNC | (libc::O_TMPFILE & !libc:
 #[rustfmt::skip]
 const ROWS: &[Row] = {
     use {Offset::*, Syscall::*, When::*, libc::*};
+    const HERE: u64 = AT_FDCWD as u64;
     &[
         Row(SYS_write, Always, "write", |a| self::write(a[0], Position)),
         Row(SYS_writev, Always, "write", |a| self::write(a[0], Position)),
@@ -168,7 +166,7 @@ const ROWS: &[Row] = {
         Row(SYS_copy_file_range, Always, "copy_file_range", |a| self::write(a[2], stored(a[3]))),
         Row(SYS_openat, AnyBit(2, CHANGES), "open", |a| Open { path: at(a[0], a[1]), flags: a[2] as _ }),
         Row(SYS_openat2, Always, "open", |a| OpenHow { path: at(a[0], a[1]), how: a[2] }),
-        Row(SYS_truncate, Always, "truncate", |a| Truncate { path: at(AT_FDCWD as _, a[0]) }),
+        Row(SYS_truncate, Always, "truncate", |a| Truncate { path: at(HERE, a[0]) }),
         Row(SYS_ftruncate, Always, "truncate", |a| Change { fd: a[0] as _ }),
         Row(SYS_fallocate, Always, "fallocate", |a| Change { fd: a[0] as _ }),
         Row(SYS_ioctl, Equals(1, FICLONE as _), "clone", |a| Change { fd: a[0] as _ }),
@@ -190,16 +188,6 @@ const ROWS: &[Row] = {
         Row(SYS_renameat2, Always, "rename", |a| Rename { from: at(a[0], a[1]), to: at(a[2], a[3]), flags: a[4] as _ }),
         Row(SYS_io_uring_enter, Always, "io_uring", |_| Unseen),
         Row(SYS_io_submit, Always, "Linux AIO", |_| Unseen),
-    ]
-};
-
-/// The calls that newer architectures have only in their `at` form.
-#[cfg(target_arch = "x86_64")]
-#[rustfmt::skip]
-const OLD_ROWS: &[Row] = {
-    use {Syscall::*, When::*, libc::*};
-    const HERE: u64 = AT_FDCWD as u64;
-    &[
         Row(SYS_open, AnyBit(1, CHANGES), "open", |a| Open { path: at(HERE, a[0]), flags: a[1] as _ }),
         Row(SYS_creat, Always, "open", |a| Open { path: at(HERE, a[0]), flags: O_CREAT | O_TRUNC }),
         Row(SYS_mkdir, Always, "mkdir", |a| Make { path: at(HERE, a[0]) }),
@@ -211,8 +199,6 @@ const OLD_ROWS: &[Row] = {
         Row(SYS_rename, Always, "rename", |a| Rename { from: at(HERE, a[0]), to: at(HERE, a[1]), flags: 0 }),
     ]
 };
-#[cfg(not(target_arch = "x86_64"))]
-const OLD_ROWS: &[Row] = &[];
 
 /// Names and decodes a call at which the filter stopped.
 pub(crate) fn decode(arch: u32, number: u64, args: [u64; 6]) -> Option<(&'static str, Syscall)> {
@@ -224,8 +210,9 @@ pub(crate) fn decode(arch: u32, number: u64, args: [u64; 6]) -> Option<(&'static
         When::AnyBit(arg, bits) => args[arg as usize] as c_int & bits != 0,
         When::Equals(arg, value) => args[arg as usize] as u32 == value,
     };
-    let mut rows = ROWS.iter().chain(OLD_ROWS);
-    let Row(_, _, name, decode) = rows.find(|row| row.0 as u64 == number && holds(row.1))?;
+    let Row(_, _, name, decode) = ROWS
+        .iter()
+        .find(|row| row.0 as u64 == number && holds(row.1))?;
     Some((name, decode(args)))
 }
 
@@ -246,7 +233,7 @@ pub(crate) fn filter() -> Vec<sock_filter> {
     let stop = op(BPF_RET, libc::SECCOMP_RET_TRACE, 0, 0);
 
     let mut program = vec![load(ARCH), op(BPF_JMP | BPF_JEQ, AUDIT_ARCH, 1, 0), stop];
-    for Row(number, when, ..) in ROWS.iter().chain(OLD_ROWS) {
+    for Row(number, when, ..) in ROWS {
         let test = match *when {
             When::Always => vec![],
             When::AnyBit(arg, bits) => vec![load(ARGS + 8 * arg), unless(BPF_JSET, bits as u32, 1)],

@@ -9,6 +9,7 @@
 use anyhow::{Result, bail};
 use faultblk_crash::Checker;
 
+use crate::verdict::Verdict;
 use crate::workloads::kernel::{Kernel, Transcript};
 
 /// What a checker may need to know about the workload.
@@ -28,9 +29,7 @@ pub(crate) struct Selected<C> {
 
 /// Work to do with whichever checker is selected.
 pub(crate) trait Task {
-    type Output;
-
-    fn run(self, selected: Selected<impl Checker>) -> Result<Self::Output>;
+    fn run(self, selected: Selected<impl Checker>) -> Result<Verdict>;
 }
 
 macro_rules! checkers {
@@ -47,7 +46,7 @@ macro_rules! checkers {
 
         impl Args {
             /// Runs `task` with the first checker that these options select.
-            pub(crate) fn run<T: Task>(&self, context: &Context, task: T) -> Result<T::Output> {
+            pub(crate) fn run(&self, context: &Context, task: impl Task) -> Result<Verdict> {
                 $(if let Some(selected) = $name::select(self, context)? {
                     return task.run(selected);
                 })*

@@ -5,14 +5,17 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use faultblk_bench::Work;
+use faultblk_crash::{Explorer, Settings};
 use faultblk_host::text::grouped;
 use faultblk_vm::{Backend, Boot, End, qemu, scratch};
 use faultblkd::{Config, Control, Event};
 use fs_core::{Layout, LogState};
 
-use super::{bench, crash};
+use super::bench;
+use crate::checkers::xv6::Xv6Checker;
 use crate::guest;
 use crate::verdict::Verdict;
+use crate::workloads::{Start, on_interrupt, script};
 
 const SET_UP: &str = "mkdir drafts final; gen drafts/thesis 9000 1; echo keep me > note";
 /// Changes two directories, so no single sector can make it happen.
@@ -177,22 +180,25 @@ impl TornCommit {
 
 /// Says whether every crash state recovers under these mount options.
 fn explore(mount: &str) -> Result<bool> {
-    let summary = crash::summarize(EXPLORED, mount, 3000)?;
+    let empty = Start::Empty(xv6fs::Recipe::default());
+    let workload = script::record(EXPLORED.as_bytes(), &empty, mount, &[])?;
+    let mut settings = Settings::default();
+    settings.max_states = 3000;
+    let explorer = Explorer::new(settings, &workload, Xv6Checker::new(mount, None)?)?;
+    let report = explorer.cancel(on_interrupt()).explore()?;
     let states = format!(
         "{} disk states in {:.2} s",
-        grouped(summary.states),
-        summary.seconds
+        grouped(report.states),
+        report.seconds
     );
     let label = if mount.is_empty() { "default" } else { mount };
-    match &summary.first_cause {
-        None => step(label, format_args!("{states}: all recover")),
-        Some(cause) => {
-            step(
-                label,
-                format_args!("{states}: {} fail, such as", grouped(summary.failures)),
-            );
-            step("", cause);
-        }
-    }
-    Ok(summary.failures == 0)
+    let Some(group) = report.groups.first() else {
+        step(label, format_args!("{states}: all recover"));
+        return Ok(true);
+    };
+    let failures = grouped(report.failures);
+    step(label, format_args!("{states}: {failures} fail, such as"));
+    let cut = group.example.as_ref().map_or("", |it| &it.explanation);
+    step("", format_args!("{cut}: {}", group.cause));
+    Ok(false)
 }

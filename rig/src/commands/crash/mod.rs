@@ -16,11 +16,9 @@ pub(crate) use args::Args;
 
 use super::explore::{Destination, Exploration};
 use super::run;
-use crate::checkers::xv6::Xv6Checker;
 use crate::checkers::{Context, Selected, Task};
 use crate::given::Given;
 use crate::verdict::Verdict;
-use crate::workloads::{Start, on_interrupt, script};
 use args::Merge;
 
 pub(crate) fn main(args: Args, given: &Given) -> Result<Verdict> {
@@ -62,37 +60,22 @@ struct Command<'a> {
 }
 
 impl Task for Command<'_> {
-    type Output = Verdict;
-
-    fn run(
-        self,
-        Selected {
-            checker,
-            max_states,
-            recovery_crashes,
-        }: Selected<impl Checker>,
-    ) -> Result<Verdict> {
-        let Self {
-            args,
-            destination,
-            workload,
-            invocation,
-            image,
-        } = self;
+    fn run(self, selected: Selected<impl Checker>) -> Result<Verdict> {
+        let (args, workload, checker) = (self.args, self.workload, selected.checker);
         let mut defaults = Settings::default();
-        defaults.max_states = max_states;
-        defaults.recovery_crashes = args.recovery_crashes.unwrap_or(recovery_crashes);
+        defaults.max_states = selected.max_states;
+        defaults.recovery_crashes = args.recovery_crashes.unwrap_or(selected.recovery_crashes);
         (defaults.seed, defaults.discard) = (args.seed, args.discard);
         defaults.trust_base = args.input.trust_base;
         let exploration = Exploration {
             options: &args.options,
             settings: args.options.settings(defaults),
-            invocation,
-            destination,
+            invocation: self.invocation,
+            destination: self.destination,
         };
         if args.boot.boot {
             let explorer = exploration.explorer(workload, checker)?;
-            return boot(args, image.as_deref(), &exploration, explorer);
+            return boot(args, self.image.as_deref(), &exploration, explorer);
         }
         if !args.compare_reboot {
             return exploration.run(workload, checker);
@@ -123,41 +106,4 @@ fn boot(
     image.save(&copy)?;
     let (script, qemu) = (args.boot.boot_script.as_deref(), &args.boot.qemu);
     run::boot_in_place_of(named.unwrap_or(&copy), &copy, script, qemu)
-}
-
-/// The result of [`summarize`].
-pub(crate) struct Summary {
-    pub(crate) states: u64,
-    /// Those of the exploration, without the guest's run.
-    pub(crate) seconds: f64,
-    pub(crate) failures: u64,
-    /// For the simplest failure: what the cut did, and what is wrong as a result.
-    pub(crate) first_cause: Option<String>,
-}
-
-/// Runs `script` in our guest on an empty volume, and explores up to `max_states` without a word.
-pub(crate) fn summarize(script: &str, mount: &str, max_states: u64) -> Result<Summary> {
-    let workload = script::record(
-        script.as_bytes(),
-        &Start::Empty(xv6fs::Recipe::default()),
-        mount,
-        &[],
-    )?;
-    let mut settings = Settings::default();
-    settings.max_states = max_states;
-    let explorer = Explorer::new(settings, &workload, Xv6Checker::new(mount, None)?)?;
-    let report = explorer.cancel(on_interrupt()).explore()?;
-    let first_cause = report.groups.first().and_then(|group| {
-        Some(format!(
-            "{}: {}",
-            group.example.as_ref()?.explanation,
-            group.cause
-        ))
-    });
-    Ok(Summary {
-        states: report.states,
-        seconds: report.seconds,
-        failures: report.failures,
-        first_cause,
-    })
 }
