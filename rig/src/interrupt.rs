@@ -1,25 +1,40 @@
 //! Ctrl-C, SIGTERM and SIGHUP become an error that unwinds through the caller, so that children
 //! are ended and scratch files removed. A second signal ends the program at once.
 
+use std::io::pipe;
 use std::sync::LazyLock;
 
 use anyhow::Result;
 use faultblk_vm::Cancel;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
+use tokio::runtime::Builder;
+use tokio::signal::unix::{SignalKind, signal};
 
 static INTERRUPTED: LazyLock<Cancel> = LazyLock::new(Cancel::new);
 
 /// Starts catching the signals.
 pub(crate) fn install() -> Result<()> {
-    let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
+    // tokio panics if it cannot open its first descriptors, so this tries as many.
+    drop([pipe()?, pipe()?, pipe()?, pipe()?]);
+    let runtime = Builder::new_current_thread().enable_all().build()?;
+    let entered = runtime.enter();
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut hangup = signal(SignalKind::hangup())?;
+    drop(entered);
     std::thread::Builder::new().spawn(move || {
-        for _ in signals.forever() {
-            if INTERRUPTED.is_cancelled() {
-                std::process::exit(2);
+        runtime.block_on(async {
+            loop {
+                tokio::select! {
+                    _ = interrupt.recv() => {}
+                    _ = terminate.recv() => {}
+                    _ = hangup.recv() => {}
+                }
+                if INTERRUPTED.is_cancelled() {
+                    std::process::exit(2);
+                }
+                INTERRUPTED.cancel();
             }
-            INTERRUPTED.cancel();
-        }
+        })
     })?;
     Ok(())
 }

@@ -5,7 +5,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let db = jammdb::DB::open(args.next().ok_or("usage: stores DB [KEY]")?)?;
     if let Some(key) = args.next() {
         let transaction = db.tx(true)?;
-        transaction.get_or_create_bucket("t")?.put(key, [7; 3000])?;
+        transaction
+            .get_or_create_bucket("t")?
+            .put(key, vec![7; 3000])?;
         return Ok(transaction.commit()?);
     }
     let transaction = db.tx(false)?;

@@ -64,8 +64,7 @@ pub(super) fn of(test: &Coverage) -> Scope {
     }
     let compared = [
         (!transcript.observe.is_empty()).then_some("what --observe printed at each prompt"),
-        test
-            .files
+        test.files
             .is_ok()
             .then_some("every file that the line in progress does not change"),
     ];
@@ -74,12 +73,8 @@ pub(super) fn of(test: &Coverage) -> Scope {
         recovery,
         Some(compared.as_str()).filter(|it| !it.is_empty()),
     );
-    let scope = gaps(test)
-        .into_iter()
-        .fold(scope, Scope::without);
-    doubts(test)
-        .into_iter()
-        .fold(scope, Scope::doubt)
+    let scope = gaps(test).into_iter().fold(scope, Scope::without);
+    doubts(test).into_iter().fold(scope, Scope::doubt)
 }
 
 fn gaps(test: &Coverage) -> Vec<String> {
