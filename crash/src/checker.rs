@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
+use crate::blame::Blame;
 use crate::expectations::Expectations;
 use crate::hasher::DiskHasher;
 use crate::image::CrashImage;
@@ -65,6 +66,18 @@ pub trait Checker: Send + Sync {
     ) -> Result<Failure> {
         let _ = (session, crash);
         Ok(failure)
+    }
+
+    /// The same, with the failure's cause among the program's calls if that is known. Failures that
+    /// are blamed on one place are joined.
+    #[doc(hidden)]
+    fn blame(
+        &self,
+        session: &mut Self::Session,
+        crash: &Crash<'_>,
+        failure: Failure,
+    ) -> Result<(Failure, Option<Blame>)> {
+        Ok((self.explain(session, crash, failure)?, None))
     }
 
     /// A mark as the report shows it, or `None` to hide it.

@@ -24,19 +24,13 @@ pub(crate) fn example(
     crash: &Crash<'_>,
     failure: Option<&Failure>,
 ) -> Result<Example> {
-    let failure = failure.cloned().unwrap_or_default();
     let mut images = [crash.first].into_iter().chain(crash.second);
     let mut example = Example {
         recording: crash.timeline().about.name.clone(),
-        state: name.to_string(),
-        point: crash.point(),
-        heading: failure.heading,
         explanation: in_words(crash.first)?,
-        detail: failure.detail,
-        facts: failure.facts,
         writes: writes(crash.first, false),
         small_tear: images.any(|image| tears_inside(&image.timeline, &image.state, PAGE_UNIT)),
-        ..Example::default()
+        ..Example::of(name, failure)
     };
     if let Some(second) = crash.second {
         example.explanation += &format!("; then in recovery: {}", in_words(second)?);

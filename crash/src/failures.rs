@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use crate::checker::Failure;
 use crate::report::{Group, Rank};
+use crate::space::{Finding, Listed, Violation};
 use crate::state::State;
-use crate::verdict::{Finding, Violation};
 
 /// The findings so far, by the identity of their check. Most take 16 bytes.
 #[derive(Default)]
@@ -73,18 +73,19 @@ impl Findings {
     }
 }
 
-/// The failing states by cause, each group with its simplest state so far.
+/// The failing states by cause and kind, each group with its simplest state so far.
 #[derive(Default)]
-pub(crate) struct Failures(HashMap<String, (Group, State)>);
+pub(crate) struct Failures(HashMap<(String, u64), (Group, State)>);
 
 impl Failures {
-    pub(crate) fn add(&mut self, failure: Failure, rank: Rank, state: State) {
-        match self.0.get_mut(&failure.cause) {
+    pub(crate) fn add(&mut self, failure: Failure, rank: Rank, listed: Listed) {
+        let key = (failure.cause.clone(), listed.kind);
+        match self.0.get_mut(&key) {
             Some((group, _)) if group.rank <= rank => group.states += 1,
             known => {
                 let states = known.map_or(0, |(group, _)| group.states) + 1;
                 let group = Group::new(failure, states, rank);
-                self.0.insert(group.cause.clone(), (group, state));
+                self.0.insert(key, (group, listed.state));
             }
         }
     }

@@ -30,22 +30,24 @@
 //! `tests/key_value.rs` is a whole example. Each module uses only those on earlier lines:
 //!
 //! ```text
-//! cancel  hash  model  regions  state  stored  words
+//! blame  cancel  hash  model  regions  state  stored  words
 //! source  settings
 //! recording                    what a workload did
 //! log  recorder  timeline      two ways to get one; what is at risk at each point of it
 //! image  expectations          the bytes of a state
 //! hasher  image_file  shrink
-//! base  search                 which states to try
+//! base  search                 which states of a log to try
 //! checker
 //! report                       the result, and its forms
-//! describe
-//! verdict                      whether one state passes
-//! failures
+//! space                        any set of states
+//! describe  failures
+//! verdict                      whether one state of a log passes
+//! log_space  sweep             a log as a space; checking a space
 //! explorer
 //! ```
 
 mod base;
+mod blame;
 mod cancel;
 mod checker;
 mod describe;
@@ -57,6 +59,7 @@ mod hasher;
 mod image;
 mod image_file;
 mod log;
+mod log_space;
 mod model;
 mod recorder;
 mod recording;
@@ -66,9 +69,12 @@ mod search;
 mod settings;
 mod shrink;
 mod source;
+#[doc(hidden)]
+pub mod space;
 mod state;
 #[doc(hidden)]
 pub mod stored;
+mod sweep;
 mod timeline;
 mod verdict;
 mod words;
@@ -76,11 +82,12 @@ mod words;
 pub use anyhow::{Error, Result};
 pub use faultblk_host::shell::path_word;
 
+pub use blame::{Blame, CallSite, Fate, SourceLine};
 pub use cancel::Cancel;
 pub use checker::{Checker, Crash, Failure, Lane, Outcome, Scope, check_with};
 pub use describe::name_blocks;
 pub use expectations::Expectations;
-pub use explorer::{Explorer, Progress};
+pub use explorer::Explorer;
 pub use hasher::DiskHasher;
 pub use image::CrashImage;
 pub use image_file::{ImageFile, save_image};
@@ -92,5 +99,6 @@ pub use report::{Checked, Claim, Example, Group, Invocation, OutputFolder, Repor
 pub use settings::{Settings, Shard};
 pub use source::{FileSource, Source};
 pub use state::StateName;
+pub use sweep::Progress;
 pub use timeline::Timeline;
 pub use verdict::confirm;

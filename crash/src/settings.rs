@@ -3,6 +3,7 @@
 use std::fmt;
 use std::num::NonZeroUsize;
 use std::str::FromStr;
+use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
@@ -42,6 +43,17 @@ pub struct Settings {
     /// How many checks run at once. The default is one for each core.
     #[serde(skip)]
     pub jobs: Option<NonZeroUsize>,
+    /// When the exploration should be over. The search stops early enough to leave some time for
+    /// the failures, and no check that has begun is cut short.
+    #[serde(skip)]
+    pub deadline: Option<Instant>,
+}
+
+impl Settings {
+    /// Whether the [`deadline`](Self::deadline) has passed.
+    pub fn is_out_of_time(&self) -> bool {
+        self.deadline.is_some_and(|end| Instant::now() >= end)
+    }
 }
 
 impl Default for Settings {
@@ -58,6 +70,7 @@ impl Default for Settings {
             trust_base: false,
             shard: None,
             jobs: None,
+            deadline: None,
         }
     }
 }

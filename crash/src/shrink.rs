@@ -3,38 +3,32 @@
 
 use std::ops::Range;
 
-use anyhow::Result;
-
 use crate::state::{Damage, State};
 use crate::timeline::Timeline;
 
 /// Each pass tries this many earlier points at most.
 const EARLIER_POINTS: usize = 32;
 
-/// Takes each simpler state that still `fails`, until there is none or `attempts` are spent.
-pub(crate) fn shrink(
-    timeline: &Timeline,
-    mut state: State,
-    mut attempts: u32,
-    fails: &mut dyn FnMut(&State) -> Result<bool>,
-) -> Result<State> {
-    'simpler: loop {
-        let current = state.clone();
-        let candidates = fewer_writes(timeline, &current)
-            .chain(earlier(timeline, &current))
-            .chain(less_torn(&current));
-        for candidate in candidates {
-            if attempts == 0 {
-                break;
-            }
-            attempts -= 1;
-            if fails(&candidate)? {
-                state = candidate;
-                continue 'simpler;
-            }
-        }
-        return Ok(state);
-    }
+/// The states that are one step simpler than `state`, the simplest first.
+pub(crate) fn simpler(timeline: &Timeline, state: State) -> impl Iterator<Item = State> {
+    let (earlier, less_torn) = (
+        Vec::from_iter(earlier(timeline, &state)),
+        Vec::from_iter(less_torn(&state)),
+    );
+    fewer_writes(timeline, state)
+        .chain(earlier)
+        .chain(less_torn)
+}
+
+/// The parts of `count` things that delta debugging tries: all, each half, each quarter, and so on.
+pub fn ever_smaller_parts(count: usize) -> impl Iterator<Item = Range<usize>> {
+    let halve = |&size: &usize| (size > 1).then(|| size.div_ceil(2));
+    let sizes = std::iter::successors((count > 0).then_some(count), halve);
+    sizes.flat_map(move |size| {
+        (0..count)
+            .step_by(size)
+            .map(move |at| at..count.min(at + size))
+    })
 }
 
 /// Whether `state` tears a write anywhere but between two aligned units of `unit` bytes.
@@ -106,27 +100,21 @@ fn damage_within(timeline: &Timeline, state: &State, entries: Range<u32>) -> Vec
 }
 
 /// Delta debugging: no damage, then each half alone or left out, then each quarter, and so on.
-fn fewer_writes<'a>(timeline: &'a Timeline, state: &'a State) -> impl Iterator<Item = State> + 'a {
-    let damaged = timeline.damaged(state);
-    let count = damaged.len();
-    let halve = |&size: &usize| (size > 1).then(|| size.div_ceil(2));
-    let sizes = std::iter::successors((count > 0).then_some(count), halve);
-    let parts = sizes.flat_map(move |size| {
-        (0..count)
-            .step_by(size)
-            .map(move |at| at..count.min(at + size))
-    });
-    parts.flat_map(move |part| {
+fn fewer_writes(timeline: &Timeline, state: State) -> impl Iterator<Item = State> {
+    let damaged = timeline.damaged(&state);
+    let (count, point) = (damaged.len(), state.point);
+    ever_smaller_parts(count).flat_map(move |part| {
+        let state = &state;
         let entries = damaged[part.start]..damaged[part.end - 1] + 1;
         let alone = (part.len() < count).then(|| damage_within(timeline, state, entries.clone()));
         let others = [0..entries.start, entries.end..state.point];
         let left_out = others
             .map(|entries| damage_within(timeline, state, entries))
             .concat();
-        alone.into_iter().chain([left_out]).map(|damage| State {
-            point: state.point,
-            damage,
-        })
+        alone
+            .into_iter()
+            .chain([left_out])
+            .map(move |damage| State { point, damage })
     })
 }
 

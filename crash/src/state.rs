@@ -8,7 +8,7 @@
 //! lose95  lose100-110       these writes are lost
 //! lose97.2  lose97.4-7      these sectors of write 97 are lost
 //! tear97.0.prefix37         sector 0 of write 97 is torn inside
-//! STATE/STATE               the recovery from the first state crashes, leaving the second
+//! STATE/STATE/...           what runs after each cut is cut in its turn
 //! ```
 
 use std::fmt;
@@ -19,7 +19,8 @@ use faultblkd::powercut::Tear;
 
 /// What a cut did to a write, or to a run of them.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Damage {
+#[allow(missing_docs)]
+pub enum Damage {
     /// Every write among these entries is lost. The first and the last are writes.
     Lost(Range<u32>),
     /// Some sectors of one write are lost.
@@ -46,7 +47,7 @@ impl Damage {
     }
 
     /// Appends the loss of `sectors` to `list`, joined to the loss before it if they touch.
-    pub(crate) fn push_sectors(list: &mut Vec<Self>, entry: u32, sectors: Range<u64>) {
+    pub fn push_sectors(list: &mut Vec<Self>, entry: u32, sectors: Range<u64>) {
         match list.last_mut() {
             Some(Self::Sectors { entry: last, lost })
                 if *last == entry && lost.end >= sectors.start =>
@@ -63,16 +64,16 @@ impl Damage {
 
 /// One way for the disk to be after a cut.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct State {
+pub struct State {
     /// How many entries had been submitted. Some may still have been in flight.
-    pub(crate) point: u32,
+    pub point: u32,
     /// In order of entry, then sector, with no overlap.
-    pub(crate) damage: Vec<Damage>,
+    pub damage: Vec<Damage>,
 }
 
 impl State {
     /// The state that keeps everything before `point`.
-    pub(crate) fn prefix(point: u32) -> Self {
+    pub fn prefix(point: u32) -> Self {
         Self {
             point,
             damage: Vec::new(),
@@ -106,12 +107,32 @@ impl State {
     }
 }
 
-/// Names a state, and perhaps a second crash during the recovery from it. It is parsed from and
-/// shown as text such as `at120,lose97.4-7`.
+/// Names a state, by each of the cuts that lead to it. It is parsed from and shown as text such as
+/// `at120,lose97.4-7`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StateName {
-    pub(crate) state: State,
-    pub(crate) recovery: Option<State>,
+    /// There is at least one.
+    cuts: Vec<State>,
+}
+
+impl StateName {
+    /// The workload's cut, and then each later one.
+    #[doc(hidden)]
+    pub fn cuts(&self) -> &[State] {
+        &self.cuts
+    }
+
+    /// Adds a cut of what ran after the last.
+    pub(crate) fn then(mut self, cut: State) -> Self {
+        self.cuts.push(cut);
+        self
+    }
+}
+
+impl From<State> for StateName {
+    fn from(cut: State) -> Self {
+        Self { cuts: vec![cut] }
+    }
 }
 
 /// Writes a range as `7` or `7-9`.
@@ -162,10 +183,7 @@ impl fmt::Display for State {
 
 impl fmt::Display for StateName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.state)?;
-        self.recovery
-            .iter()
-            .try_for_each(|state| write!(f, "/{state}"))
+        f.write_str(&Vec::from_iter(self.cuts.iter().map(State::to_string)).join("/"))
     }
 }
 
@@ -265,15 +283,7 @@ impl FromStr for StateName {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        Ok(match text.split_once('/') {
-            None => Self {
-                state: text.parse()?,
-                recovery: None,
-            },
-            Some((first, second)) => Self {
-                state: first.parse()?,
-                recovery: Some(second.parse()?),
-            },
-        })
+        let cuts = text.split('/').map(str::parse).collect::<Result<_, _>>()?;
+        Ok(Self { cuts })
     }
 }

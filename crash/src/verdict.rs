@@ -19,10 +19,11 @@ use crate::hash;
 use crate::hasher::DiskHasher;
 use crate::image::CrashImage;
 use crate::recording::Recording;
-use crate::report::{Example, PAGE_UNIT};
+use crate::report::PAGE_UNIT;
 use crate::search::{Found, Plan, Search};
 use crate::settings::Settings;
-use crate::shrink::{in_whole_units, shrink, tears_inside};
+use crate::shrink::{in_whole_units, simpler, tears_inside};
+use crate::space::{Diagnosis, Finding, Violation, descend};
 use crate::state::{State, StateName};
 use crate::timeline::Timeline;
 
@@ -61,26 +62,6 @@ impl<C: Checker> Sessions<C> {
     }
 }
 
-/// A failure, and the crash during recovery that it takes, if any.
-#[derive(Clone)]
-pub(crate) struct Violation {
-    pub(crate) failure: Failure,
-    pub(crate) second_crash: Option<State>,
-}
-
-/// What the checks of one disk found, whatever the point of the cut.
-#[derive(Default)]
-pub(crate) struct Finding {
-    /// What an undisturbed recovery left.
-    pub(crate) digest: Option<u64>,
-    /// What else crashes during recovery led to. A recovery that is cut short may rightly complete
-    /// a commit that it would have ignored, so these are compared like the first.
-    pub(crate) other_digests: Vec<(u64, State)>,
-    pub(crate) violation: Option<Violation>,
-    pub(crate) recovery_wrote: bool,
-    pub(crate) recovery_crashes: u64,
-}
-
 /// Which crashes during recovery to try.
 #[derive(Clone, Copy)]
 pub(crate) enum SecondCrashes<'a> {
@@ -89,15 +70,6 @@ pub(crate) enum SecondCrashes<'a> {
     /// That one first, then a search of its own.
     Many(u64),
     Exactly(Option<&'a State>),
-}
-
-/// One state, checked and described.
-pub(crate) struct Diagnosis {
-    pub(crate) failure: Option<Failure>,
-    /// The same disk has both passed and failed.
-    pub(crate) is_flaky: bool,
-    pub(crate) example: Example,
-    pub(crate) image: CrashImage,
 }
 
 /// Evaluates the states of one recording, for which the checker has been prepared.
@@ -115,10 +87,7 @@ impl<C: Checker> Evaluator<'_, C> {
     /// What is wrong, if a cut at `point` left the disk of `finding`.
     pub(crate) fn verdict(&self, point: u32, finding: &Finding) -> Option<Violation> {
         let compare = |digest| self.sessions.checker.compare(point, digest);
-        let at_once = finding.digest.and_then(compare).map(|failure| Violation {
-            failure,
-            second_crash: None,
-        });
+        let at_once = finding.digest.and_then(compare).map(Violation::from);
         let later = |(digest, second): &(u64, State)| Some(in_recovery(compare(*digest)?, second));
         at_once
             .or_else(|| finding.other_digests.iter().find_map(later))
@@ -151,10 +120,7 @@ impl<C: Checker> Evaluator<'_, C> {
         match result {
             Ok(digest) => finding.digest = digest,
             Err(failure) => {
-                finding.violation = Some(Violation {
-                    failure,
-                    second_crash: None,
-                });
+                finding.violation = Some(failure.into());
                 return Ok(finding);
             }
         }
@@ -200,13 +166,14 @@ impl<C: Checker> Evaluator<'_, C> {
         finding: &mut Finding,
     ) -> Result<()> {
         let mut check = |found: Vec<Found>| {
+            let count = found.len();
             // A hash of 0 is the disk that recovery started from.
             for Found { state, .. } in found.into_iter().filter(|found| found.disk != 0) {
                 if finding.violation.is_none() {
                     self.check_again(first, &CrashImage::new(recovery, state), finding)?;
                 }
             }
-            Ok(())
+            Ok(count)
         };
         let (hasher, none) = (DiskHasher::new(recovery, 0..0)?, Expectations::default());
         let plan = |max_states| Plan {
@@ -244,8 +211,8 @@ impl<C: Checker> Evaluator<'_, C> {
 
     /// The disk that `name` leaves, if a cut could leave it.
     pub(crate) fn image(&self, name: &StateName) -> Result<CrashImage> {
-        let first = CrashImage::named(self.timeline(), &name.state)?;
-        match &name.recovery {
+        let first = CrashImage::named(self.timeline(), &name.cuts()[0])?;
+        match name.cuts().get(1) {
             Some(second) => {
                 self.second_image(self.check(self.crash(&first, None))?.recovery, second)
             }
@@ -254,36 +221,48 @@ impl<C: Checker> Evaluator<'_, C> {
     }
 
     /// Checks one state, and describes it. `earlier` is how it has failed before, if it has.
-    pub(crate) fn diagnose(&self, name: &StateName, earlier: Option<Failure>) -> Result<Diagnosis> {
-        let image = self.image(name)?;
-        let first = CrashImage::new(self.timeline(), name.state.clone());
-        let crash = self.crash(&first, name.recovery.is_some().then_some(&image));
-        let violation =
-            self.evaluate(&name.state, SecondCrashes::Exactly(name.recovery.as_ref()))?;
+    pub(crate) fn diagnose(
+        &self,
+        name: &StateName,
+        earlier: Option<Failure>,
+    ) -> Result<(Diagnosis, CrashImage)> {
+        let (image, state, second) = (self.image(name)?, &name.cuts()[0], name.cuts().get(1));
+        let first = CrashImage::new(self.timeline(), state.clone());
+        let crash = self.crash(&first, second.map(|_| &image));
+        let violation = self.evaluate(state, SecondCrashes::Exactly(second))?;
         let is_flaky = match &violation {
             Some(Violation { second_crash, .. }) => {
                 !self.keeps_failing(self.crash(&first, second_crash.as_ref().map(|_| &image)))?
             }
             None => earlier.is_some(),
         };
-        let failure = match violation.map(|it| it.failure).or(earlier) {
+        let (failure, blame) = match violation.map(|it| it.failure).or(earlier.clone()) {
             // An explanation would blame the disk for what is chance.
-            Some(failure) if is_flaky => Some(failure),
-            Some(failure) => Some(
-                self.sessions
-                    .with(|checker, session| checker.explain(session, &crash, failure))?,
-            ),
-            None => None,
+            Some(failure) if !is_flaky => {
+                let blame = |checker: &C, session: &mut _| checker.blame(session, &crash, failure);
+                let (failure, blame) = self.sessions.with(blame)?;
+                (Some(failure), blame)
+            }
+            failure => (failure, None),
         };
         let mut example = describe::example(name, &crash, failure.as_ref())?;
+        example.blame = blame;
         let mut marks = crash.marks().iter().rev();
         example.last_mark = marks.find_map(|mark| self.sessions.checker.label(mark));
-        Ok(Diagnosis {
-            failure,
+        let earlier =
+            earlier.filter(|it| failure.as_ref().is_some_and(|now| now.cause != it.cause));
+        if earlier.is_some() {
+            let warning = "the check gave another result when it was run again\n";
+            example.detail.insert_str(0, warning);
+            example.heading = None;
+        }
+        let diagnosis = Diagnosis {
+            failure: earlier.or(failure),
             is_flaky,
             example,
-            image,
-        })
+            image: None,
+        };
+        Ok((diagnosis, image))
     }
 
     /// Whether `crash` fails every time that it is checked again, on a fresh copy.
@@ -315,18 +294,15 @@ impl<C: Checker> Evaluator<'_, C> {
             fails(&state)?;
         }
         let state = self.simplify(self.timeline(), state, &mut fails)?;
-        let mut name = StateName {
-            state,
-            recovery: second_crash,
+        let name = StateName::from(state.clone());
+        let Some(second) = second_crash else {
+            return Ok(name);
         };
-        if let Some(second) = name.recovery.clone() {
-            let mut fails = |second: &State| {
-                Ok(same_failure(&name.state, SecondCrashes::Exactly(Some(second)))?.is_some())
-            };
-            let second = self.simplify(&self.image(&name)?.timeline, second, &mut fails)?;
-            name.recovery = Some(second);
-        }
-        Ok(name)
+        let mut fails = |second: &State| {
+            Ok(same_failure(&state, SecondCrashes::Exactly(Some(second)))?.is_some())
+        };
+        let recovery = self.image(&name.clone().then(second.clone()))?.timeline;
+        Ok(name.then(self.simplify(&recovery, second, &mut fails)?))
     }
 
     /// Shrinks `state`, and leaves a tear inside a page only if the failure needs one.
@@ -336,12 +312,9 @@ impl<C: Checker> Evaluator<'_, C> {
         state: State,
         fails: &mut dyn FnMut(&State) -> Result<bool>,
     ) -> Result<State> {
-        let state = shrink(
-            timeline,
-            state,
-            self.sessions.checker.shrink_attempts(),
-            fails,
-        )?;
+        let mut attempts = 0..self.sessions.checker.shrink_attempts();
+        let may_try = || attempts.next().is_some() && !self.settings.is_out_of_time();
+        let state = descend(state, |it| simpler(timeline, it), may_try, &mut *fails)?;
         if tears_inside(timeline, &state, PAGE_UNIT) {
             for rounded in in_whole_units(timeline, &state, PAGE_UNIT) {
                 if !tears_inside(timeline, &rounded, PAGE_UNIT) && fails(&rounded)? {

@@ -140,7 +140,7 @@ impl DiskSet {
         Ok(disk_set)
     }
 
-    fn disks(&self) -> impl Iterator<Item = &Disk> {
+    pub(crate) fn disks(&self) -> impl Iterator<Item = &Disk> {
         self.pools.iter().map(|pool| &pool.disk)
     }
 

@@ -21,8 +21,9 @@ const MAX_SPANS: usize = 2000;
 /// How many of something there are in each column that has any.
 type Counts = BTreeMap<u32, u64>;
 
+/// A timeline for the page.
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Chart {
+pub struct Chart {
     pub(super) workload: u64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) name: Option<String>,
@@ -89,12 +90,43 @@ fn busy_regions(timeline: &Timeline) -> Vec<(String, Range<u64>)> {
 }
 
 impl Chart {
-    pub(crate) fn new(
+    /// A timeline of so many `entries`, with a text at some of them.
+    pub fn new(
+        workload: u64,
+        name: Option<String>,
+        entries: u32,
+        marks: impl Iterator<Item = (u32, String)>,
+        lanes: Vec<Lane>,
+    ) -> Self {
+        let entries_per_column = entries.div_ceil(MAX_COLUMNS).max(1);
+        let marks = marks.map(|(entry, text)| (entry / entries_per_column, text));
+        Self {
+            workload,
+            name,
+            entries,
+            entries_per_column,
+            marks: marks.collect(),
+            lanes: lanes.into_iter().take(MAX_LANES).map(Into::into).collect(),
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn of_log(
         timeline: &Timeline,
         label: &dyn Fn(&Mark) -> Option<String>,
         lanes: Vec<Lane>,
     ) -> Self {
-        let entries_per_column = timeline.end().div_ceil(MAX_COLUMNS).max(1);
+        let regions = match timeline.about.regions.as_deref() {
+            Some(map) => mapped_regions(map),
+            // Beside a program's calls, places on the disk say nothing.
+            None if !lanes.is_empty() => vec![("disk writes".into(), 0..timeline.size())],
+            None => busy_regions(timeline),
+        };
+        let marks = timeline.marks().iter();
+        let marks = marks.filter_map(|mark| Some((mark.entry, label(mark)?)));
+        let name = timeline.about.name.clone();
+        let chart = Self::new(timeline.number(), name, timeline.end(), marks, lanes);
+        let entries_per_column = chart.entries_per_column;
         let count = |is_counted: &dyn Fn(u32) -> bool| {
             let mut counts = Counts::new();
             for entry in (0..timeline.end()).filter(|&entry| is_counted(entry)) {
@@ -110,25 +142,15 @@ impl Chart {
                 writes: count(&|entry| overlaps(&timeline.entry(entry).bytes)),
             }
         };
-        let marks = timeline.marks().iter();
-        let map = timeline.about.regions.as_deref();
         Self {
-            workload: timeline.number(),
-            name: timeline.about.name.clone(),
-            entries: timeline.end(),
-            entries_per_column,
-            regions: map
-                .map_or_else(|| busy_regions(timeline), mapped_regions)
-                .into_iter()
-                .map(region)
-                .collect(),
+            regions: regions.into_iter().map(region).collect(),
             flushes: count(&|entry| timeline.entry(entry).flush),
-            marks: marks
-                .filter_map(|mark| Some((mark.entry / entries_per_column, label(mark)?)))
-                .collect(),
-            lanes: lanes.into_iter().take(MAX_LANES).map(Into::into).collect(),
-            failures: Counts::new(),
+            ..chart
         }
+    }
+
+    pub(super) fn is_of_log(&self) -> bool {
+        !self.regions.is_empty() || self.lanes.is_empty()
     }
 
     fn column_before(&self, point: u32) -> u32 {
@@ -141,8 +163,11 @@ impl Chart {
 
     /// Adds another shard's failures in the same workload, or else keeps the first workload that fails.
     pub(super) fn absorb(&mut self, other: Self) {
-        let interest = |chart: &Self| (chart.failures.is_empty(), chart.workload);
-        if other.workload == self.workload {
+        let interest =
+            |chart: &Self| (chart.failures.is_empty(), chart.is_of_log(), chart.workload);
+        if self.entries_per_column == 0 {
+            *self = other;
+        } else if other.workload == self.workload {
             for (column, more) in other.failures {
                 let count = self.failures.entry(column).or_default();
                 *count = count.saturating_add(more);

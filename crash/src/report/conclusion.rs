@@ -5,12 +5,14 @@
 
 use crate::checker::Scope;
 use crate::model::{Cache, Discard, Tearing};
-use crate::report::data::{PAGE_UNIT, Report};
+use crate::report::data::Report;
+use crate::report::group::{Group, PAGE_UNIT};
 use crate::words::{counted, grouped};
 
 const NO_WRITES: &str = "the workload wrote nothing to the disk";
 const NO_RUNS: &str = "the fault happened in no run";
 const NO_STATES: &str = "none of the states is this shard's";
+const UNCONFIRMED: &str = "the model allows a failure that the file system did not reproduce";
 const FLAKY: &str = "the check is flaky: it both failed and passed on one disk";
 
 impl Report {
@@ -27,7 +29,7 @@ impl Report {
     fn wrote_nothing(&self) -> bool {
         let crashes_recovery = self.only_state.as_ref().map(|it| it.state.contains('/'));
         let crashes_recovery = crashes_recovery.unwrap_or(self.recovery_crashes > 0);
-        self.writes == 0 && !crashes_recovery && self.runs.is_none()
+        self.writes == 0 && !crashes_recovery && self.runs.is_none() && self.model.is_none()
     }
 
     pub(crate) fn conclude(&mut self, scope: Scope) {
@@ -40,8 +42,15 @@ impl Report {
 
     /// Adds what follows from the figures.
     pub(super) fn add_derived(&mut self) {
-        if self.runs.is_none() {
+        if self.runs.is_none() && self.workloads > 0 {
             self.checked.disk_model = self.disk_model();
+        }
+        self.exhaustive &= !self.out_of_time;
+        let is_doubt = |group: &mut Group| group.blame().is_some_and(|it| it.is_doubt());
+        self.unconfirmed = self.groups.extract_if(.., is_doubt).collect();
+        self.failures = self.failures.saturating_sub(self.unconfirmed_states());
+        if !self.unconfirmed.is_empty() {
+            self.doubts.push(UNCONFIRMED.into());
         }
         let from_others = std::mem::take(&mut self.checked.not_covered);
         self.checked.not_covered = [self.states_left_out(), from_others].concat();
@@ -66,6 +75,16 @@ impl Report {
         if self.states == 0 || self.wrote_nothing() {
             self.doubts.pop();
         }
+        if !self.unconfirmed.is_empty() {
+            self.doubts.pop();
+        }
+        self.failures = self.failures.saturating_add(self.unconfirmed_states());
+        self.groups.append(&mut self.unconfirmed);
+    }
+
+    fn unconfirmed_states(&self) -> u64 {
+        let counts = self.unconfirmed.iter().map(|group| group.states);
+        counts.fold(0, u64::saturating_add)
     }
 
     fn disk_model(&self) -> String {
@@ -103,13 +122,27 @@ impl Report {
             0 => "a second crash, during recovery",
             _ => "crashes during recovery beyond a sample",
         };
+        let raise = match self.out_of_time {
+            true => "(raise --time)",
+            false => "(raise --max-states)",
+        };
+        let model = self.model.as_ref().filter(|model| !model.exhaustive);
         let candidates = [
             self.shard.map(|_| "the states of the other shards".into()),
-            (!coverage.prefixes.complete).then(|| "some prefixes (raise --max-states)".into()),
+            self.out_of_time
+                .then(|| "the states for which there was no time".into()),
+            model.map(
+                |model| match model.kinds.saturating_sub(model.kinds_tried) {
+                    0 => format!("the model's states beyond a sample of each kind {raise}"),
+                    left => format!("{} of the model's states {raise}", counted(left, "kind")),
+                },
+            ),
+            (self.workloads > 0 && !coverage.prefixes.complete)
+                .then(|| format!("some prefixes {raise}")),
             (open > 0).then(|| {
                 let all = counted(coverage.intervals, "interval");
                 format!(
-                    "states beyond a sample in {} of {all} (raise --max-states)",
+                    "states beyond a sample in {} of {all} {raise}",
                     grouped(open)
                 )
             }),

@@ -3,27 +3,21 @@
 
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use crate::checker::Failure;
 use crate::hash;
 use crate::report::chart::Chart;
+use crate::report::group::{Example, Group};
 use crate::report::run_list::Runs;
 use crate::search::Coverage;
 use crate::settings::{Settings, Shard};
-use crate::shrink::tears_inside;
-use crate::source::Source;
-use crate::state::State;
 use crate::timeline::Timeline;
 
 pub(super) const VERSION: u32 = 1;
 /// Only this many groups are shrunk and given an image. The rest are counted.
 pub(crate) const MAX_EXAMPLES: usize = 20;
-/// Most disks store this many aligned bytes whole, so a report says when a failure needs less.
-pub(crate) const PAGE_UNIT: u64 = 4096;
 /// The most runs of sampled points that are listed.
 const MAX_SPANS: usize = 1000;
 
@@ -69,11 +63,22 @@ pub struct Report {
     pub reboots_per_second: Option<f64>,
     /// Whether every possible state was covered, by all shards together.
     pub exhaustive: bool,
+    /// Whether the search was stopped by its deadline.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub out_of_time: bool,
+    /// That of the write logs.
     pub(super) coverage: Coverage,
+    /// That of the model of files, if its states were explored.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) model: Option<ModelCoverage>,
     /// The points at which some subsets were not tried.
     pub(super) sampled_points: Vec<Span>,
     /// The failures by cause: simplest first, and then those of each other class.
     pub groups: Vec<Group>,
+    /// Causes that the model allows, and that the file system in question did not reproduce. Their
+    /// states are not among the `failures`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unconfirmed: Vec<Group>,
     /// The state, if only one was asked about.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub only_state: Option<Example>,
@@ -91,9 +96,6 @@ pub struct Report {
     pub checked: Checked,
     /// Of the first recording that fails, or else the first.
     pub(super) timeline: Chart,
-    /// The disk of each group that has an example.
-    #[serde(skip)]
-    pub(crate) images: Vec<Arc<dyn Source>>,
     /// The folder to keep beside the report, if it is `recorded`.
     #[serde(skip)]
     pub(super) recording: Option<PathBuf>,
@@ -124,155 +126,27 @@ pub struct Checked {
     pub not_covered: Vec<String>,
 }
 
+/// What a search of the states of a program's files covered.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct ModelCoverage {
+    pub name: String,
+    /// Its rules, in a line.
+    pub rules: String,
+    pub calls: u64,
+    /// The kinds of state, and how many of them were tried.
+    pub kinds: u64,
+    pub kinds_tried: u64,
+    /// The distinct states, over all shards.
+    pub states: u64,
+    pub exhaustive: bool,
+}
+
 #[derive(Serialize, Deserialize)]
 pub(super) struct Span {
     pub(super) workload: u64,
     pub(super) first: u32,
     pub(super) last: u32,
-}
-
-/// The failing states that share a cause.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Group {
-    /// See [`Failure::cause`].
-    pub cause: String,
-    /// The heading of its simplest state before shrinking.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    heading: Option<String>,
-    /// See [`Failure::class`](field@Failure::class).
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub class: Option<String>,
-    /// How many states fail this way.
-    pub states: u64,
-    /// Whether its example passed when it was checked again, so that no crash can be blamed.
-    #[serde(default, rename = "flaky", skip_serializing_if = "std::ops::Not::not")]
-    pub is_flaky: bool,
-    /// That of its simplest state before shrinking.
-    pub(crate) rank: Rank,
-    /// The simplest state found, for each of the first 20 groups.
-    pub example: Option<Example>,
-}
-
-impl Group {
-    pub(crate) fn new(failure: Failure, states: u64, rank: Rank) -> Self {
-        Self {
-            cause: failure.cause,
-            heading: failure.heading,
-            class: failure.class,
-            states,
-            is_flaky: false,
-            rank,
-            example: None,
-        }
-    }
-
-    /// The cause in the check's own words.
-    pub fn heading(&self) -> &str {
-        let shown = self.example.as_ref().and_then(|it| it.heading.as_ref());
-        shown.or(self.heading.as_ref()).unwrap_or(&self.cause)
-    }
-
-    /// The heading, with a warning if it is flaky.
-    pub(super) fn title(&self) -> String {
-        let flaky = if self.is_flaky { "flaky: " } else { "" };
-        format!("{flaky}{}", self.heading())
-    }
-
-    /// As much of its failure as it keeps.
-    pub(crate) fn failure(&self) -> Failure {
-        Failure {
-            heading: self.heading.clone(),
-            class: self.class.clone(),
-            ..Failure::new(&self.cause)
-        }
-    }
-
-    /// Sorts groups as a report lists them.
-    pub(crate) fn order(&self) -> impl Ord {
-        (&self.class, self.rank)
-    }
-}
-
-/// Orders failing states, simplest first, alike in every shard.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Rank {
-    second_crash: bool,
-    /// So a group's example tears inside a page only if all its states do.
-    #[serde(default)]
-    small_tear: bool,
-    damaged: usize,
-    torn: usize,
-    pub(crate) workload: u64,
-    point: u32,
-    /// Its place in the search.
-    order: u64,
-}
-
-impl Rank {
-    pub(super) fn of_run(workload: u64) -> Self {
-        Self {
-            workload,
-            ..Self::default()
-        }
-    }
-
-    pub(crate) fn of(timeline: &Timeline, state: &State, second_crash: bool, order: u64) -> Self {
-        let (lost, torn) = timeline.count_damage(state);
-        Self {
-            second_crash,
-            small_tear: tears_inside(timeline, state, PAGE_UNIT),
-            damaged: lost + torn,
-            torn,
-            workload: timeline.number(),
-            point: state.point,
-            order,
-        }
-    }
-}
-
-/// One state, explained.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Example {
-    /// The number of its recording, if the workload is a series.
-    pub workload: Option<u64>,
-    /// The name of its recording, if that has one.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub recording: Option<String>,
-    /// Its name, which parses as a [`StateName`](crate::StateName).
-    pub state: String,
-    /// How many entries had been submitted.
-    pub point: u32,
-    /// The last mark before the cut.
-    pub last_mark: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) heading: Option<String>,
-    /// What the cut did to the disk.
-    pub explanation: String,
-    /// What the check found.
-    pub detail: String,
-    /// The check's other rows.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub facts: Vec<(String, String)>,
-    pub(crate) writes: Vec<Write>,
-    /// Whether it tears a write inside an aligned 4096 bytes.
-    #[serde(default)]
-    pub small_tear: bool,
-    /// Where its disk is, once the report is saved.
-    pub image: Option<String>,
-    /// The command that checks it again, once the report is saved.
-    pub command: Option<String>,
-}
-
-/// A write that is lost or torn.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Write {
-    pub(crate) entry: u32,
-    pub(crate) in_recovery: bool,
-    pub(crate) offset: u64,
-    pub(crate) bytes: u64,
-    pub(crate) fate: String,
 }
 
 impl Report {
@@ -307,7 +181,7 @@ impl Report {
         coverage: &Coverage,
         sampled: Vec<RangeInclusive<u32>>,
     ) {
-        self.fingerprint = format!("{:016x}", hash::of(&(&self.fingerprint, keys)));
+        self.add_fingerprint(keys);
         let tears_inside = self.settings.explorer.tear.is_sampled() && coverage.intervals > 0;
         self.exhaustive &= coverage.prefixes.complete && coverage.subsets.complete && !tears_inside;
         self.coverage.add(coverage, self.workloads == 0);
@@ -327,8 +201,34 @@ impl Report {
         }
     }
 
-    /// Accounts for what is in one recording.
-    pub(crate) fn add_recording(&mut self, timeline: &Timeline, chart: Chart) {
+    fn add_fingerprint(&mut self, keys: u64) {
+        self.fingerprint = format!("{:016x}", hash::of(&(&self.fingerprint, keys)));
+    }
+
+    /// Accounts for the model's states of a trace that hashes to `trace`.
+    #[doc(hidden)]
+    pub fn add_model(&mut self, trace: u64, coverage: ModelCoverage) {
+        self.add_fingerprint(trace);
+        self.exhaustive &= coverage.exhaustive;
+        self.model = Some(coverage);
+    }
+
+    pub(crate) fn add_chart(&mut self, chart: Chart) {
+        self.timeline.absorb(chart);
+    }
+
+    /// Adds `group` to the one that has its cause, or else at the end. Returns its place.
+    pub(crate) fn add_group(&mut self, group: Group) -> usize {
+        let place = self.groups.iter().position(|it| it.shares_cause(&group));
+        match place {
+            Some(place) => self.groups[place].absorb(group),
+            None => self.groups.push(group),
+        }
+        place.unwrap_or(self.groups.len() - 1)
+    }
+
+    /// Accounts for what is in one write log.
+    pub(crate) fn add_recording(&mut self, timeline: &Timeline) {
         let entries = || timeline.entries.iter();
         self.writes += timeline.writes(0..timeline.end()).len() as u64;
         self.flushes += entries().filter(|entry| entry.flush).count() as u64;
@@ -337,11 +237,6 @@ impl Report {
         add_new(&mut self.checked.not_covered, timeline.about.not_covered());
         add_new(&mut self.notes, timeline.about.notes.clone());
         add_new(&mut self.doubts, timeline.about.doubts.clone());
-        if self.workloads == 0 {
-            self.timeline = chart;
-        } else {
-            self.timeline.absorb(chart);
-        }
         self.workloads += 1;
     }
 

@@ -172,19 +172,24 @@ impl OutputFolder {
             })
         });
         let can_reproduce = result.is_ok();
-        for place in 0..report.images.len() {
-            let image = add(image_name(place), &*report.images[place]);
-            if let Some(mut example) = report.groups[place].example.take() {
-                example.image = image.as_deref().ok().map(path_word);
-                example.command =
-                    can_reproduce.then(|| report.command(&example, &self.recording()));
-                if let Some(only) = &mut report.only_state {
-                    *only = example.clone();
-                }
-                report.groups[place].example = Some(example);
+        let mut groups = [&mut report.groups, &mut report.unconfirmed].map(std::mem::take);
+        for (place, group) in groups.iter_mut().flatten().enumerate() {
+            let Some(example) = &mut group.example else {
+                continue;
+            };
+            let image = group
+                .image
+                .0
+                .as_ref()
+                .map(|it| add(image_name(place), &**it));
+            example.image = image.iter().flatten().next().map(|path| path_word(path));
+            example.command = can_reproduce.then(|| report.command(example, &self.recording()));
+            if let Some(only) = &mut report.only_state {
+                *only = example.clone();
             }
-            result = result.and(image.map(drop));
+            result = result.and(image.transpose().map(drop));
         }
+        [report.groups, report.unconfirmed] = groups;
         let json = serde_json::to_string_pretty(report)? + "\n";
         for (path, text) in self
             .reports()

@@ -2,7 +2,9 @@
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use crate::report::data::{Example, Group, Report};
+use crate::blame::{Blame, CallSite, Fate};
+use crate::report::data::Report;
+use crate::report::group::{Example, Group};
 use crate::words::{counted, grouped, printable};
 
 const LEGEND: [(&str, &str, &str); 5] = [
@@ -35,11 +37,11 @@ impl Report {
                 }
                 body {
                     h1 class=(class) { (verdict) }
-                    @for line in self.summary() { p { (line) } }
+                    @for line in self.summary() { p { (printable(&line)) } }
+                    (self.failures_section())
                     @for note in &self.notes { p.note { (printable(note)) } }
                     @if self.runs.is_none() { (self.timeline_section()) }
                     (self.states_section())
-                    (self.failures_section())
                     h2 { "What was checked" }
                     table {
                         @for (name, text) in self.closing_rows() {
@@ -97,6 +99,10 @@ impl Report {
                 }
                 (failure(place + 1, group, self.unit()[0]))
             }
+            @if !self.unconfirmed.is_empty() { h2 { "Allowed by the model, and not reproduced" } }
+            @for (number, group) in (self.groups.len() + 1..).zip(&self.unconfirmed) {
+                (failure(number, group, self.unit()[0]))
+            }
         }
     }
 }
@@ -108,7 +114,34 @@ fn failure(number: usize, group: &Group, unit: &str) -> Markup {
                 (number) ". " (printable(&group.title())) " "
                 small { "(" (counted(group.states, unit)) ")" }
             }
+            @if let Some(blame) = group.blame() { (calls(blame)) }
             @if let Some(example) = &group.example { (facts(example)) }
+        }
+    }
+}
+
+/// The calls around a cut. Those that are blamed stand out.
+fn calls(blame: &Blame) -> Markup {
+    let cut = blame.calls.partition_point(|it| it.fate != Fate::NotMade);
+    let (before, after) = blame.calls.split_at(cut);
+    let rows = |calls: &[CallSite]| {
+        html! {
+            @for call in calls {
+                @let is_lost = matches!(call.fate, Fate::Lost | Fate::Torn);
+                tr.lost[is_lost].blamed[blame.lost.iter().chain(&blame.kept).any(|it| it == call)] {
+                    td.count { @if let Some(number) = call.number { (number) } }
+                    td { code { (printable(&call.call)) } }
+                    td { (call.fate) }
+                    td { @if let Some(frame) = call.frames.first() { (printable(&frame.to_string())) } }
+                }
+            }
+        }
+    };
+    html! {
+        table.calls {
+            (rows(before))
+            tr.cut { td {} td colspan="3" { "the power fails" } }
+            (rows(after))
         }
     }
 }
@@ -123,12 +156,12 @@ fn facts(example: &Example) -> Markup {
         .map_or(0, |at| at + 1);
     rows.splice(
         after_crash..after_crash,
-        (!writes.is_empty()).then_some(("writes", &*writes)),
+        (!writes.is_empty()).then_some(("writes", writes)),
     );
     html! {
         table {
             @for (name, text) in rows {
-                tr { th { (printable(name)) } td { pre { (printable(text)) } } }
+                tr { th { (printable(name)) } td { pre { (printable(&text)) } } }
             }
         }
     }

@@ -6,7 +6,8 @@ use faultblk_host::shell::{self, path_word};
 use serde_json::{Map, Value};
 
 use crate::model::{Cache, Discard};
-use crate::report::data::{Example, Report};
+use crate::report::data::Report;
+use crate::report::group::Example;
 
 /// How a program was asked to explore. Change the fields of `Invocation::default()`.
 #[derive(Clone, Debug, Default)]

@@ -2,7 +2,8 @@
 
 use maud::{Markup, PreEscaped, html};
 
-use crate::report::data::{Group, Report};
+use crate::report::data::Report;
+use crate::report::group::Group;
 use crate::words::{counted, printable};
 
 impl Report {

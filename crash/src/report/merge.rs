@@ -3,7 +3,6 @@
 //! Counts add up, because no disk is in two shards. A group's example comes from the shard that
 //! had its simplest state, which is the state that an unsharded run shrinks.
 
-use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{BufReader, Read};
 use std::path::PathBuf;
@@ -11,8 +10,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::report::data::{Group, MAX_EXAMPLES, Report, VERSION};
+use crate::report::data::{MAX_EXAMPLES, Report, VERSION};
 use crate::report::folder::OutputFolder;
+use crate::report::group::Image;
 use crate::source::FileSource;
 
 const MAX_REPORT: u64 = 256 << 20;
@@ -77,10 +77,17 @@ impl Report {
     /// shards that are missing, or that explored something else.
     pub fn merge(folders: &[PathBuf]) -> Result<Self> {
         let mut shards = read_all(folders)?;
-        for (_, report) in &mut shards {
+        let mut groups = Vec::new();
+        for (folder, report) in &mut shards {
+            for (place, group) in report.groups.iter_mut().enumerate() {
+                if group.example.as_ref().is_some_and(|it| it.image.is_some()) {
+                    group.image = Image(Some(Arc::new(FileSource::open(folder.image(place))?)));
+                }
+            }
             report.remove_derived();
+            groups.append(&mut report.groups);
         }
-        let groups = merge_groups(&mut shards);
+        groups.sort_by_key(|it| (it.example.is_none(), it.is_flaky, it.rank));
         // A doubt stands unless some shard that checked a state is free of it.
         let busy = shards.iter().filter(|(_, report)| report.states > 0);
         let doubts = busy
@@ -94,13 +101,14 @@ impl Report {
         for (_, other) in shards {
             report.add_shard(other);
         }
-        for (place, (mut group, image)) in groups.into_iter().enumerate() {
-            if place < MAX_EXAMPLES {
-                report.images.push(Arc::new(FileSource::open(image)?));
-            } else {
-                group.example = None;
-            }
-            report.groups.push(group);
+        for group in groups {
+            report.add_group(group);
+        }
+        report
+            .groups
+            .sort_by(|one, other| one.order().cmp(&other.order()));
+        for group in report.groups.iter_mut().skip(MAX_EXAMPLES) {
+            (group.example, group.image) = (None, Image::default());
         }
         report.shard = None;
         report.doubts = doubts.unwrap_or_default();
@@ -119,29 +127,18 @@ impl Report {
             *sum = sum.saturating_add(more);
         }
         self.seconds = self.seconds.max(other.seconds);
+        self.exhaustive &= other.exhaustive;
+        self.out_of_time |= other.out_of_time;
+        // Against a clock, the shard that got least far says what is sure to be covered.
+        if let Some((model, other)) = self.model.as_mut().zip(other.model)
+            && other.states < model.states
+        {
+            *model = other;
+        }
         self.checked.add_not_covered(other.checked.not_covered);
         if let Some((runs, more)) = self.runs.as_mut().zip(other.runs) {
             runs.absorb(more);
         }
         self.timeline.absorb(other.timeline);
     }
-}
-
-/// Takes the groups out of `shards`, and joins them by cause. Each comes with its example's image.
-fn merge_groups(shards: &mut [(OutputFolder, Report)]) -> Vec<(Group, PathBuf)> {
-    let mut groups: BTreeMap<String, (Group, PathBuf)> = BTreeMap::new();
-    for (folder, report) in shards {
-        for (place, group) in report.groups.drain(..).enumerate() {
-            let mut best = (group, folder.image(place));
-            if let Some(other) = groups.remove(&best.0.cause) {
-                let states = best.0.states.saturating_add(other.0.states);
-                best = std::cmp::min_by_key(best, other, |(it, _)| (!it.is_flaky, it.rank));
-                best.0.states = states;
-            }
-            groups.insert(best.0.cause.clone(), best);
-        }
-    }
-    let mut groups: Vec<_> = groups.into_values().collect();
-    groups.sort_by(|one, other| one.0.order().cmp(&other.0.order()));
-    groups
 }

@@ -4,7 +4,8 @@
 use std::sync::Arc;
 
 use crate::checker::{Failure, Scope};
-use crate::report::data::{Example, Group, MAX_EXAMPLES, Rank, Report};
+use crate::report::data::{MAX_EXAMPLES, Report};
+use crate::report::group::{Example, Group, Image, Rank};
 use crate::report::run_list::{Run, Runs};
 use crate::settings::Settings;
 use crate::source::Source;
@@ -80,22 +81,15 @@ impl Report {
         let place = self
             .groups
             .partition_point(|other| other.order() <= group.order());
-        if place < MAX_EXAMPLES {
-            let (workload, detail, facts) = (Some(number), failure.detail, failure.facts);
-            group.example = Some(Example {
-                workload,
-                detail,
-                facts,
-                ..Example::default()
-            });
-            self.images.insert(place, disk);
-            self.images.truncate(MAX_EXAMPLES);
-        }
+        group.example = Some(Example {
+            workload: Some(number),
+            ..failure.into()
+        });
+        group.image = Some(disk).into();
         self.groups.insert(place, group);
-        self.groups
-            .iter_mut()
-            .skip(MAX_EXAMPLES)
-            .for_each(|group| group.example = None);
+        for group in self.groups.iter_mut().skip(MAX_EXAMPLES) {
+            (group.example, group.image) = (None, Image::default());
+        }
     }
 
     /// Completes a report on runs, after the last.

@@ -9,7 +9,7 @@ use crate::report::data::Report;
 use crate::state::Inclusive;
 use crate::words::printable;
 
-const LABEL_WIDTH: f64 = 150.0;
+const LABEL_WIDTH: f64 = 180.0;
 const PLOT_WIDTH: f64 = 900.0;
 const ROW: f64 = 22.0;
 /// The rows above the first lane, which hold the numbered pins.
@@ -22,13 +22,15 @@ fn px(value: f64) -> String {
     format!("{value:.1}")
 }
 
-/// As much of `text` as fits in `width`.
+/// The end of `text`, if not all of it fits in `width`. That is the telling part of a path.
 fn fitted(text: &str, width: f64) -> String {
     let (text, room) = (printable(text), (width / CHARACTER) as usize);
     match text.chars().count() {
         length if length <= room => text,
-        _ if room < 4 => String::new(),
-        _ => text.chars().take(room - 1).chain(['…']).collect(),
+        length => ['…']
+            .into_iter()
+            .chain(text.chars().skip(length + 1 - room))
+            .collect(),
     }
 }
 
@@ -65,7 +67,7 @@ impl Chart {
         }
     }
 
-    /// A bar over `entries`, with as much of its text as fits.
+    /// A bar over `entries`, with its text if that fits.
     fn bar(&self, entries: &Range<u32>, top: f64, what: &str) -> Markup {
         let left = self.x(entries.start.into());
         let width = (self.x(entries.end.into()) - left - 1.0).max(2.0);
@@ -73,7 +75,9 @@ impl Chart {
             g {
                 title { (printable(what)) }
                 rect.bar x=(px(left)) y=(top + 1.0) width=(px(width)) height=(ROW - 4.0) rx="3" {}
-                text.inside x=(px(left + 3.0)) y=(top + 14.0) { (fitted(what, width - 4.0)) }
+                @if CHARACTER * what.chars().count() as f64 <= width - 4.0 {
+                    text.inside x=(px(left + 3.0)) y=(top + 14.0) { (printable(what)) }
+                }
             }
         }
     }
@@ -182,7 +186,7 @@ impl Report {
             .find(|step| entries / step <= 12)
             .expect("the steps are endless");
         html! {
-            text x=(LABEL_WIDTH - 10.0) y=(top + ROW) text-anchor="end" { "log entry" }
+            text x=(LABEL_WIDTH - 10.0) y=(top + ROW) text-anchor="end" { @if chart.is_of_log() { "log entry" } @else { "step" } }
             @for span in self.sampled_points.iter().filter(|span| span.workload == chart.workload) {
                 @let left = chart.x(f64::from(span.first) - 1.0);
                 rect.sampled x=(px(left)) y=(top) width=(px(chart.x(span.last.into()) - left)) height="5" {}

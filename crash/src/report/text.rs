@@ -2,8 +2,10 @@
 
 use std::fmt;
 
+use crate::blame::Fate;
 use crate::model::Tearing;
-use crate::report::data::{Example, Report, Write};
+use crate::report::data::Report;
+use crate::report::group::{Example, Write};
 use crate::search::Tally;
 use crate::words::{counted, grouped, printable, rate};
 
@@ -62,19 +64,26 @@ impl Report {
     }
 
     /// What was checked: each row's name, and its lines.
-    pub(super) fn closing_rows(&self) -> [(&'static str, String); 4] {
+    pub(super) fn closing_rows(&self) -> Vec<(&'static str, String)> {
         let checked = &self.checked;
         let (recovery, contents) = match (&*checked.recovery, &checked.contents) {
             ("", _) => (NOT_STATED.into(), NOT_STATED.into()),
             (recovery, Some(contents)) => (recovery.into(), format!("compared: {contents}")),
             (recovery, None) => (recovery.into(), "not compared by faultblk".into()),
         };
-        [
-            ("disk model", checked.disk_model.clone()),
+        let model = self.model.as_ref();
+        let model = model.map(|it| ("file model", format!("{}: {}", it.name, it.rules)));
+        let disk_model = match &*checked.disk_model {
+            "" if model.is_some() => "none: only the states of the files were explored",
+            text => text,
+        };
+        let rest = [
             ("recovery by", recovery),
             ("contents", contents),
             ("not covered", checked.not_covered.join("\n")),
-        ]
+        ];
+        let first = ("disk model", disk_model.into());
+        [first].into_iter().chain(model).chain(rest).collect()
     }
 
     /// What was explored, and how.
@@ -95,18 +104,26 @@ impl Report {
         } else {
             String::new()
         };
-        let mut lines = vec![
-            format!(
+        let model = self.model.iter();
+        let model =
+            model.map(|it| format!("{}, under the model {}", counted(it.calls, "call"), it.name));
+        let mut lines = Vec::from_iter(model);
+        if self.workloads > 0 {
+            lines.push(format!(
                 "{writes} and {flushes}{workloads}; cache {}, tear {}, seed {}",
                 settings.cache, settings.tear, settings.seed
-            ),
-            format!(
-                "{} checked in {:.2} s, {} a second",
-                counted(self.disks, "distinct disk"),
-                self.seconds,
-                rate(speed)
-            ),
-        ];
+            ));
+        }
+        let noun = self
+            .model
+            .as_ref()
+            .map_or("distinct disk", |_| "distinct state");
+        lines.push(format!(
+            "{} checked in {:.2} s, {} a second",
+            counted(self.disks, noun),
+            self.seconds,
+            rate(speed)
+        ));
         if let Some(reboots) = self.reboots_per_second {
             let ratio = rate(speed / reboots);
             lines.push(format!(
@@ -141,6 +158,23 @@ impl Report {
         if let Some(runs) = &self.runs {
             return runs.rows();
         }
+        let model = self.model.iter().map(|model| {
+            let extent = match (model.exhaustive, model.kinds_tried == model.kinds) {
+                (true, _) => "all".into(),
+                (_, true) => format!("some of each of {}", counted(model.kinds, "kind")),
+                _ => format!(
+                    "{} of {}",
+                    grouped(model.kinds_tried),
+                    counted(model.kinds, "kind")
+                ),
+            };
+            ("the model's states", model.states, extent)
+        });
+        let logs = (self.workloads > 0).then(|| self.log_rows());
+        model.chain(logs.into_iter().flatten()).collect()
+    }
+
+    fn log_rows(&self) -> Vec<(&'static str, u64, String)> {
         let (coverage, tear) = (&self.coverage, self.settings.explorer.tear);
         let row = |name, tally: Tally| {
             (
@@ -228,6 +262,17 @@ impl Report {
                 writeln!(f, "{example}")?;
             }
         }
+        for (place, group) in self.unconfirmed.iter().take(NAMED_GROUPS).enumerate() {
+            let states = counted(group.states, "state");
+            writeln!(
+                f,
+                "\nNot reproduced: {} ({states})",
+                printable(&group.title())
+            )?;
+            if let Some(example) = group.example.as_ref().filter(|_| place < FULL_GROUPS) {
+                writeln!(f, "{example}")?;
+            }
+        }
         Ok(())
     }
 }
@@ -262,12 +307,35 @@ impl fmt::Display for Report {
 
 impl Example {
     /// Each thing that is known of it, with its name.
-    pub(super) fn rows(&self) -> Vec<(&str, &str)> {
+    pub(super) fn rows(&self) -> Vec<(&str, String)> {
+        let mut rows = Vec::new();
+        if let Some(blame) = &self.blame {
+            for call in blame.lost.iter().chain(&blame.kept) {
+                let name = match call.fate {
+                    Fate::Lost => "lost",
+                    Fate::Torn => "torn",
+                    Fate::NotMade => "not made",
+                    Fate::Promised => "promised",
+                    Fate::Kept => "kept",
+                };
+                rows.push((name, call.to_string()));
+            }
+            rows.extend([
+                ("fix", blame.fix.clone()),
+                ("confirmed", blame.confirmation()),
+            ]);
+        }
+        // A cause among the calls takes the check's place in the title.
+        let check = self.heading.as_ref().filter(|_| self.blame.is_some());
         let before = [
             ("recording", self.recording.as_ref()),
             ("crash", Some(&self.explanation)),
             ("after", self.last_mark.as_ref()),
-            ("found", Some(&self.detail)),
+            ("check", check),
+            (
+                "found",
+                Some(&self.detail).filter(|it| check.is_none_or(|line| !line.ends_with(*it))),
+            ),
         ];
         let own = self
             .facts
@@ -278,8 +346,9 @@ impl Example {
             ("reproduce", self.command.as_ref()),
         ];
         let all = before.into_iter().chain(own).chain(after);
-        all.filter_map(|(name, text)| Some((name, text.filter(|it| !it.is_empty())?.as_str())))
-            .collect()
+        rows.extend(all.filter_map(|(name, text)| Some((name, text?.clone()))));
+        rows.retain(|(_, text)| !text.is_empty());
+        rows
     }
 }
 

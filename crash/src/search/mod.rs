@@ -61,7 +61,9 @@ pub(crate) struct Search<'a> {
     expectations: &'a Expectations,
     plan: Plan,
     seen: HashSet<u64>,
-    check: &'a mut dyn FnMut(Vec<Found>) -> Result<()>,
+    /// Says how many states it took. Once that is not all, nothing more is offered.
+    check: &'a mut dyn FnMut(Vec<Found>) -> Result<usize>,
+    is_stopped: bool,
 }
 
 struct Interval {
@@ -82,7 +84,7 @@ impl<'a> Search<'a> {
         hasher: &'a DiskHasher,
         expectations: &'a Expectations,
         plan: Plan,
-        check: &'a mut dyn FnMut(Vec<Found>) -> Result<()>,
+        check: &'a mut dyn FnMut(Vec<Found>) -> Result<usize>,
     ) -> Self {
         Self {
             timeline: hasher.timeline(),
@@ -91,6 +93,7 @@ impl<'a> Search<'a> {
             plan,
             seen: HashSet::new(),
             check,
+            is_stopped: false,
         }
     }
 
@@ -216,7 +219,13 @@ impl<'a> Search<'a> {
         }
         let complete = chosen.len() == intervals.len();
         let tally = self.offer(chosen.into_iter().flat_map(Subsets::states), Some, None)?;
-        Ok(Tally { complete, ..tally })
+        intervals
+            .iter_mut()
+            .for_each(|it| it.exhausted &= tally.complete);
+        Ok(Tally {
+            complete: complete && tally.complete,
+            ..tally
+        })
     }
 
     fn offer_sample(&mut self, intervals: &[Interval]) -> Result<u64> {
@@ -256,7 +265,8 @@ impl<'a> Search<'a> {
         let mut items = items.peekable();
         let (mut new, mut repeats) = (0, 0);
         while items.peek().is_some() {
-            if limit.is_some_and(|limit| new == limit || repeats > REPEATS * (1 + new / 16)) {
+            let is_spent = |limit| new == limit || repeats > REPEATS * (1 + new / 16);
+            if self.is_stopped || limit.is_some_and(is_spent) {
                 return Ok(Tally {
                     states: new,
                     complete: false,
@@ -277,13 +287,14 @@ impl<'a> Search<'a> {
             });
             let mut found = hashed.collect::<Result<Vec<_>>>()?;
             found.retain(|found| self.seen.insert(found.key));
-            new += found.len() as u64;
             repeats += (offered - found.len()) as u64;
-            (self.check)(found)?;
+            let (count, taken) = (found.len(), (self.check)(found)?);
+            new += taken as u64;
+            self.is_stopped = taken < count;
         }
         Ok(Tally {
             states: new,
-            complete: true,
+            complete: !self.is_stopped,
         })
     }
 }

@@ -9,8 +9,9 @@ use crate::image::CrashImage;
 use crate::model::Cache;
 use crate::recording::{Entry, Recording};
 use crate::settings::Settings;
-use crate::shrink::{in_whole_units, shrink, tears_inside};
+use crate::shrink::{in_whole_units, simpler, tears_inside};
 use crate::source::{Source, part};
+use crate::space::descend;
 use crate::state::StateName;
 
 const SECTOR: u64 = 64;
@@ -62,9 +63,10 @@ fn search(
     max_states: u64,
 ) -> (Vec<Found>, Coverage) {
     let mut all = Vec::new();
-    let mut keep = |found| {
+    let mut keep = |found: Vec<Found>| {
+        let count = found.len();
         all.extend(found);
-        Ok(())
+        Ok(count)
     };
     let (coverage, _) = Search::new(
         &DiskHasher::new(timeline, 0..0).unwrap(),
@@ -350,7 +352,7 @@ fn shrinking_keeps_only_the_damage_that_matters() {
         .parse()
         .unwrap();
     assert_eq!(
-        shrink(&timeline, start, 1000, &mut fails)
+        descend(start, |it| simpler(&timeline, it), || true, &mut fails)
             .unwrap()
             .to_string(),
         "at301,lose17,lose230"
@@ -378,4 +380,12 @@ fn a_name_that_is_malformed_or_impossible_is_refused() {
             "{state}"
         );
     }
+}
+
+#[test]
+fn a_name_holds_any_number_of_cuts() {
+    let text = "at5,lose1/at3/at9,lose2-4,lose7.1/at0";
+    let name: crate::StateName = text.parse().unwrap();
+    assert_eq!((name.cuts().len(), &*name.to_string()), (4, text));
+    assert!(crate::log_space::ensure_two_cuts(&name).is_err());
 }

@@ -30,6 +30,13 @@ impl Handle {
         self.0.running()?.record_to(log)
     }
 
+    /// The bytes of the first disk that the guest has changed since the last call. The first call
+    /// only starts the list. No request may be in flight.
+    #[doc(hidden)]
+    pub fn take_changed(&self) -> Option<Vec<std::ops::Range<u64>>> {
+        self.0.disks().next()?.store.take_changed()
+    }
+
     /// Changes the time that [`FaultOptions::linger`](crate::FaultOptions::linger) set.
     pub fn set_linger(&self, time: Option<Duration>) -> Result<(), Error> {
         self.0.running()?.set_linger(time)

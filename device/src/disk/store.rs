@@ -4,6 +4,7 @@
 //! a time, so that all three see the same order, and a logical clock ticks at each answer, so that
 //! they agree on what was in flight together. With both off, tracking costs one branch.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -35,6 +36,8 @@ pub(crate) struct BackingStore {
 struct History {
     recorder: Option<Recorder>,
     cache: Option<Cache>,
+    /// The ranges that have changed since they were last taken, if they ever were.
+    changed: Option<BTreeSet<(u64, u64)>>,
     /// Grows whenever the changes in flight are settled, which makes their receipts void.
     epoch: u64,
 }
@@ -53,6 +56,7 @@ impl BackingStore {
             history: Mutex::new(History {
                 recorder: None,
                 cache,
+                changed: None,
                 epoch: 0,
             }),
             clock: AtomicU64::new(1),
@@ -93,8 +97,16 @@ impl BackingStore {
     /// Ends the log, if there is one. Fails if it is incomplete.
     pub(crate) fn stop_recording(&self) -> Result<(), Error> {
         let mut history = lock(&self.history);
-        self.is_tracking.store(history.cache.is_some(), SeqCst);
+        let is_tracking = history.cache.is_some() || history.changed.is_some();
+        self.is_tracking.store(is_tracking, SeqCst);
         history.recorder.take().map_or(Ok(()), Recorder::close)
+    }
+
+    /// The ranges that have changed since the last call. The first call only starts the list.
+    pub(crate) fn take_changed(&self) -> Option<Vec<Range<u64>>> {
+        self.start_tracking();
+        let changed = lock(&self.history).changed.replace(BTreeSet::new())?;
+        Some(changed.into_iter().map(|(start, end)| start..end).collect())
     }
 
     /// Acts on the recorder, if there is one.
@@ -215,6 +227,9 @@ impl History {
         receipt: &mut Receipt,
     ) -> io::Result<()> {
         receipt.enter(self.epoch);
+        if let Some(changed) = &mut self.changed {
+            changed.insert((range.start, range.end));
+        }
         if let Some(cache) = &mut self.cache {
             cache.admit(image, range, change, receipt)?;
         }

@@ -2,10 +2,11 @@
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use clap::value_parser;
 use faultblk_crash::{Cache, Settings, Shard, StateName, Tearing};
-use faultblk_units::parse_size;
+use faultblk_units::{parse_duration, parse_size};
 
 use crate::given::Given;
 
@@ -18,6 +19,9 @@ pub(crate) struct Options {
     pub(crate) one: OneState,
     #[command(flatten)]
     pub(crate) output: Output,
+    /// `--time` counts from here.
+    #[arg(skip = Instant::now())]
+    start: Instant,
 }
 
 #[derive(clap::Args)]
@@ -36,6 +40,9 @@ pub(crate) struct States {
     /// The most states for each workload, over all shards [default: 100000, or 2000 with --check]
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
     pub(crate) max_states: Option<u64>,
+    /// Stop after about this long, and report what was checked by then
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    pub(crate) time: Option<Duration>,
     /// Check only share K of N, from 1; `faultblk crash merge` joins the reports
     #[arg(long, value_name = "K/N", conflicts_with = "state")]
     pub(crate) shard: Option<Shard>,
@@ -76,7 +83,11 @@ impl Options {
     /// Warns of those of these options that the others make needless.
     pub(crate) fn warn_of_needless(&self, given: &Given) {
         let has_state = self.one.state.is_some();
-        given.warn(has_state, "max-states jobs tear tear-unit", "with --state");
+        given.warn(
+            has_state,
+            "max-states time jobs tear tear-unit",
+            "with --state",
+        );
         let has_unit = has_state || self.states.tear == Tearing::Sector;
         given.warn(!has_unit, "tear-unit", "without --tear sector");
     }
@@ -90,6 +101,8 @@ impl Options {
         settings.max_states = states.max_states.unwrap_or(settings.max_states);
         settings.shard = states.shard;
         settings.jobs = states.jobs;
+        let time = states.time.filter(|_| self.one.state.is_none());
+        settings.deadline = time.and_then(|time| self.start.checked_add(time));
         settings.workload = self.one.workload;
         defaults
     }
