@@ -1,11 +1,19 @@
 //! For build scripts: builds a program of this workspace, so that the crate can embed it.
 
 use std::env;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 
-/// Builds `package` with `profile` and `more` options, and names the result in `$EMBEDDED`.
-pub(crate) fn build(package: &str, profile: &str, target: &str, more: &[&str], sources: &[&str]) {
+/// Builds `programs` with `profile` and `more` options, and names each in `$EMBEDDED_PROGRAM`. The
+/// first has the name of their package.
+pub(crate) fn build(
+    programs: &[&str],
+    profile: &str,
+    target: &str,
+    more: &[&str],
+    sources: &[&str],
+) {
+    let package = programs[0];
     let variable = |name| env::var_os(name).unwrap_or_else(|| panic!("cargo sets {name}"));
     for source in sources {
         println!("cargo::rerun-if-changed={source}");
@@ -47,10 +55,9 @@ pub(crate) fn build(package: &str, profile: &str, target: &str, more: &[&str], s
         "{package} did not build"
     );
 
-    let (built, copy) = (
-        Path::new(target).join(profile).join(package),
-        out.join(package),
-    );
-    std::fs::copy(folder.join(built), &copy).expect("the program can be copied");
-    println!("cargo::rustc-env=EMBEDDED={}", copy.display());
+    for program in programs {
+        let (built, copy) = (folder.join(target).join(profile), out.join(program));
+        std::fs::copy(built.join(program), &copy).expect("the program can be copied");
+        println!("cargo::rustc-env=EMBEDDED_{program}={}", copy.display());
+    }
 }

@@ -11,5 +11,5 @@ fn main() {
         "../Cargo.toml",
     ];
     let (target, features) = ("x86_64-unknown-linux-gnu", ["--features", "kernel"]);
-    embed::build("guest-kernel", "guest", target, &features, &sources);
+    embed::build(&["guest-kernel"], "guest", target, &features, &sources);
 }

@@ -19,6 +19,7 @@ use crate::failures::{Failures, Findings};
 use crate::hasher::DiskHasher;
 use crate::image::CrashImage;
 use crate::log_space::{LogSpace, ensure_two_cuts};
+use crate::pool::Pool;
 use crate::recording::Workload;
 use crate::report::{Group, MAX_EXAMPLES, Rank, Report};
 use crate::settings::{MAX_TEAR_UNIT, Settings};
@@ -52,16 +53,17 @@ pub struct Explorer<'a, C: Checker> {
 impl<'a, C: Checker> Explorer<'a, C> {
     /// Checks the settings and starts the threads. Nothing is recorded or checked yet.
     pub fn new(settings: Settings, workload: &'a dyn Workload, checker: C) -> Result<Self> {
-        Self::with_space(settings, workload, checker, None)
+        Self::with_space(settings, workload, checker, None, Arc::default())
     }
 
-    /// The same, with another space of states beside the recordings.
+    /// The same, with another space of states beside the recordings, which shares the `idle` sessions.
     #[doc(hidden)]
     pub fn with_space(
         settings: Settings,
         workload: &'a dyn Workload,
         checker: C,
         other: Option<&'a dyn Space>,
+        idle: Arc<Pool<C::Session>>,
     ) -> Result<Self> {
         let count = workload.count() + u64::from(other.is_some());
         ensure!(count > 0, "the workload has no recording");
@@ -82,7 +84,7 @@ impl<'a, C: Checker> Explorer<'a, C> {
         let threads =
             rayon::ThreadPoolBuilder::new().num_threads(settings.jobs.map_or(0, Into::into));
         Ok(Self {
-            sessions: Sessions::new(checker),
+            sessions: Sessions { idle, checker },
             threads: Arc::new(threads.build()?),
             settings,
             workload,

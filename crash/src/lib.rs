@@ -30,7 +30,7 @@
 //! `tests/key_value.rs` is a whole example. Each module uses only those on earlier lines:
 //!
 //! ```text
-//! blame  cancel  hash  model  regions  state  stored  words
+//! blame  cancel  hash  model  pool  regions  state  stored  words
 //! source  settings
 //! recording                    what a workload did
 //! log  recorder  timeline      two ways to get one; what is at risk at each point of it
@@ -61,6 +61,7 @@ mod image_file;
 mod log;
 mod log_space;
 mod model;
+mod pool;
 mod recorder;
 mod recording;
 mod regions;

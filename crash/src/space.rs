@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+pub use crate::pool::Pool;
 pub use crate::report::{Chart, ModelCoverage, Rank};
 pub use crate::shrink::ever_smaller_parts;
 pub use crate::state::{Damage, State};

@@ -78,13 +78,13 @@ pub fn open(path: &Path) -> Result<BufReader<File>> {
     Ok(BufReader::new(File::open(path)?))
 }
 
-/// Reads an object whose `version` must be the `known` one.
+/// Reads an object whose `version` must be at most the `known` one.
 pub fn read_json<T: DeserializeOwned>(path: &Path, known: u32) -> Result<T> {
     let read = || {
         let json: serde_json::Value = serde_json::from_reader(open(path)?.take(MAX_JSON))?;
         let version = &json["version"];
         ensure!(
-            *version == known,
+            (1..=known).any(|it| *version == it),
             "it has version {version}, and this release reads {known}"
         );
         Ok(serde_json::from_value(json)?)

@@ -5,12 +5,10 @@
 //! finding against what is expected at the point of the cut.
 
 use std::ops::RangeInclusive;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use faultblk_host::lock;
 
 use crate::checker::{Checker, Crash, Failure, Outcome};
 use crate::describe;
@@ -18,6 +16,7 @@ use crate::expectations::Expectations;
 use crate::hash;
 use crate::hasher::DiskHasher;
 use crate::image::CrashImage;
+use crate::pool::Pool;
 use crate::recording::Recording;
 use crate::report::PAGE_UNIT;
 use crate::search::{Found, Plan, Search};
@@ -34,31 +33,23 @@ const CONFIRMING_TIME: Duration = Duration::from_secs(4);
 
 /// A checker, and those of its sessions that are not in use.
 pub(crate) struct Sessions<C: Checker> {
-    /// Comes first, so that sessions end before their checker does.
-    idle: Mutex<Vec<C::Session>>,
-    started: AtomicUsize,
+    pub(crate) idle: Arc<Pool<C::Session>>,
     pub(crate) checker: C,
 }
 
 impl<C: Checker> Sessions<C> {
-    pub(crate) fn new(checker: C) -> Self {
-        Self {
-            idle: Mutex::default(),
-            started: AtomicUsize::new(0),
-            checker,
-        }
-    }
-
-    /// Lends `work` a session. One that fails is dropped.
+    /// Lends `work` a session.
     pub(crate) fn with<T>(&self, work: impl FnOnce(&C, &mut C::Session) -> Result<T>) -> Result<T> {
-        let session = lock(&self.idle).pop();
-        let mut session = match session {
-            Some(session) => session,
-            None => self.checker.start(self.started.fetch_add(1, Relaxed))?,
-        };
-        let done = work(&self.checker, &mut session)?;
-        lock(&self.idle).push(session);
-        Ok(done)
+        let checker = &self.checker;
+        self.idle
+            .with(|job| checker.start(job), |session| work(checker, session))
+    }
+}
+
+impl<C: Checker> Drop for Sessions<C> {
+    /// Sessions end before their checker does.
+    fn drop(&mut self) {
+        self.idle.clear();
     }
 }
 
@@ -246,7 +237,9 @@ impl<C: Checker> Evaluator<'_, C> {
             failure => (failure, None),
         };
         let mut example = describe::example(name, &crash, failure.as_ref())?;
-        example.blame = blame;
+        if let Some((blame, failure)) = blame.zip(failure.as_ref()) {
+            example.blame(blame, failure);
+        }
         let mut marks = crash.marks().iter().rev();
         example.last_mark = marks.find_map(|mark| self.sessions.checker.label(mark));
         let earlier =

@@ -29,6 +29,34 @@ impl Display for Printable<'_> {
     }
 }
 
+/// The bytes that [`Printable`] showed as `text`.
+pub fn unescape(text: &str) -> Vec<u8> {
+    let (mut bytes, mut rest) = (Vec::new(), text);
+    while let Some((plain, escape)) = rest.split_once('\\') {
+        bytes.extend(plain.bytes());
+        let code = |digits: &str| u32::from_str_radix(digits, 16).unwrap_or(0);
+        let (letter, after) = escape.split_at_checked(1).unwrap_or(("", escape));
+        rest = after;
+        match (letter, after.split_at_checked(2), after.split_once('}')) {
+            ("n", ..) => bytes.push(b'\n'),
+            ("r", ..) => bytes.push(b'\r'),
+            ("t", ..) => bytes.push(b'\t'),
+            ("x", Some((digits, after)), _) => {
+                bytes.push(code(digits) as u8);
+                rest = after;
+            }
+            ("u", _, Some((digits, after))) => {
+                let character = char::from_u32(code(digits.trim_start_matches('{')));
+                bytes.extend(String::from_iter(character).bytes());
+                rest = after;
+            }
+            _ => bytes.push(b'\\'),
+        }
+    }
+    bytes.extend(rest.bytes());
+    bytes
+}
+
 /// The last `KEPT` bytes of some output. It displays as text, without the space around it.
 #[derive(Debug, Default)]
 pub struct Tail<const KEPT: usize = 4096>(VecDeque<u8>);

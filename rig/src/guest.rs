@@ -10,7 +10,7 @@ use faultblk_vm::{OwnGuest, Supervision};
 
 use crate::interrupt;
 
-pub(crate) const KERNEL: &[u8] = include_bytes!(env!("EMBEDDED"));
+pub(crate) const KERNEL: &[u8] = include_bytes!(env!("EMBEDDED_guest-kernel"));
 const MAX_SCRIPT: u64 = 4 << 20;
 
 /// A quiet guest with one emulated CPU and no time limit, whose shell reads our standard input.

@@ -213,6 +213,12 @@ impl Report {
         self.model = Some(coverage);
     }
 
+    /// Says which model was used, if no search of it is accounted for.
+    #[doc(hidden)]
+    pub fn name_model(&mut self, coverage: ModelCoverage) {
+        self.model.get_or_insert(coverage);
+    }
+
     pub(crate) fn add_chart(&mut self, chart: Chart) {
         self.timeline.absorb(chart);
     }

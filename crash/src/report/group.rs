@@ -238,6 +238,13 @@ impl Example {
             ..failure.cloned().map(Self::from).unwrap_or_default()
         }
     }
+
+    /// Gives it a cause among the program's calls, which takes the place of `failure` in its title.
+    #[doc(hidden)]
+    pub fn blame(&mut self, blame: Blame, failure: &Failure) {
+        self.heading.get_or_insert_with(|| failure.cause.clone());
+        self.blame = Some(blame);
+    }
 }
 
 impl From<Failure> for Example {

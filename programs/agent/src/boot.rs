@@ -6,7 +6,6 @@
 
 use std::ffi::{CStr, CString};
 use std::fs::File;
-use std::io::{self, Read, Write};
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -15,10 +14,8 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::mount::{MountFlags, mount, mount_move, mount_remount};
 use rustix::net::netlink::SocketAddrNetlink;
 use rustix::net::{AddressFamily, SendFlags, SocketType};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 
-use crate::frame;
+pub use crate::channel::Channel;
 
 /// Where the guest has a copy of the agent's program.
 pub const PROGRAM: &str = "/faultblk/bin/faultblk";
@@ -32,24 +29,6 @@ pub const HOST_TAG: &str = "host";
 /// The host's files are taken not to change, so all is cached. The overlay would ask the host for
 /// extended attributes at each lookup.
 const HOST_OPTIONS: &CStr = c"trans=virtio,version=9p2000.L,msize=512000,cache=loose,noxattr";
-
-/// The agent's end of the channel to the host.
-#[derive(Debug)]
-pub struct Channel(File);
-
-impl Channel {
-    pub fn send(&self, message: &impl Serialize) -> io::Result<()> {
-        (&self.0).write_all(&frame::encode(message)?)
-    }
-
-    pub fn receive<T: DeserializeOwned>(&self) -> io::Result<T> {
-        let read = |length| {
-            let mut bytes = vec![0; length];
-            (&self.0).read_exact(&mut bytes).map(|()| bytes)
-        };
-        frame::decode(&read(frame::body_length(&read(frame::HEADER)?)?)?)
-    }
-}
 
 /// Loads the modules, enters the host's root and opens the channel. `folders` are made there, to
 /// mount things on. It refuses to do anything except as the first process of our guest.
@@ -122,6 +101,13 @@ fn mount_kernel_files() -> Result<()> {
         mount(kind, folder, kind, MountFlags::empty(), options)
             .with_context(|| format!("cannot mount {folder}"))?;
     }
+    furnish_dev()?;
+    // Devices can still be written, but no program can leave a file here for the next.
+    mount_remount("/dev", MountFlags::BIND | MountFlags::RDONLY, "").context("cannot protect /dev")
+}
+
+/// Adds to `/dev` what is not a device.
+pub fn furnish_dev() -> Result<()> {
     std::fs::create_dir("/dev/shm").context("cannot make /dev/shm")?;
     for (link, target) in [
         ("/dev/fd", "/proc/self/fd"),
@@ -131,12 +117,11 @@ fn mount_kernel_files() -> Result<()> {
     ] {
         symlink(target, link).with_context(|| format!("cannot make {link}"))?;
     }
-    // Devices can still be written, but no program can leave a file here for the next.
-    mount_remount("/dev", MountFlags::BIND | MountFlags::RDONLY, "").context("cannot protect /dev")
+    Ok(())
 }
 
 /// Sends RTM_NEWLINK for interface 1 with IFF_UP, as rtnetlink(7) lays it out.
-fn raise_loopback() -> rustix::io::Result<usize> {
+pub fn raise_loopback() -> rustix::io::Result<usize> {
     const NEW_LINK: u32 = 16;
     const REQUEST: u32 = 1;
     const UP: u32 = 1;

@@ -1,4 +1,5 @@
 //! A message between host and agent is a 32-bit little-endian length, then that much JSON.
+//! Pages of files follow their message as bytes, framed in the same way.
 
 use std::io::{Error, Result};
 
@@ -10,11 +11,12 @@ pub const HEADER: usize = 4;
 const MAX_BODY: usize = 256 << 20;
 
 pub fn encode(message: &impl Serialize) -> Result<Vec<u8>> {
-    let mut frame = vec![0; HEADER];
-    serde_json::to_writer(&mut frame, message).map_err(garbled)?;
-    let length = within_bounds(frame.len() - HEADER)? as u32;
-    frame[..HEADER].copy_from_slice(&length.to_le_bytes());
-    Ok(frame)
+    wrap(&serde_json::to_vec(message).map_err(garbled)?)
+}
+
+pub fn wrap(body: &[u8]) -> Result<Vec<u8>> {
+    let length = within_bounds(body.len())? as u32;
+    Ok([&length.to_le_bytes(), body].concat())
 }
 
 /// The length of the body that follows `header`.

@@ -1,25 +1,28 @@
-//! What the host and the guest's agent say to each other.
+//! What the host and an agent say to each other.
 //!
 //! The host sends a [`Request`], and the agent sends [`Message`]s until one is a [`Reply`]. After
 //! an [`Upcall`] the agent waits for an [`Answer`], and so does the program that caused it.
 //! That is what orders a mark or a line of output exactly against the writes to the disk.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::ops::Range;
 use std::time::Duration;
 
-use faultblk_trace::{Event, Plan, Snapshot};
+pub use faultblk_model::Bytes;
+use faultblk_model::{Edit, Event, Op, Snapshot};
+use faultblk_trace::Plan;
 use serde::{Deserialize, Serialize};
 
-/// Where our disk is mounted in the guest.
+/// Where our disk is mounted, in a guest or a sandbox.
 pub const DISK: &str = "/faultblk/disk";
 
 /// The first thing that the host sends.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Welcome {
     pub user: User,
-    pub file_system: String,
-    pub mount_options: String,
+    /// The bytes that a sandbox's disk, and its scratch space, may hold.
+    pub room: [u64; 2],
     /// Since 1970. The emulated real-time clock gives only whole seconds.
     pub time: Duration,
 }
@@ -40,20 +43,36 @@ pub struct User {
 
 #[derive(Serialize, Deserialize)]
 pub enum Request {
-    /// Mounts the disk, which recovers it. The reply is `Done` or `NotMounted`.
-    Mount,
-    /// Makes a new volume's root an empty folder that belongs to the user.
-    Claim,
-    Sync,
-    Unmount,
+    Volume(VolumeRequest),
+    /// Makes the disk hold the files that it was last shown, with these edits. That undoes whatever
+    /// commands have done to it. At first, and after each mount, it has been shown no files.
+    Show(Vec<Edit>),
+    /// Says that a disk which has just been mounted holds the files of these edits already.
+    Adopt(Vec<Edit>),
+    Replay(Vec<Op>),
     /// Runs a command untraced. It sends `Printed`, and the reply is `Ended`.
     Execute(Role, OsString),
     /// Runs the workload under the tracer. The reply is `Ended`.
     Trace(Plan, OsString),
     /// Runs the user's shell. From then on the host sends only [`Input`]. The reply is `Ended`.
     Shell(Promises, Option<Window>),
-    Digest,
+    /// With names, it leaves out each file or directory that has another.
+    Digest(Option<BTreeSet<String>>),
     Snapshot,
+}
+
+/// What only a guest can do.
+#[derive(Serialize, Deserialize)]
+pub enum VolumeRequest {
+    /// Mounts the disk, which recovers it. The reply is `Done` or `NotMounted`.
+    Mount {
+        file_system: String,
+        options: String,
+    },
+    /// Makes a new volume's root an empty folder that belongs to the user.
+    Claim,
+    Sync,
+    Unmount,
     /// Asks for the bytes of memory in use that the kernel cannot reclaim.
     Memory,
 }
@@ -63,6 +82,18 @@ pub enum Role {
     Setup,
     Workload,
     Check(Promises),
+}
+
+impl Role {
+    /// Its process ids start after the first of these that the kernel takes. So the id in a stale
+    /// lock file is never that of a process of the check, wherever the check runs.
+    pub fn last_pids(&self) -> [&'static str; 2] {
+        match self {
+            Self::Setup => ["1000", "1000"],
+            Self::Workload => ["1000000", "8000"],
+            Self::Check(_) => ["3000000", "24000"],
+        }
+    }
 }
 
 /// What a workload had promised by some moment: its marks, and all that it had printed.
@@ -76,6 +107,10 @@ pub struct Promises {
 pub enum Message {
     Printed(Stream, Bytes),
     Upcall(Upcall),
+    /// Pages for the host to keep follow, as bytes.
+    Pages,
+    /// Asks for the pages with these hashes. The host sends them as bytes.
+    Fetch(Vec<u64>),
     /// What the processes of the setup or the workload are doing. It is sent every few seconds.
     Processes(String),
     Reply(Reply),
@@ -144,31 +179,4 @@ pub enum Input {
     Keys(Vec<u8>),
     Resize(Window),
     End,
-}
-
-/// Bytes that are usually text. In JSON they are a string if they can be, and else an array.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(from = "Spelling", into = "Spelling")]
-pub struct Bytes(pub Vec<u8>);
-
-#[derive(Serialize, Deserialize)]
-#[serde(untagged)]
-enum Spelling {
-    Text(String),
-    Raw(Vec<u8>),
-}
-
-impl From<Bytes> for Spelling {
-    fn from(bytes: Bytes) -> Self {
-        String::from_utf8(bytes.0).map_or_else(|error| Self::Raw(error.into_bytes()), Self::Text)
-    }
-}
-
-impl From<Spelling> for Bytes {
-    fn from(spelling: Spelling) -> Self {
-        match spelling {
-            Spelling::Text(text) => Self(text.into_bytes()),
-            Spelling::Raw(bytes) => Self(bytes),
-        }
-    }
 }

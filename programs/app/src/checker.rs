@@ -1,52 +1,87 @@
-//! The explorer's checker for an application: each state is recovered and checked in a Linux guest.
-//!
-//! Each of the explorer's sessions has a guest, which serves state after state.
+//! The explorer's checker for the recorded schedules: each state is recovered and checked in a guest.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Mutex};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use faultblk_agent::protocol::Promises;
 use faultblk_crash::{
-    Checker, Crash, CrashImage, Expectations, Failure, Lane, Mark, Outcome, Scope, Timeline,
+    Blame, Checker, Crash, CrashImage, Expectations, Failure, Lane, Mark, Outcome, Scope, Timeline,
     confirm,
 };
 use faultblk_host::lock;
+use faultblk_model::{Deed, Rules, Snapshot, Trace};
 
-use crate::guest::Guest;
-use crate::recovery::{CachedCheck, Checked};
-use crate::steps::{History, Step};
+use crate::explain;
+use crate::prober::{Lab, Prober};
+use crate::recovery::{CachedCheck, Checked, without_a_crash};
+use crate::session::{Machines, Session};
+use crate::steps::{promised_before, touched_names, trace_of};
 use crate::template::Template;
 
-/// The most characters of a promise that a report shows.
-const LABEL_LENGTH: usize = 100;
+const BY_THE_CHECK: &str = "by your check, which is told what had been promised";
 
-/// A guest, unless none has been needed yet or the last one was lost.
-type Session = Option<Guest>;
-
-pub(crate) struct AppChecker<'a> {
-    template: &'a Template,
+/// Checks the states of an application's write logs.
+pub struct AppChecker<'a> {
+    machines: &'a Machines,
     check: &'a CachedCheck,
-    /// The guest that made the recording, for the first session.
-    first: Mutex<Session>,
-    history: History,
-    end: u32,
-    /// By the hash of each disk of the present recording, the digest of its files or why it has none.
-    recoveries: Mutex<HashMap<u64, Result<u128, Failure>>>,
+    /// The session that the first job starts with.
+    first: &'a Mutex<Session>,
+    rules: Rules,
+    /// With it, a failure is shrunk among the model's states, and blamed on calls.
+    lab: Option<Lab<'a>>,
+    /// Why the model's states are not explored, if they should be.
+    lack_of_model: Option<String>,
+    prepared: Option<Prepared<'a>>,
     blind_spots: BTreeSet<String>,
 }
 
+/// What is known of the present recording.
+struct Prepared<'a> {
+    trace: Arc<Trace>,
+    prober: Option<Prober<'a>>,
+    end: u32,
+    names: Option<BTreeSet<String>>,
+    /// By the hash of each disk, the digest of its files or why it has none.
+    recoveries: Mutex<HashMap<u64, Result<u128, Failure>>>,
+}
+
 impl<'a> AppChecker<'a> {
-    pub(crate) fn new(template: &'a Template, check: &'a CachedCheck, first: Session) -> Self {
+    pub(crate) fn new(
+        machines: &'a Machines,
+        check: &'a CachedCheck,
+        first: &'a Mutex<Session>,
+    ) -> Self {
         Self {
-            template,
+            machines,
             check,
-            first: Mutex::new(first),
-            history: History::default(),
-            end: 0,
-            recoveries: Mutex::default(),
+            first,
+            rules: Rules::default(),
+            lab: None,
+            lack_of_model: None,
+            prepared: None,
             blind_spots: BTreeSet::new(),
         }
+    }
+
+    /// Tells it that the model's states are explored beside its own, or why they are not.
+    pub(crate) fn beside_model(
+        mut self,
+        rules: Rules,
+        lab: Result<Option<Lab<'a>>, String>,
+    ) -> Self {
+        (self.rules, self.lab, self.lack_of_model) = (rules, lab.clone().ok().flatten(), lab.err());
+        self
+    }
+
+    fn template(&self) -> Result<&Template> {
+        self.machines.template()
+    }
+
+    fn prepared(&self) -> &Prepared<'a> {
+        self.prepared
+            .as_ref()
+            .expect("a recording is prepared first")
     }
 
     /// Checks `image`. A guest's death counts against the state only if it happens twice.
@@ -58,15 +93,44 @@ impl<'a> AppChecker<'a> {
         promises: &Promises,
     ) -> Result<Checked> {
         let mut attempt = || {
-            let guest = self.template.showing(session.take(), image)?;
-            let checked = check.examine(&guest, promises)?;
-            *session = checked.is_guest_sound.then_some(guest);
+            let guest = session.take_showing(self.template()?, image)?;
+            let checked = check.examine(&guest, promises, self.prepared().names.as_ref())?;
+            session.guest = checked.is_guest_sound.then_some(guest);
             anyhow::Ok(checked)
         };
         match attempt()? {
             checked if checked.died => attempt(),
             checked => Ok(checked),
         }
+    }
+
+    fn recovered_files(
+        &self,
+        session: &mut Session,
+        image: &CrashImage,
+    ) -> Result<Option<Snapshot>> {
+        let guest = session.take_showing(self.template()?, image)?;
+        let files = guest.recovered_files()?;
+        session.guest = Some(guest);
+        Ok(files)
+    }
+
+    /// Fails a state that the model does not have.
+    fn verify_model(&self, session: &mut Session, crash: &Crash<'_>) -> Result<Outcome> {
+        let files = self
+            .recovered_files(session, crash.image())?
+            .context("a state does not mount")?;
+        let trace = &self.prepared().trace;
+        let (cut, differences) = trace.nearest(crash.point(), &files);
+        Ok(match differences.is_empty() {
+            true => Outcome::pass(),
+            false => {
+                let failure = Failure::new("the model does not have this state").class("the model");
+                Outcome::fail(
+                    failure.detail(explain::losses(trace, &cut, &files, &differences).join("\n")),
+                )
+            }
+        })
     }
 }
 
@@ -76,54 +140,72 @@ pub(crate) fn scope(template: &Template) -> Scope {
         template.kernel.release(),
         template.config.volume.file_system,
     );
-    let contents = "by your check, which is told what had been promised";
+    let contents = if template.config.verify_model {
+        "with the model's states"
+    } else {
+        BY_THE_CHECK
+    };
     Scope::new(format!("{file_system} of Linux {release}"), Some(contents))
         .without("damage to the file system that your check does not meet: no fsck was run")
-}
-
-/// Says that `failure` is that of a workload that ran to its end and was unmounted cleanly.
-pub(crate) fn without_a_crash(failure: Failure, is_certain: bool) -> String {
-    let mut what = failure.heading.unwrap_or(failure.cause);
-    if !is_certain {
-        what += "; but on a fresh copy of that disk it passes, so it is flaky";
-    }
-    let facts = failure.facts.into_iter().map(|(_, text)| text);
-    let lines = [format!("even with no crash at all, {what}"), failure.detail];
-    let lines: Vec<_> = lines
-        .into_iter()
-        .chain(facts)
-        .filter(|it| !it.is_empty())
-        .collect();
-    lines.join("\n")
 }
 
 impl Checker for AppChecker<'_> {
     type Session = Session;
 
     fn scope(&self) -> Scope {
-        let scope =
-            scope(self.template).without("orders of writeback other than those of the schedules");
+        let mut scope = match self.machines {
+            Machines::Guests(template) if self.prepared.is_some() => scope(template),
+            _ => Scope::new(
+                "your check alone: the model stands for the file system",
+                Some(BY_THE_CHECK),
+            )
+            .without("a real file system's own failures, and its options"),
+        };
+        if self.lab.is_none() {
+            scope = scope.without("orders of writeback other than those of the schedules");
+        }
+        let scope = self.lack_of_model.iter().fold(scope, Scope::doubt);
         self.blind_spots.iter().fold(scope, Scope::without)
     }
 
     fn prepare(&mut self, timeline: &Arc<Timeline>) -> Result<Expectations> {
-        (self.history, self.end) = (History::of(timeline)?, timeline.end());
-        self.recoveries = Mutex::default();
-        self.blind_spots.extend(self.history.trace.blind_spots());
+        let trace = Arc::new(trace_of(timeline, self.rules)?);
+        let blind_spots = explain::blind_spots(&trace);
+        let is_whole = blind_spots.is_empty();
+        let names = is_whole.then(|| touched_names(&trace)).flatten();
+        self.blind_spots.extend(blind_spots);
+        self.blind_spots.extend(names.as_ref().map(|_| {
+            "damage to files that the workload left alone, in states that share a check".into()
+        }));
         // Each recording has a base of its own, so keys need only differ within it.
-        let promises = (1..).zip(&self.history.promises);
-        let changes = promises.map(|(count, (entry, _))| (*entry, count));
-        Ok(Expectations::new(changes).changes_first())
+        let promises = trace
+            .actions
+            .iter()
+            .filter(|it| matches!(it.deed, Deed::Promise(_)));
+        let expectations =
+            Expectations::new(promises.map(|it| (it.place, it.promised.into()))).changes_first();
+        self.prepared = Some(Prepared {
+            prober: self
+                .lab
+                .filter(|_| is_whole)
+                .map(|lab| Prober::new(lab, trace.clone())),
+            trace,
+            end: timeline.end(),
+            names,
+            recoveries: Mutex::default(),
+        });
+        Ok(expectations)
     }
 
     fn start(&self, _: usize) -> Result<Session> {
-        Ok(lock(&self.first).take())
+        Ok(std::mem::take(&mut lock(self.first)))
     }
 
     fn validate(&self, session: &mut Session, timeline: &Arc<Timeline>) -> Result<()> {
+        let Prepared { trace, end, .. } = self.prepared();
         let (image, promises) = (
-            CrashImage::prefix(timeline, self.end),
-            self.history.promised_at(self.end),
+            CrashImage::prefix(timeline, *end),
+            promised_before(trace, *end),
         );
         let mut failure = |check: &_| {
             self.examine(session, check, &image, &promises)
@@ -137,13 +219,19 @@ impl Checker for AppChecker<'_> {
     }
 
     fn check(&self, session: &mut Session, crash: &Crash<'_>) -> Result<Outcome> {
-        let (promises, disk) = (self.history.promised_at(crash.point()), crash.disk_hash()?);
+        if self.template()?.config.verify_model {
+            return self.verify_model(session, crash);
+        }
+        let Prepared {
+            trace, recoveries, ..
+        } = self.prepared();
+        let (promises, disk) = (promised_before(trace, crash.point()), crash.disk_hash()?);
         if crash.is_repeat() {
             let checked =
                 self.examine(session, &CachedCheck::default(), crash.image(), &promises)?;
             return Ok(checked.failure.map_or_else(Outcome::pass, Outcome::fail));
         }
-        let known = lock(&self.recoveries).get(&disk).cloned();
+        let known = lock(recoveries).get(&disk).cloned();
         let recalled = known.and_then(|recovery| match recovery {
             Ok(files) => self.check.recall(files, &promises),
             Err(failure) => Some(Some(failure)),
@@ -152,7 +240,7 @@ impl Checker for AppChecker<'_> {
             Some(failure) => failure,
             None => {
                 let checked = self.examine(session, self.check, crash.image(), &promises)?;
-                lock(&self.recoveries).extend(checked.recovery().map(|it| (disk, it)));
+                lock(recoveries).extend(checked.recovery().map(|it| (disk, it)));
                 checked.failure
             }
         };
@@ -165,40 +253,53 @@ impl Checker for AppChecker<'_> {
         crash: &Crash<'_>,
         failure: Failure,
     ) -> Result<Failure> {
-        let mut files = None;
-        if failure.class.is_none() {
-            let guest = self.template.showing(session.take(), crash.image())?;
-            // The failure stands without its list of files.
-            if let Ok(found) = guest.recovered_files() {
-                files = found;
-                *session = Some(guest);
-            }
+        Ok(self.blame(session, crash, failure)?.0)
+    }
+
+    fn blame(
+        &self,
+        session: &mut Session,
+        crash: &Crash<'_>,
+        failure: Failure,
+    ) -> Result<(Failure, Option<Blame>)> {
+        let Prepared { trace, prober, .. } = self.prepared();
+        let when = ("power cut", explain::when_in_log(trace, crash.point()));
+        // The failure stands without its list of files.
+        let files = failure
+            .class
+            .is_none()
+            .then(|| self.recovered_files(session, crash.image()));
+        let Some(Ok(Some(files))) = files else {
+            return Ok((failure.lead_with([when]), None));
+        };
+        let (cut, differences) = trace.nearest(crash.point(), &files);
+        if let Some(prober) = prober.as_ref().filter(|_| differences.is_empty())
+            && prober.fails(session, &cut)?
+        {
+            let mut blame = explain::blame(trace, &prober.shrink(session, cut)?);
+            blame.seen_on = vec![self.template()?.config.volume.file_system.to_string()];
+            return Ok((failure.lead_with([when]), Some(blame)));
         }
-        let explanation = self.history.trace.explain(crash.point(), files.as_ref());
-        Ok(failure.lead_with([
-            ("power cut", explanation.when),
-            ("files", explanation.files.join("\n")),
-            ("not synced", explanation.unsynced.unwrap_or_default()),
-        ]))
+        let losses = explain::losses(trace, &cut, &files, &differences).join("\n");
+        let unsynced = explain::unsynced(trace, trace.point_at(crash.point()));
+        Ok((
+            failure.lead_with([when, ("files", losses), ("not synced", unsynced)]),
+            None,
+        ))
     }
 
     fn label(&self, mark: &Mark) -> Option<String> {
-        let step = self.history.promise(mark.entry)?;
-        let text = String::from_utf8_lossy(step.promise()?);
-        let line: String = text
-            .trim_end()
-            .lines()
-            .last()?
-            .chars()
-            .take(LABEL_LENGTH)
-            .collect();
-        Some(match step {
-            Step::Mark(_) => line,
-            Step::Traced(_) => format!("printed: {line}"),
-        })
+        let trace = &self.prepared().trace;
+        let action = trace.actions.get(trace.point_at(mark.entry) as usize)?;
+        match action.deed {
+            Deed::Promise(index) if action.place == mark.entry => {
+                explain::label(&trace.promises[index])
+            }
+            _ => None,
+        }
     }
 
     fn lanes(&self) -> Vec<Lane> {
-        self.history.trace.lanes(self.end)
+        explain::lanes(&self.prepared().trace, Some(self.prepared().end))
     }
 }

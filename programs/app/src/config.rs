@@ -4,13 +4,16 @@ use std::ffi::OsString;
 use std::fmt::Display;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use faultblk_agent::protocol::Stream;
+use anyhow::{Context, Result};
+use faultblk_agent::protocol::{Bytes, Stream, User, Welcome};
+use faultblk_model::Model;
 use faultblk_trace::Schedule;
 use faultblk_vm::Cancel;
 use faultblk_vm::linux::Hardware;
 use faultblkd::{Event, FaultOptions};
+use rustix::process::{self, Resource};
 
 use crate::filesystem::Volume;
 
@@ -32,6 +35,22 @@ pub struct Config {
     pub volume: Volume,
     /// More options for its mkfs.
     pub mkfs_options: String,
+    /// Whether it is this file system that matters. A failure of the Linux model then counts only
+    /// if that reproduces it, or if nothing is confirmed.
+    pub is_volume_chosen: bool,
+    /// Whether the commands run in sandboxes on the host. Only the model's states are explored there.
+    pub native: bool,
+    /// The rules that say which states the files can be left in. With none, only the schedules are explored.
+    pub model: Option<Model>,
+    /// The most of the model's states to check. With none, the search goes on until its deadline,
+    /// or else for about half a minute.
+    pub model_states: Option<u64>,
+    /// Whether each of the model's failures is tried on a real kernel. The default is yes, unless `native`.
+    pub confirm: Option<bool>,
+    /// In place of `check`, a schedule's state must be one of the model's.
+    pub verify_model: bool,
+    /// The most bytes of pages and calls that a recording may hold.
+    pub max_trace: u64,
     /// The schedules to record under. With none, all that could differ are taken.
     pub schedules: Vec<Schedule>,
     /// These hold while `run` runs, and not for the setup or the checks.
@@ -70,6 +89,13 @@ impl Config {
             check_timeout: Duration::from_secs(60),
             volume: Volume::default(),
             mkfs_options: String::new(),
+            is_volume_chosen: false,
+            native: false,
+            model: Some(Model::Linux),
+            model_states: None,
+            confirm: None,
+            verify_model: false,
+            max_trace: 4 << 30,
             schedules: Vec::new(),
             faults: FaultOptions::default(),
             kernel: None,
@@ -78,6 +104,38 @@ impl Config {
             on_notice: Arc::new(|_| {}),
             on_event: None,
         }
+    }
+
+    pub(crate) fn confirms(&self) -> bool {
+        self.confirm.unwrap_or(!self.native)
+    }
+
+    /// What an agent needs to know to run the commands as the present user.
+    pub(crate) fn welcome(&self) -> Result<Welcome> {
+        // Setting the mask is the only call that reads it, and would disturb other threads.
+        let status = std::fs::read_to_string("/proc/self/status")?;
+        let umask = status.lines().find_map(|line| line.strip_prefix("Umask:"));
+        let umask = umask.and_then(|it| u32::from_str_radix(it.trim(), 8).ok());
+        let open_files = process::getrlimit(Resource::Nofile);
+        let directory = std::env::current_dir().context("cannot tell the current directory")?;
+        let user = User {
+            uid: process::geteuid().as_raw(),
+            gid: process::getegid().as_raw(),
+            groups: process::getgroups()?
+                .into_iter()
+                .map(|it| it.as_raw())
+                .collect(),
+            umask: umask.context("cannot tell the umask")?,
+            open_files: [open_files.current, open_files.maximum],
+            hostname: Bytes(rustix::system::uname().nodename().to_bytes().into()),
+            directory: directory.into(),
+            environment: std::env::vars_os().collect(),
+        };
+        Ok(Welcome {
+            user,
+            room: [self.volume.size, self.hardware.memory],
+            time: SystemTime::UNIX_EPOCH.elapsed()?,
+        })
     }
 
     pub(crate) fn note(&self, text: impl Display) {

@@ -11,15 +11,16 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
 use faultblk_crash::{Failure, FileSource, Report, RunResult, Settings, confirm};
-use faultblk_host::text::Tail;
-use faultblk_trace::{Plan, Snapshot};
+use faultblk_model::{LoggedCall, Snapshot, Trace};
+use faultblk_trace::Plan;
 use faultblk_vm::scratch;
 
-use crate::checker::{scope, without_a_crash};
-use crate::explain::{LoggedCall, Trace};
-use crate::recovery::CachedCheck;
-use crate::runner::{Run, Runner};
-use crate::steps::Step;
+use crate::checker::scope;
+use crate::commands::{Run, output};
+use crate::explain;
+use crate::recovery::{CachedCheck, without_a_crash};
+use crate::runner::Runner;
+use crate::steps::told;
 use crate::template::Template;
 
 const DISK_MODEL: &str =
@@ -27,13 +28,13 @@ const DISK_MODEL: &str =
 
 pub(crate) fn run(template: &Template, check: &CachedCheck, settings: &Settings) -> Result<Report> {
     let (runner, start) = (&mut Runner::start(template, false)?, Instant::now());
-    let unharmed = runner.run(Plan::default(), None)?.succeeded()?;
+    let unharmed = runner.run(Plan::default(), None, None)?.succeeded()?;
     if let Some((failure, _, is_certain)) = examine(runner, check, &unharmed)? {
         bail!("{}", without_a_crash(failure, is_certain));
     }
-    let trace = trace_of(&unharmed);
+    let trace = unharmed.trace();
     let syncs = trace
-        .calls()
+        .calls
         .iter()
         .filter_map(|logged| logged.call.sync)
         .max();
@@ -55,8 +56,7 @@ pub(crate) fn run(template: &Template, check: &CachedCheck, settings: &Settings)
         .without("power cuts")
         .without("failed writes of metadata");
     report.finish_runs(
-        trace
-            .blind_spots()
+        explain::blind_spots(&trace)
             .into_iter()
             .fold(scope, |scope, spot| scope.without(spot)),
     );
@@ -86,13 +86,9 @@ fn chosen(syncs: u32, settings: &Settings) -> Result<Vec<u32>> {
         .collect())
 }
 
-fn trace_of(run: &Run) -> Trace {
-    Trace::new((0..).zip(run.steps.iter().filter_map(Step::event).cloned()))
-}
-
 fn sync(trace: &Trace, number: u32) -> Option<&LoggedCall> {
     trace
-        .calls()
+        .calls
         .iter()
         .find(|logged| logged.call.sync == Some(number))
 }
@@ -109,8 +105,9 @@ fn fail(
             ..Plan::default()
         },
         None,
+        None,
     )?;
-    let trace = trace_of(&run);
+    let trace = run.trace();
     let Some(logged) = sync(&trace, number) else {
         return Ok((
             None,
@@ -143,15 +140,15 @@ fn examine(
     run: &Run,
 ) -> Result<Option<(Failure, Arc<FileSource>, bool)>> {
     // The check may change the disk. The copy lives on as an open file.
-    let (folder, promises) = (scratch::files()?, run.promises());
+    let (folder, promises) = (scratch::files()?, told(&run.trace().promises));
     let image = folder.path().join("disk.img");
-    runner.save(&image)?;
+    runner.guest.save(&image)?;
     let Some(failure) = runner.check(check, &promises)? else {
         return Ok(None);
     };
     let disk = FileSource::open(image)?;
     let is_certain = confirm(|| {
-        runner.load(&disk)?;
+        runner.guest.load(&disk)?;
         Ok(runner.check(&CachedCheck::default(), &promises)?.is_some())
     })?;
     Ok(Some((failure, Arc::new(disk), is_certain)))
@@ -167,14 +164,18 @@ fn explained(
     let returned = logged.outcome.errno.map_or("success".into(), |errno| {
         io::Error::from_raw_os_error(errno).to_string()
     });
+    let losses = files.map(|files| {
+        let (cut, unexplained) = trace.nearest(u32::MAX, files);
+        explain::losses(trace, &cut, files, &unexplained)
+    });
     failure.lead_with([
         (
             "fault",
             format!("the data write of {logged} failed, and the call returned {returned}"),
         ),
-        ("printed", Tail::of(&run.promises().output.0).to_string()),
+        ("printed", output(&run.steps).to_string()),
         ("workload", run.status.to_string()),
-        ("files", trace.explain(u32::MAX, files).files.join("\n")),
+        ("files", losses.unwrap_or_default().join("\n")),
     ])
 }
 

@@ -20,7 +20,9 @@ const MKFS_LIMIT: Duration = Duration::from_secs(1800);
 const ERROR_LINES: usize = 10;
 
 /// A file system of Linux.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, clap::ValueEnum, Serialize, Deserialize,
+)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 #[allow(missing_docs)]
@@ -33,6 +35,8 @@ pub enum FileSystem {
 }
 
 impl FileSystem {
+    pub(crate) const ALL: [Self; 4] = [Self::Ext4, Self::Xfs, Self::Btrfs, Self::F2fs];
+
     fn mkfs(self) -> Result<PathBuf> {
         let mut path = std::env::var_os("PATH").unwrap_or_default();
         path.push(SYSTEM_FOLDERS);

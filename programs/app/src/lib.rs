@@ -1,4 +1,4 @@
-//! Crash-tests any Linux program, in a guest that sees the host's files.
+//! Crash-tests any Linux program, in a guest or a sandbox that sees the host's files.
 //!
 //! ```no_run
 //! use faultblk_app::{App, Config};
@@ -10,26 +10,35 @@
 //! # anyhow::Ok(())
 //! ```
 //!
-//! One boot serves the setup, a recording under each schedule, and then checks:
+//! The workload is recorded under the tracer. The explorer then has two sorts of state to check:
 //!
 //! ```text
-//! host    runner → recording → the explorer → checker → recovery → explain
-//!            │                                             │
-//!          guest ─────────────── protocol ─────────────── guest
-//!            │                                             │
-//! guest   agent → trace → the workload                  agent → the check
+//!                       ┌─ space → prober ─────────► the model's states of the files
+//! commands → recording ─┤             └─ confirm ──► a failure, again on a real kernel
+//!                       └─ checker → recovery ─────► the disks that each schedule can leave
 //! ```
+//!
+//! All of them reach an agent through `agent`: in a `guest`, or with `native` in a `sandbox`.
 
+mod agent;
 mod checker;
+mod commands;
 mod config;
+mod confirm;
 mod explain;
 mod fail_writes;
 mod filesystem;
 mod guest;
+mod names;
+mod pages;
+mod prober;
 mod recording;
 mod recovery;
 mod runner;
+mod sandbox;
+mod session;
 mod silence;
+mod space;
 mod speed;
 mod steps;
 mod template;
@@ -37,26 +46,36 @@ mod upcalls;
 
 use std::path::Path;
 use std::process::ExitStatus;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use faultblk_agent::protocol::Promises;
-use faultblk_crash::{Checker, CrashImage, Explorer, Report, Settings};
+use faultblk_crash::space::{Pool, Space};
+use faultblk_crash::{
+    Checker, CrashImage, Explorer, Recording, Report, Settings, StateName, Tearing, Workload,
+};
 use faultblk_host::lock;
+use faultblk_model::{BLOCK, Rules, Trace};
 
+pub use agent::Keyboard;
 pub use config::{Config, Notice};
 pub use faultblk_agent::protocol::{Input, Stream, Window};
+pub use faultblk_model::Model;
 pub use faultblk_trace::Schedule;
 pub use filesystem::{FileSystem, Volume};
-pub use guest::Keyboard;
 pub use recording::Recordings;
 
+use agent::{How, Lost};
 use checker::AppChecker;
-use guest::{Guest, How, Lost};
+use confirm::Confirmer;
+use prober::{Lab, Prober};
 use recovery::CachedCheck;
 use runner::Runner;
-use steps::History;
+use sandbox::Launcher;
+use session::{Machines, Session, Stage};
+use space::{ModelSpace, NATIVE_STATES};
 use template::Template;
+use upcalls::Log;
 
 /// Real disks and Linux's file systems both take a write of this size to be whole.
 const DEFAULT_TEAR_UNIT: u32 = 4096;
@@ -65,17 +84,26 @@ const DEFAULT_STATES: u64 = 500;
 
 /// A test that is ready to run.
 pub struct App {
-    template: Template,
+    config: Arc<Config>,
+    machines: Machines,
     check: CachedCheck,
-    /// The guest that made the last recording, which can go on to check states.
-    spare: Mutex<Option<Guest>>,
+    /// It has the guest that made the last recording, which can go on to check states.
+    spare: Mutex<Session>,
 }
 
 impl App {
-    /// Finds QEMU and a kernel. Nothing is booted yet.
+    /// Finds QEMU and a kernel, if the test needs them. Nothing is booted yet.
     pub fn new(config: Config) -> Result<Self> {
+        let config = Arc::new(config);
+        let template =
+            (!config.native || config.confirms()).then(|| Template::new(config.clone(), &[]));
+        let machines = match template.transpose()?.filter(|_| !config.native) {
+            Some(template) => Machines::Guests(Box::new(template)),
+            None => Machines::Sandboxes(Launcher::new(config.clone(), config.welcome()?)?),
+        };
         Ok(Self {
-            template: Template::new(config)?,
+            config,
+            machines,
             check: CachedCheck::default(),
             spare: Mutex::default(),
         })
@@ -85,41 +113,146 @@ impl App {
     pub fn test(&self) -> Result<Report> {
         let folder = faultblk_vm::scratch::files()?;
         let recordings = self.record(folder.path())?;
-        let explorer = Explorer::new(self.settings(), &recordings, self.checker(&recordings)?)?;
-        explorer
-            .cancel(self.template.config.explorer_cancel())
-            .explore()
+        self.with_explorer(&self.settings(), &recordings, |mut explorer| {
+            explorer.explore()
+        })
     }
 
     /// How [`test`](Self::test) explores.
     pub fn settings(&self) -> Settings {
         let mut settings = Settings::default();
-        let unit = self.template.config.volume.physical_block_size;
+        let unit = self.config.volume.physical_block_size;
         settings.tear_unit = Some(unit.unwrap_or(DEFAULT_TEAR_UNIT).into());
-        (settings.max_states, settings.recovery_crashes) = (DEFAULT_STATES, 0);
+        settings.max_states = if self.config.native {
+            NATIVE_STATES
+        } else {
+            DEFAULT_STATES
+        };
+        settings.recovery_crashes = 0;
         settings
     }
 
     /// Runs the setup, and records the workload into the empty `folder`.
     pub fn record(&self, folder: &Path) -> Result<Recordings> {
-        let mut runner = Runner::start(&self.template, false)?;
-        let recordings = Recordings::record(&mut runner, &self.template.config, folder)?;
-        *lock(&self.spare) = Some(runner.guest);
+        let mut runner = match &self.machines {
+            Machines::Guests(template) => Runner::start(template, false)?,
+            Machines::Sandboxes(launcher) => {
+                return Recordings::record_natively(&launcher.start()?, folder);
+            }
+        };
+        let recordings = Recordings::record(&mut runner, &self.config, folder)?;
+        *lock(&self.spare) = Session::of(Some(runner.guest));
         Ok(recordings)
     }
 
-    /// The checker for an [`Explorer`] of `recordings`.
+    /// The checker for an [`Explorer`] of the schedules of `recordings`, without the model's states.
     pub fn checker(&self, recordings: &Recordings) -> Result<impl Checker + use<'_>> {
+        self.checker_for(recordings)
+    }
+
+    fn checker_for(&self, recordings: &Recordings) -> Result<AppChecker<'_>> {
         ensure!(
-            *recordings.volume() == self.template.config.volume,
+            *recordings.volume() == self.config.volume,
             "the recording is of another volume"
         );
         self.require_check()?;
-        Ok(AppChecker::new(
-            &self.template,
-            &self.check,
-            lock(&self.spare).take(),
-        ))
+        Ok(AppChecker::new(&self.machines, &self.check, &self.spare))
+    }
+
+    /// Gives `act` an explorer of the schedules of `recordings`, and of the model's states. Those
+    /// have the workload's number that [`model_workload`](Self::model_workload) gives.
+    #[doc(hidden)]
+    pub fn with_explorer<T>(
+        &self,
+        settings: &Settings,
+        recordings: &Recordings,
+        act: impl FnOnce(Explorer<'_, AppChecker<'_>>) -> Result<T>,
+    ) -> Result<T> {
+        let (config, number) = (&*self.config, self.model_workload(recordings));
+        let (stage, sessions) = (Stage::new(recordings)?, Arc::new(Pool::default()));
+        let lab = Lab {
+            machines: &self.machines,
+            check: &self.check,
+            stage: &stage,
+            settings,
+        };
+        let trace = match self.trace(settings, recordings)? {
+            Err(why) if number == 0 || settings.workload == Some(number) => {
+                bail!("there is no verdict: {why}")
+            }
+            trace => trace,
+        };
+        let checker = self.checker_for(recordings)?;
+        let has_model = trace
+            .as_ref()
+            .map(|it| it.as_ref().map(|_| lab))
+            .map_err(Clone::clone);
+        let checker = checker.beside_model(self.rules(settings), has_model);
+        let space = trace
+            .ok()
+            .flatten()
+            .filter(|_| !config.verify_model)
+            .map(|trace| ModelSpace {
+                prober: Prober::new(lab, Arc::new(trace)),
+                config,
+                confirmer: Confirmer::new(self.config.clone()),
+                sessions: Arc::clone(&sessions),
+                first: &self.spare,
+                number,
+                causes: Mutex::default(),
+                recognised: 0.into(),
+            });
+        let none = Vec::<Recording>::new();
+        let workload: &dyn Workload = if number == 0 { &none } else { recordings };
+        let space = space.as_ref().map(|it| it as &dyn Space);
+        let explorer = Explorer::with_space(settings.clone(), workload, checker, space, sessions)?;
+        act(explorer.cancel(config.explorer_cancel()))
+    }
+
+    /// The number that the model's states have among the workloads of a report.
+    pub fn model_workload(&self, recordings: &Recordings) -> u64 {
+        if self.config.native {
+            0
+        } else {
+            recordings.count()
+        }
+    }
+
+    fn rules(&self, settings: &Settings) -> Rules {
+        let unit = match settings.tear {
+            Tearing::None => BLOCK,
+            Tearing::Sector => settings.tear_unit.unwrap_or(BLOCK).min(BLOCK),
+            _ => 512,
+        };
+        Rules {
+            model: self.config.model.unwrap_or_default(),
+            unit,
+        }
+    }
+
+    /// The run that the model's states come from, if they are wanted, or why it cannot be trusted.
+    fn trace(
+        &self,
+        settings: &Settings,
+        recordings: &Recordings,
+    ) -> Result<Result<Option<Trace>, String>> {
+        if self.config.model.is_none() || !recordings.has_pages() {
+            let lacks =
+                "the recording lacks the bytes of the files, which the model needs; record again";
+            return Ok(if self.model_workload(recordings) == 0 {
+                Err(lacks.into())
+            } else {
+                Ok(None)
+            });
+        }
+        let trace = recordings.trace(self.rules(settings), self.config.max_trace)?;
+        Ok(match explain::blind_spots(&trace) {
+            spots if spots.is_empty() => Ok(Some(trace)),
+            spots => Err(format!(
+                "the model cannot be used, because its trace lacks {}",
+                spots.join(", and ")
+            )),
+        })
     }
 
     /// How often the check has run. States with the same files and promises share one run.
@@ -130,52 +263,96 @@ impl App {
     /// In place of power cuts, fails the data write of each sync in turn.
     pub fn fail_writes(&self, settings: &Settings) -> Result<Report> {
         self.require_check()?;
-        fail_writes::run(&self.template, &self.check, settings)
+        fail_writes::run(self.machines.template()?, &self.check, settings)
     }
 
     /// Runs the workload under its faults with no check, and then a shell if there is a `keyboard`.
     /// Says whether both succeeded.
     pub fn run(&self, keyboard: Option<&mut dyn Keyboard>) -> Result<bool> {
-        let (config, mut runner) = (&self.template.config, Runner::start(&self.template, true)?);
-        runner.reset()?;
-        let run = || {
-            let status = runner.run_plainly()?;
-            if !status.success() {
-                config.note(format_args!("the workload failed ({status})"));
+        let mut runner = match &self.machines {
+            Machines::Guests(template) => Runner::start(template, true)?,
+            Machines::Sandboxes(launcher) => {
+                let agent = launcher.start()?;
+                agent.set_up(true)?;
+                return self.unless_lost(|| {
+                    let status = agent.run_plainly(None, Log::None)?;
+                    let last = keyboard
+                        .map(|it| agent.run_shell(Promises::default(), it))
+                        .transpose()?;
+                    Ok(status.success() && last.is_none_or(|it| it.success()))
+                });
             }
+        };
+        runner.reset()?;
+        let passed = self.unless_lost(|| {
+            let status = runner.run_plainly()?;
             let last = match keyboard {
-                Some(keyboard) => runner.guest.run_shell(Promises::default(), keyboard)?,
+                Some(keyboard) => runner
+                    .guest
+                    .agent
+                    .run_shell(Promises::default(), keyboard)?,
                 // What the workload left in the cache meets the faults too.
                 None => runner.guest.unmount().map(|()| status)?,
             };
-            anyhow::Ok(status.success() && last.success())
-        };
-        let passed = run().or_else(|error| {
-            // The device has told of a power cut already.
-            let lost: Lost = error.downcast()?;
-            if !matches!(lost.how, How::PowerCut) {
-                config.note(format_args!("the workload failed: {lost}"));
-            }
-            anyhow::Ok(false)
+            Ok(status.success() && last.success())
         })?;
         runner.disarm().map(|()| passed)
     }
 
+    /// A workload whose agent is lost has failed.
+    fn unless_lost(&self, run: impl FnOnce() -> Result<bool>) -> Result<bool> {
+        run().or_else(|error| {
+            // The device has told of a power cut already.
+            let lost: Lost = error.downcast()?;
+            if !matches!(lost.how, How::PowerCut) {
+                self.config
+                    .note(format_args!("the workload failed: {lost}"));
+            }
+            Ok(false)
+        })
+    }
+
     /// Recovers one state of a recording, and runs a shell there with the variables of a check.
     pub fn shell(&self, image: &CrashImage, keyboard: &mut dyn Keyboard) -> Result<ExitStatus> {
-        let promises = History::of(image.timeline())?.promised_at(image.point());
-        let guest = self.template.showing(None, image)?;
+        let trace = steps::trace_of(image.timeline(), Rules::default())?;
+        let guest = Session::default().take_showing(self.machines.template()?, image)?;
         guest.mount()?;
-        guest.run_shell(promises, keyboard)
+        guest
+            .agent
+            .run_shell(steps::promised_before(&trace, image.point()), keyboard)
+    }
+
+    /// The same on one of the model's states.
+    pub fn shell_on_model(
+        &self,
+        settings: &Settings,
+        recordings: &Recordings,
+        name: &StateName,
+        keyboard: &mut dyn Keyboard,
+    ) -> Result<ExitStatus> {
+        let Some(trace) = self
+            .trace(settings, recordings)?
+            .map_err(anyhow::Error::msg)?
+            .map(Arc::new)
+        else {
+            bail!("this recording has no states of the model");
+        };
+        let (cut, stage, mut session) = (
+            names::named(&trace, name)?,
+            Stage::new(recordings)?,
+            Session::default(),
+        );
+        let agent = stage.show(&self.machines, &mut session, &trace, &trace.files(&cut))?;
+        agent.run_shell(steps::told(trace.promised_at(cut.point)), keyboard)
     }
 
     /// The states a second that a boot for each would check. It also notes a guest's memory.
     pub fn reboot_rate(&self, settings: Settings, recordings: &Recordings) -> Result<f64> {
-        speed::measure(settings, recordings, &self.template)
+        speed::measure(settings, recordings, self.machines.template()?)
     }
 
     fn require_check(&self) -> Result<()> {
-        let script = self.template.config.check.to_string_lossy();
+        let script = self.config.check.to_string_lossy();
         ensure!(
             !script.trim().is_empty(),
             "the check is empty, so it would pass every state"

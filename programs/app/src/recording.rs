@@ -2,34 +2,50 @@
 //!
 //! ```text
 //! app.json                 the version, the volume, and the schedules in their order
+//! pages                    each page that a file held, once; without it, the model has no states
 //! SCHEDULE/base.img        the disk, mounted and synced, as the workload began
 //! SCHEDULE/writes.log      its writes, with a mark "faultblk-app N" for step N
 //! SCHEDULE/steps.jsonl     the steps, one a line: marks, output and file system calls
+//! native/steps.jsonl       the steps, if there are no schedules
 //! ```
+//!
+//! Version 1 had no pages, and its steps had no stacks and no attributes.
 
 use std::fs::File;
 use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use faultblk_crash::stored::{self, RecordingFolder};
 use faultblk_crash::{FileSource, Recording, Source, Workload};
+use faultblk_model::{Rules, Step, Trace};
 use faultblk_trace::{Plan, Schedule};
 use faultblkd::ReadLock;
 use serde::{Deserialize, Serialize};
 
+use crate::agent::Agent;
+use crate::commands::CHANGED_NOTHING;
 use crate::config::{Config, Notice};
 use crate::filesystem::Volume;
+use crate::pages::PageFile;
 use crate::runner::Runner;
-use crate::steps::Step;
+use crate::steps::Attachment;
+use crate::upcalls::{Log, Quota};
 
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const MANIFEST: &str = "app.json";
+const PAGES: &str = "pages";
+const NATIVE: &str = "native";
 
 #[derive(Serialize, Deserialize)]
 struct Manifest {
     version: u32,
     volume: Volume,
+    #[serde(default)]
+    mkfs_options: String,
+    #[serde(default)]
+    is_volume_chosen: bool,
     schedules: Vec<Schedule>,
 }
 
@@ -37,6 +53,7 @@ struct Manifest {
 pub struct Recordings {
     folder: PathBuf,
     manifest: Manifest,
+    pub(crate) pages: Arc<PageFile>,
     _locks: Vec<[Option<ReadLock>; 2]>,
 }
 
@@ -50,6 +67,10 @@ impl Recordings {
             schedules.to_vec()
         };
         let mut recorded = Vec::new();
+        let pages = config
+            .model
+            .map(|_| File::create_new(folder.join(PAGES)))
+            .transpose()?;
         while let Some(&schedule) = pending.first() {
             (config.on_notice)(Notice::Recorded(
                 recorded.len(),
@@ -61,7 +82,9 @@ impl Recordings {
                 schedule,
                 ..Plan::default()
             };
-            let run = runner.run(plan, Some(&subfolder))?.succeeded()?;
+            let run = runner
+                .run(plan, Some(&subfolder), pages.as_ref())?
+                .succeeded()?;
             save_steps(&subfolder.steps(), &run.steps)?;
             let is_wanted = |other: Schedule| {
                 let chooses = schedules.is_empty() && schedule == Schedule::Plain;
@@ -71,10 +94,33 @@ impl Recordings {
             recorded.push(schedule);
         }
         (config.on_notice)(Notice::Recorded(recorded.len(), recorded.len()));
+        Self::finish(config, recorded, folder)
+    }
+
+    /// Runs the setup and the workload in a sandbox, and records them into the empty `folder`.
+    pub(crate) fn record_natively(agent: &Agent, folder: &Path) -> Result<Self> {
+        let (setup, pages) = (agent.set_up(false)?, File::create_new(folder.join(PAGES))?);
+        let run = agent
+            .trace(Plan::default(), &setup, Some(&pages), None, Log::None)?
+            .succeeded()?;
+        let trace = run.trace();
+        ensure!(
+            !trace.changes.is_empty() || !trace.unexplained().is_empty(),
+            CHANGED_NOTHING
+        );
+        let subfolder = folder_of(folder, NATIVE);
+        std::fs::create_dir(&subfolder.path)?;
+        save_steps(&subfolder.steps(), &run.steps)?;
+        Self::finish(&agent.config, Vec::new(), folder)
+    }
+
+    fn finish(config: &Config, schedules: Vec<Schedule>, folder: &Path) -> Result<Self> {
         let manifest = Manifest {
             version: VERSION,
             volume: config.volume.clone(),
-            schedules: recorded,
+            mkfs_options: config.mkfs_options.clone(),
+            is_volume_chosen: config.is_volume_chosen,
+            schedules,
         };
         std::fs::write(folder.join(MANIFEST), serde_json::to_vec_pretty(&manifest)?)?;
         Self::open(folder)
@@ -85,7 +131,14 @@ impl Recordings {
         let manifest: Manifest = stored::read_json(&folder.join(MANIFEST), VERSION)?;
         let subfolders = manifest.schedules.iter().map(|&it| folder_of(folder, it));
         let locks = subfolders.map(|it| stored::lock_recording(&it.base(), &it.log()));
+        let path = folder.join(PAGES);
+        let pages = path.exists().then(|| PageFile::open(&path)).transpose();
         Ok(Self {
+            pages: Arc::new(
+                pages
+                    .with_context(|| format!("cannot read {}", path.display()))?
+                    .unwrap_or_default(),
+            ),
             _locks: locks.collect::<Result<_>>()?,
             folder: folder.into(),
             manifest,
@@ -97,6 +150,33 @@ impl Recordings {
         &self.manifest.volume
     }
 
+    /// Gives `config` the volume that they were made on.
+    pub fn configure(&self, config: &mut Config) {
+        config.volume = self.volume().clone();
+        config.mkfs_options = self.manifest.mkfs_options.clone();
+        config.is_volume_chosen = self.manifest.is_volume_chosen;
+    }
+
+    pub(crate) fn has_pages(&self) -> bool {
+        self.folder.join(PAGES).exists()
+    }
+
+    /// The disk as the workload began, if it ran in a guest.
+    pub(crate) fn base(&self) -> Option<PathBuf> {
+        Some(folder_of(&self.folder, self.manifest.schedules.first()?).base())
+    }
+
+    /// The run that the model's states come from, which is the first.
+    pub(crate) fn trace(&self, rules: Rules, max_trace: u64) -> Result<Trace> {
+        let first = self
+            .manifest
+            .schedules
+            .first()
+            .map_or(NATIVE.into(), ToString::to_string);
+        let steps = read_steps(&folder_of(&self.folder, first).steps(), max_trace)?;
+        Ok(Trace::new((0..).zip(&steps), rules, self.pages.clone()))
+    }
+
     /// Where they are.
     pub fn folder(&self) -> &Path {
         &self.folder
@@ -105,7 +185,13 @@ impl Recordings {
     /// `folder`, and each file that a recording there may have.
     pub fn files(folder: &Path) -> Vec<PathBuf> {
         let files = Schedule::ALL.map(|schedule| folder_of(folder, schedule).files());
-        [files.concat(), vec![folder.into(), folder.join(MANIFEST)]].concat()
+        let own = [folder.into(), folder.join(MANIFEST), folder.join(PAGES)];
+        [
+            &files.concat()[..],
+            &folder_of(folder, NATIVE).files(),
+            &own,
+        ]
+        .concat()
     }
 }
 
@@ -127,19 +213,16 @@ impl Workload for Recordings {
             "{} does not have the size that {MANIFEST} gives",
             folder.base().display()
         );
-        let (recording, path) = (
-            Recording::open(folder.base(), folder.log())?,
-            folder.steps(),
-        );
-        let steps = read_steps(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        let recording = Recording::open(folder.base(), folder.log())?;
+        let (steps, pages) = (read_steps(&folder.steps(), u64::MAX)?, self.pages.clone());
         Ok(recording
             .named(format!("schedule {schedule}"))
-            .attach(steps))
+            .attach(Attachment { steps, pages }))
     }
 }
 
-fn folder_of(parent: &Path, schedule: Schedule) -> RecordingFolder {
-    RecordingFolder::at(parent.join(schedule.to_string()))
+fn folder_of(parent: &Path, name: impl ToString) -> RecordingFolder {
+    RecordingFolder::at(parent.join(name.to_string()))
 }
 
 fn save_steps(path: &Path, steps: &[Step]) -> Result<()> {
@@ -151,7 +234,13 @@ fn save_steps(path: &Path, steps: &[Step]) -> Result<()> {
     Ok(file.flush()?)
 }
 
-fn read_steps(path: &Path) -> Result<Vec<Step>> {
-    let reader = serde_json::Deserializer::from_reader(stored::open(path)?);
-    Ok(reader.into_iter().collect::<Result<_, _>>()?)
+fn read_steps(path: &Path, max_trace: u64) -> Result<Vec<Step>> {
+    let mut quota = Quota::new(max_trace);
+    let mut read = || {
+        let steps = serde_json::Deserializer::from_reader(stored::open(path)?).into_iter();
+        steps
+            .map(|step| Ok(step?).and_then(|it| quota.take_step(&it).map(|()| it)))
+            .collect::<Result<_>>()
+    };
+    read().with_context(|| format!("cannot read {}", path.display()))
 }

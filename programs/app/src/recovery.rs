@@ -4,7 +4,7 @@
 //! set first. A guest that hangs or dies fails the state, and is not used again. That may be the
 //! host's doing, so such a result is not remembered until it has come twice.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::hash::Hash;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -16,7 +16,8 @@ use faultblk_host::lock;
 use faultblk_host::text::Tail;
 use xxhash_rust::xxh3::Xxh3;
 
-use crate::guest::{Guest, How, Lost};
+use crate::agent::{Agent, How, Lost};
+use crate::guest::Guest;
 
 /// The class of the failures that are not the workload's.
 const FILE_SYSTEM: &str = "the file system";
@@ -66,9 +67,15 @@ impl CachedCheck {
             .clone()
     }
 
-    /// Mounts the disk that `guest` has, checks it, and unmounts it.
-    pub(crate) fn examine(&self, guest: &Guest, promises: &Promises) -> Result<Checked> {
-        let files = match recover(guest) {
+    /// Mounts the disk that `guest` has, checks it, and unmounts it. With `names`, files that have
+    /// other names are taken to be the same on every disk.
+    pub(crate) fn examine(
+        &self,
+        guest: &Guest,
+        promises: &Promises,
+        names: Option<&BTreeSet<String>>,
+    ) -> Result<Checked> {
+        let files = match recover(guest, names) {
             Ok(Ok(files)) => files,
             Ok(Err(failure)) => {
                 return Ok(Checked::by_sound_guest(Some(not_mounted(failure)), None));
@@ -79,7 +86,7 @@ impl CachedCheck {
         let mut known = lock(&entry);
         let checked = match &known.result {
             Some(failure) => Checked::by_sound_guest(failure.clone(), files),
-            None => self.run(guest, promises, files)?,
+            None => self.run(&guest.agent, promises, files)?,
         };
         if checked.is_guest_sound || !checked.died && std::mem::replace(&mut known.has_hung, true) {
             known.result = Some(checked.failure.clone());
@@ -93,12 +100,18 @@ impl CachedCheck {
         })
     }
 
-    fn run(&self, guest: &Guest, promises: &Promises, files: Option<u128>) -> Result<Checked> {
+    /// Runs the script on what the disk holds, whatever is known of it.
+    pub(crate) fn run(
+        &self,
+        agent: &Agent,
+        promises: &Promises,
+        files: Option<u128>,
+    ) -> Result<Checked> {
         self.runs.fetch_add(1, Relaxed);
-        let (config, mut output) = (&guest.config, Tail::of(b""));
+        let (config, mut output) = (&agent.config, Tail::of(b""));
         let request = Request::Execute(Role::Check(promises.clone()), config.check.clone());
         let mut keep = |_, text: &[u8]| output.push(text);
-        let status = guest.run(&request, config.check_timeout, &mut keep);
+        let status = agent.run(&request, config.check_timeout, &mut keep);
         let output = output.to_string();
         let lost: Lost = match status {
             Ok(status) => {
@@ -146,9 +159,12 @@ impl Checked {
     }
 }
 
-fn recover(guest: &Guest) -> Result<Result<Option<u128>, MountFailure>> {
+fn recover(
+    guest: &Guest,
+    names: Option<&BTreeSet<String>>,
+) -> Result<Result<Option<u128>, MountFailure>> {
     Ok(match guest.try_mount()? {
-        Ok(()) => Ok(guest.digest()?.visible),
+        Ok(()) => Ok(guest.digest(names)?.visible),
         Err(failure) => Err(failure),
     })
 }
@@ -172,4 +188,15 @@ fn with_kernel_log(failure: Failure, log: String) -> Failure {
     } else {
         failure.fact("kernel", log)
     }
+}
+
+/// Says that `failure` is that of a workload that ran to its end, with all that it wrote on the disk.
+pub(crate) fn without_a_crash(failure: Failure, is_certain: bool) -> String {
+    let mut what = failure.heading.unwrap_or(failure.cause);
+    if !is_certain {
+        what += "; but on a fresh copy of that disk it passes, so it is flaky";
+    }
+    let facts = failure.facts.into_iter().map(|(_, text)| text);
+    let lines = [format!("even with no crash at all, {what}"), failure.detail];
+    Vec::from_iter(lines.into_iter().chain(facts).filter(|it| !it.is_empty())).join("\n")
 }

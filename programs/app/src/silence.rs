@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use faultblk_agent::protocol::{Request, Role};
+use faultblk_agent::protocol::{Request, Role, VolumeRequest};
 
 use crate::config::Config;
 
@@ -35,8 +35,13 @@ impl Silence {
             Request::Execute(Role::Setup, _) => ("--setup to end", "--run-timeout"),
             Request::Execute(Role::Check(_), _) => ("--check to end", "--timeout"),
             Request::Execute(..) | Request::Trace(..) => ("--run to end", "--run-timeout"),
-            Request::Mount => ("the guest to mount the disk", "--timeout"),
-            Request::Sync | Request::Unmount => ("the guest to write its cache", "--timeout"),
+            Request::Volume(VolumeRequest::Mount { .. }) => {
+                ("the guest to mount the disk", "--timeout")
+            }
+            Request::Volume(_) => ("the guest to write its cache", "--timeout"),
+            Request::Show(_) | Request::Adopt(_) | Request::Replay(_) => {
+                ("a state's files to be made", "--run-timeout")
+            }
             _ => ("the guest to read the disk's files", "--timeout"),
         };
         if self.start.elapsed() >= self.next_told {

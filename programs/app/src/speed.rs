@@ -6,11 +6,12 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use faultblk_crash::{CrashImage, Explorer, Outcome, Settings, check_with};
+use faultblk_model::Rules;
 
 use crate::guest::Guest;
 use crate::recording::Recordings;
 use crate::recovery::CachedCheck;
-use crate::steps::History;
+use crate::steps::{promised_before, trace_of};
 use crate::template::Template;
 
 const BOOTS_PER_JOB: u32 = 3;
@@ -30,11 +31,13 @@ pub(crate) fn measure(
         .get() as u32;
     let checker = check_with(|_| Ok(Outcome::pass()));
     let timeline = Explorer::new(settings, recordings, checker)?.timeline(0)?;
-    let history = History::of(&timeline)?;
+    let trace = trace_of(&timeline, Rules::default())?;
     let examine = |guest: Option<Guest>, turn: u32| {
         let point = timeline.end() - turn % (timeline.end() + 1);
-        let guest = template.showing(guest, &CrashImage::prefix(&timeline, point))?;
-        let checked = CachedCheck::default().examine(&guest, &history.promised_at(point))?;
+        let mut guest = template.reuse(guest)?;
+        guest.show(&CrashImage::prefix(&timeline, point))?;
+        let checked =
+            CachedCheck::default().examine(&guest, &promised_before(&trace, point), None)?;
         anyhow::Ok(checked.is_guest_sound.then_some(guest))
     };
 

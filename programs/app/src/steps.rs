@@ -1,47 +1,26 @@
-//! What happened during a workload, and so what it had promised by each moment.
+//! The steps of a workload, at their places in its write log, and what they promise.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use faultblk_agent::protocol::{Bytes, Promises};
 use faultblk_crash::{Mark, Timeline};
-use faultblk_trace::Event;
-use serde::{Deserialize, Serialize};
+use faultblk_model::{Promise, Rules, Step, Trace};
 
-use crate::explain::Trace;
+use crate::pages::PageFile;
 
 const REFERENCE: &str = "faultblk-app ";
+/// Up to so many pages, or files, that the workload left alone are read again for each state.
+const FEW_UNTOUCHED: usize = 256;
 
-/// One thing that happened during a workload.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Step {
-    Mark(Bytes),
-    Traced(Event),
-}
-
-impl Step {
-    pub(crate) fn event(&self) -> Option<&Event> {
-        match self {
-            Self::Mark(_) => None,
-            Self::Traced(event) => Some(event),
-        }
-    }
-
-    /// Its text, if it is a promise.
-    pub(crate) fn promise(&self) -> Option<&[u8]> {
-        match self {
-            Self::Mark(Bytes(text)) | Self::Traced(Event::Output(text)) => Some(text),
-            Self::Traced(_) => None,
-        }
-    }
-}
-
-/// What these steps promise.
-pub(crate) fn promises<'a>(steps: impl IntoIterator<Item = &'a Step>) -> Promises {
+/// What a check is told of these promises.
+pub(crate) fn told(made: &[Promise]) -> Promises {
     let mut promises = Promises::default();
-    for step in steps {
-        match step {
-            Step::Mark(text) => promises.marks.push(text.clone()),
-            Step::Traced(_) => promises.output.0.extend(step.promise().unwrap_or_default()),
+    for Promise { text, is_mark, .. } in made {
+        match is_mark {
+            true => promises.marks.push(Bytes(text.clone())),
+            false => promises.output.0.extend(text),
         }
     }
     promises
@@ -52,62 +31,66 @@ pub(crate) fn reference(number: usize) -> String {
     format!("{REFERENCE}{number}")
 }
 
-/// The steps of one recording, at their places in its log.
-#[derive(Default)]
-pub(crate) struct History {
-    /// The steps that are promises, each with its entry.
-    pub(crate) promises: Vec<(u32, Step)>,
-    pub(crate) trace: Trace,
+/// What a recording carries to its checker.
+pub(crate) struct Attachment {
+    pub(crate) steps: Vec<Step>,
+    pub(crate) pages: Arc<PageFile>,
 }
 
-impl History {
-    pub(crate) fn of(timeline: &Timeline) -> Result<Self> {
-        let steps: &Vec<Step> = timeline
-            .attachment()
-            .context("the recording has no steps")?;
-        let mut pending = (0..).map(reference).zip(steps).peekable();
-        let place = |mark: &Mark| match pending.next_if(|(reference, _)| *reference == mark.text) {
-            Some((_, step)) => Ok((mark.entry, step.clone())),
-            None => {
-                ensure!(
-                    !mark.text.starts_with(REFERENCE),
-                    "the recording's steps do not match its log"
-                );
-                // It was made from the host, on the control socket.
-                Ok((mark.entry, Step::Mark(Bytes(mark.text.clone().into()))))
-            }
-        };
-        let mut placed = timeline
-            .marks()
-            .iter()
-            .map(place)
-            .collect::<Result<Vec<_>>>()?;
-        ensure!(
-            pending.next().is_none(),
-            "the recording's log ends before its steps do"
-        );
-        let events = placed
-            .iter()
-            .filter_map(|(entry, step)| Some((*entry, step.event()?.clone())));
-        let trace = Trace::new(events);
-        placed.retain(|(_, step)| step.promise().is_some());
-        Ok(Self {
-            promises: placed,
-            trace,
-        })
-    }
+/// The trace of one write log. Its places are the log's entries.
+pub(crate) fn trace_of(timeline: &Timeline, rules: Rules) -> Result<Trace> {
+    let Attachment { steps, pages } = timeline
+        .attachment()
+        .context("the recording has no steps")?;
+    let mut pending = (0..).map(reference).zip(steps).peekable();
+    let place = |mark: &Mark| match pending.next_if(|(reference, _)| *reference == mark.text) {
+        Some((_, step)) => Ok((mark.entry, step.clone())),
+        None => {
+            ensure!(
+                !mark.text.starts_with(REFERENCE),
+                "the recording's steps do not match its log"
+            );
+            // It was made from the host, on the control socket.
+            Ok((mark.entry, Step::Mark(Bytes(mark.text.clone().into()))))
+        }
+    };
+    let placed = timeline
+        .marks()
+        .iter()
+        .map(place)
+        .collect::<Result<Vec<_>>>()?;
+    ensure!(
+        pending.next().is_none(),
+        "the recording's log ends before its steps do"
+    );
+    Ok(Trace::new(
+        placed.iter().map(|(entry, step)| (*entry, step)),
+        rules,
+        pages.clone(),
+    ))
+}
 
-    /// What had been promised once the entries before `point` were in the log.
-    pub(crate) fn promised_at(&self, point: u32) -> Promises {
-        let made = self.promises.iter().take_while(|(entry, _)| *entry < point);
-        promises(made.map(|(_, step)| step))
-    }
+/// What had been promised once the entries before `entry` were in the log.
+pub(crate) fn promised_before(trace: &Trace, entry: u32) -> Promises {
+    told(trace.promised_at(trace.point_at(entry)))
+}
 
-    /// The promise at `entry`, if there is one.
-    pub(crate) fn promise(&self, entry: u32) -> Option<&Step> {
-        let place = self
-            .promises
-            .binary_search_by_key(&entry, |(entry, _)| *entry);
-        place.ok().map(|place| &self.promises[place].1)
-    }
+/// Each name on the way to a file that the workload touched, if much else lies beside those.
+pub(crate) fn touched_names(trace: &Trace) -> Option<BTreeSet<String>> {
+    let (start, live) = (trace.start(), trace.seen_at(0));
+    let untouched = start
+        .paths()
+        .into_iter()
+        .filter(|(_, id)| live.get(*id).is_none());
+    let cost: usize = untouched.map(|(_, id)| start[id].pages.len().max(1)).sum();
+    let old = live
+        .paths()
+        .into_iter()
+        .filter_map(|(path, _)| Some(path.rsplit('/').next()?.into()));
+    let new = trace
+        .changes
+        .iter()
+        .flat_map(|it| it.entries())
+        .map(|it| it.name.clone());
+    (cost > FEW_UNTOUCHED).then(|| old.chain(new).collect())
 }

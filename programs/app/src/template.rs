@@ -1,57 +1,66 @@
 //! Finds a kernel once, and boots as many guests with it as a test needs.
 
 use std::fs::File;
-use std::os::fd::AsRawFd;
-use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::SystemTime;
 
-use anyhow::{Context, Result};
-use faultblk_agent::protocol::{Bytes, User, Welcome};
-use faultblk_crash::{CrashImage, ImageFile};
+use anyhow::Result;
+use faultblk_crash::ImageFile;
+use faultblk_trace::path_to;
 use faultblk_vm::linux::{Initramfs, Kernel, Linux, Search};
 use faultblk_vm::{Backend, Supervision};
 use faultblkd::{Control, FaultOptions};
-use rustix::fs::{MemfdFlags, Mode};
-use rustix::process::{self, Resource};
+use rustix::fs::MemfdFlags;
 
+use crate::agent::Agent;
 use crate::config::Config;
+use crate::filesystem::FileSystem;
 use crate::guest::Guest;
 
-const AGENT: &[u8] = include_bytes!(env!("EMBEDDED"));
+const AGENT: &[u8] = include_bytes!(env!("EMBEDDED_faultblk-agent"));
 
 /// All that is needed to boot guests for one test.
 pub(crate) struct Template {
     pub(crate) config: Arc<Config>,
     pub(crate) kernel: Kernel,
     initramfs: Initramfs,
-    user: User,
+    /// Those that its guests can mount.
+    pub(crate) file_systems: Vec<FileSystem>,
 }
 
 impl Template {
-    pub(crate) fn new(config: Config) -> Result<Self> {
+    /// Its guests can mount the volume's file system, and those of the `others` that the kernel has.
+    pub(crate) fn new(config: Arc<Config>, others: &[FileSystem]) -> Result<Self> {
         faultblk_vm::qemu::find()?;
-        let user = current_user()?;
-        let file_system = config.volume.file_system.to_string();
-        let (modules, note) = ([&*file_system], |text: &str| config.note(text));
+        let own = config.volume.file_system;
+        let (name, note) = (own.to_string(), |text: &str| config.note(text));
+        let modules = [&*name];
         let mut search = Search::new(&modules);
         search.image = config.kernel.as_deref();
         search.on_fetch = &note;
         search.cancel = config.cancel.clone();
         let kernel = Kernel::find(&search)?;
+        let is_there = |it: &FileSystem| *it != own && kernel.modules(&[&it.to_string()]).is_ok();
+        let file_systems = Vec::from_iter(
+            [own]
+                .into_iter()
+                .chain(others.iter().copied().filter(is_there)),
+        );
+        let names = Vec::from_iter(file_systems.iter().map(ToString::to_string));
         Ok(Self {
-            initramfs: Initramfs::with_agent(AGENT, &kernel, &modules)?,
-            config: Arc::new(config),
+            initramfs: Initramfs::with_agent(
+                AGENT,
+                &kernel,
+                &Vec::from_iter(names.iter().map(|it| &**it)),
+            )?,
+            config,
             kernel,
-            user,
+            file_systems,
         })
     }
 
-    /// `guest`, or else a new one with no faults, with `image` as its disk, not yet mounted.
-    pub(crate) fn showing(&self, guest: Option<Guest>, image: &CrashImage) -> Result<Guest> {
-        let mut guest = guest.map_or_else(|| self.boot(&FaultOptions::default()), Ok)?;
-        guest.disk.show(image)?;
-        Ok(guest)
+    /// `guest`, or else a new one with no faults.
+    pub(crate) fn reuse(&self, guest: Option<Guest>) -> Result<Guest> {
+        guest.map_or_else(|| self.boot(&FaultOptions::default()), Ok)
     }
 
     /// Boots a guest whose disk is all zeros. Of `faults`, the rules, the log and the lingering are
@@ -61,7 +70,7 @@ impl Template {
         // In memory, the guest's flushes cost nothing, and nothing is left if we are killed.
         let file = File::from(rustix::fs::memfd_create("disk", MemfdFlags::CLOEXEC)?);
         file.set_len(volume.size)?;
-        let path = PathBuf::from(format!("/proc/self/fd/{}", file.as_raw_fd()));
+        let path = path_to(&file);
         let mut config = faultblkd::Config::new(&path);
         config.num_queues = 1;
         config.block_size = volume.block_size;
@@ -84,38 +93,16 @@ impl Template {
             &backend,
             &supervision,
         )?;
-        linux.send(&Welcome {
-            user: self.user.clone(),
-            file_system: volume.file_system.to_string(),
-            mount_options: volume.mount_options.clone(),
-            time: SystemTime::UNIX_EPOCH.elapsed()?,
-        })?;
+        linux.send(&self.config.welcome()?)?;
         Ok(Guest {
-            linux,
+            agent: Agent {
+                connection: Box::new(linux),
+                config: self.config.clone(),
+            },
             backend,
             rules,
             disk: ImageFile::adopt(file, path),
-            config: self.config.clone(),
+            file_system: volume.file_system,
         })
     }
-}
-
-fn current_user() -> Result<User> {
-    let umask = process::umask(Mode::from_raw_mode(0o077));
-    process::umask(umask);
-    let open_files = process::getrlimit(Resource::Nofile);
-    let directory = std::env::current_dir().context("cannot tell the current directory")?;
-    Ok(User {
-        uid: process::geteuid().as_raw(),
-        gid: process::getegid().as_raw(),
-        groups: process::getgroups()?
-            .into_iter()
-            .map(|it| it.as_raw())
-            .collect(),
-        umask: umask.as_raw_mode(),
-        open_files: [open_files.current, open_files.maximum],
-        hostname: Bytes(rustix::system::uname().nodename().to_bytes().into()),
-        directory: directory.into(),
-        environment: std::env::vars_os().collect(),
-    })
 }

@@ -1,15 +1,16 @@
 //! Decides whether a system call concerns the disk under test, and which of its files.
 
-use std::fs::{self, Metadata};
+use std::fs::{self, File, Metadata};
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use libc::c_int;
+use rustix::fs::{Mode, OFlags};
 
 use crate::contents::WHOLE;
-use crate::snapshot::name_under;
+use crate::snapshot::{name_under, path_to};
 use crate::syscalls::{Offset, PathAt, Syscall};
 use crate::tracee::{Status, Tracee, resolve, resolve_entry};
 
@@ -30,6 +31,8 @@ pub(crate) struct Entry {
 pub(crate) struct Inode {
     /// Leads to it, even if it has no name.
     pub(crate) link: PathBuf,
+    /// What `link` goes through. It can be neither read nor written.
+    pub(crate) handle: File,
     pub(crate) entry: Entry,
     pub(crate) metadata: Metadata,
 }
@@ -44,11 +47,20 @@ pub(crate) enum Action {
     Write {
         file: Inode,
         offset: u64,
-        sync: bool,
+        /// Those of `open`, with those that the call adds.
+        flags: c_int,
     },
-    Change(Inode),
-    /// Each file with the bytes of it to make durable.
-    Sync(Vec<(Inode, Range<u64>)>),
+    /// With the bytes that may change, besides the size.
+    Change(Inode, Range<u64>),
+    Set {
+        file: Inode,
+        times: bool,
+    },
+    Sync {
+        /// Each with the bytes of it to make durable.
+        files: Vec<(Inode, Range<u64>)>,
+        data_only: bool,
+    },
     SyncAll,
     WriteBack(Inode),
     Make(Entry),
@@ -68,25 +80,34 @@ impl Action {
     pub(crate) fn entries(&self) -> Vec<&Entry> {
         match self {
             Self::Create { entry, .. } | Self::Make(entry) | Self::Remove(entry) => vec![entry],
-            Self::Write { file, .. } | Self::Change(file) | Self::WriteBack(file) => {
+            Self::Write { file, .. }
+            | Self::Change(file, _)
+            | Self::Set { file, .. }
+            | Self::WriteBack(file) => {
                 vec![&file.entry]
             }
-            Self::Sync(files) => files.iter().map(|(file, _)| &file.entry).collect(),
+            Self::Sync { files, .. } => files.iter().map(|(file, _)| &file.entry).collect(),
             Self::SyncAll => vec![],
             Self::Link { from, to } => from.iter().map(|file| &file.entry).chain([to]).collect(),
             Self::Rename { from, to, .. } => vec![from, to],
         }
     }
 
+    /// Whether it changes nothing, and only sends changes to the disk.
+    pub(crate) fn only_syncs(&self) -> bool {
+        matches!(self, Self::Sync { .. } | Self::SyncAll | Self::WriteBack(_))
+    }
+
     /// The regular file that it syncs, and where it writes first.
     pub(crate) fn synced_file(&self) -> Option<(&Inode, Option<u64>)> {
         match self {
+            // O_SYNC includes the bit of O_DSYNC.
             Self::Write {
                 file,
                 offset,
-                sync: true,
-            } => Some((file, Some(*offset))),
-            Self::Sync(files) => {
+                flags,
+            } if flags & libc::O_DSYNC != 0 => Some((file, Some(*offset))),
+            Self::Sync { files, .. } => {
                 let (file, _) = files.iter().find(|(file, _)| file.metadata.is_file())?;
                 Some((file, None))
             }
@@ -123,14 +144,23 @@ impl TracedTree {
         })
     }
 
-    /// The file that `link` leads to, if it is on the disk.
-    pub(crate) fn inode(&self, link: PathBuf) -> Option<Inode> {
-        let metadata = fs::metadata(&link)
+    /// The file that `path` leads to, if it is on the disk.
+    pub(crate) fn inode(&self, path: PathBuf) -> Option<Inode> {
+        self.opened(&path, OFlags::empty())
+    }
+
+    fn opened(&self, path: &Path, flags: OFlags) -> Option<Inode> {
+        let flags = flags | OFlags::PATH | OFlags::CLOEXEC;
+        let handle = File::from(rustix::fs::open(path, flags, Mode::empty()).ok()?);
+        let metadata = handle
+            .metadata()
             .ok()
             .filter(|it| it.dev() == self.device)?;
+        let link = path_to(&handle);
         Some(Inode {
-            entry: self.entry(resolve(&link)?)?,
+            entry: self.entry(fs::read_link(&link).ok()?)?,
             link,
+            handle,
             metadata,
         })
     }
@@ -149,17 +179,38 @@ impl TracedTree {
                 self.open(tracee.path(path)?, tracee.read_u64(how)? as c_int)?
             }
             Syscall::Write { fd, offset, flags } => self.write(tracee, fd, offset, flags)?,
-            Syscall::Change { fd } => Action::Change(self.regular(tracee.fd(fd))?),
-            Syscall::Truncate { path } => Action::Change(self.regular(tracee.path(path)?)?),
-            Syscall::Sync { fd } => Action::Sync(vec![(self.inode(tracee.fd(fd))?, WHOLE)]),
+            Syscall::Change { fd, from, to } => {
+                Action::Change(self.regular(tracee.fd(fd))?, from..to)
+            }
+            Syscall::Truncate { path, size } => Action::Change(
+                self.regular(tracee.path(path)?)?,
+                size.saturating_sub(1)..size,
+            ),
+            Syscall::Set { path, flags, times } => {
+                let found = tracee.path(path)?;
+                // With an empty path, the link to be followed is ours, in /proc.
+                let follows =
+                    flags & libc::AT_SYMLINK_NOFOLLOW == 0 || found == tracee.fd(path.directory);
+                let file = self.opened(
+                    &found,
+                    if follows {
+                        OFlags::empty()
+                    } else {
+                        OFlags::NOFOLLOW
+                    },
+                )?;
+                Action::Set { file, times }
+            }
+            Syscall::Sync { fd, data_only } => Action::Sync {
+                files: vec![(self.inode(tracee.fd(fd))?, WHOLE)],
+                data_only,
+            },
             Syscall::SyncMapping { address, len } => {
-                let mappings = tracee
-                    .mappings(address..address.saturating_add(len))
-                    .into_iter();
-                let files = mappings.filter_map(|(path, bytes)| Some((self.regular(path)?, bytes)));
-                Some(Vec::from_iter(files))
-                    .filter(|files| !files.is_empty())
-                    .map(Action::Sync)?
+                let files = self.mapped(tracee, address, len);
+                (!files.is_empty()).then_some(Action::Sync {
+                    files,
+                    data_only: true,
+                })?
             }
             Syscall::WriteBack { fd } => Action::WriteBack(self.regular(tracee.fd(fd))?),
             Syscall::SyncAll { fd: None } => Action::SyncAll,
@@ -177,8 +228,27 @@ impl TracedTree {
                 to: entry(to)?,
                 exchange: flags & libc::RENAME_EXCHANGE != 0,
             },
-            Syscall::Map { .. } | Syscall::Unseen => return None,
+            Syscall::Map { .. }
+            | Syscall::Protect { .. }
+            | Syscall::Queue(_)
+            | Syscall::Leave
+            | Syscall::Unseen => return None,
         })
+    }
+
+    /// The disk's files that are mapped shared in some memory, and which of their bytes are.
+    pub(crate) fn mapped(
+        &self,
+        tracee: Tracee,
+        address: u64,
+        len: u64,
+    ) -> Vec<(Inode, Range<u64>)> {
+        let files = tracee
+            .shared_files(address..address.saturating_add(len))
+            .into_iter();
+        files
+            .filter_map(|(path, bytes)| Some((self.regular(path)?, bytes)))
+            .collect()
     }
 
     fn open(&self, path: PathBuf, flags: c_int) -> Option<Action> {
@@ -194,7 +264,7 @@ impl TracedTree {
         } else if path.exists() {
             self.regular(path)
                 .filter(|_| flags & libc::O_TRUNC != 0)
-                .map(Action::Change)
+                .map(|file| Action::Change(file, 0..0))
         } else if flags & libc::O_CREAT != 0 {
             // Creating follows a symbolic link that leads to nothing yet.
             let follow =
@@ -221,9 +291,16 @@ impl TracedTree {
             Offset::At(offset) => offset,
             Offset::Stored(address) => tracee.read_u64(address)?,
         };
-        // O_SYNC includes the bit of O_DSYNC.
-        let sync =
-            open.flags & libc::O_DSYNC != 0 || flags & (libc::RWF_SYNC | libc::RWF_DSYNC) != 0;
-        Some(Action::Write { file, offset, sync })
+        let added = [
+            (libc::RWF_SYNC, libc::O_SYNC),
+            (libc::RWF_DSYNC, libc::O_DSYNC),
+        ];
+        let added = added.iter().filter(|it| flags & it.0 != 0);
+        let flags = added.fold(open.flags, |all, it| all | it.1);
+        Some(Action::Write {
+            file,
+            offset,
+            flags,
+        })
     }
 }

@@ -5,7 +5,7 @@
 //!
 //! The loop must never wait for a traced thread, which may be waiting for the loop. So paths are
 //! looked up on other threads, in case the workload itself serves them through FUSE, and a call
-//! that runs alone holds the others back only until it goes to sleep.
+//! that others must wait for holds them back only until it goes to sleep.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::io::{self, Read, Write};
@@ -24,9 +24,17 @@ use crate::syscalls::{self, Syscall};
 use crate::tracee::Tracee;
 
 /// How often stops are looked for while something else is awaited too.
-const TICK: Duration = Duration::from_millis(1);
+const TICK: Duration = Duration::from_micros(200);
 
-pub(crate) fn follow(mut command: Command, observer: &mut Observer) -> Result<ExitStatus> {
+pub(crate) fn follow(command: Command, observer: &mut Observer) -> Result<ExitStatus> {
+    start(command, |first| Threads::new(observer, first).follow())
+}
+
+/// Starts `command` under the filter. `follow` gets its first thread, and must see all of them end.
+pub(crate) fn start(
+    mut command: Command,
+    follow: impl FnOnce(Tid) -> Result<Option<ExitStatus>> + Send,
+) -> Result<ExitStatus> {
     let (mut hello, hello_writer) = io::pipe()?;
     let (go_reader, mut go) = io::pipe()?;
     sys::filter_once_seized(&mut command, hello_writer, go_reader, syscalls::filter());
@@ -41,7 +49,7 @@ pub(crate) fn follow(mut command: Command, observer: &mut Observer) -> Result<Ex
             let seized = sys::seize(first);
             go.write_all(&[seized.is_ok().into()])?;
             seized.context("cannot trace the command")?;
-            Threads::new(observer, first).follow()
+            follow(first)
         });
         // The child is the tracer's to reap.
         let started = command.spawn().map(drop);
@@ -58,16 +66,22 @@ struct Threads<'a, 'b> {
     status: Option<ExitStatus>,
     alive: HashSet<Tid>,
     in_call: HashMap<Tid, Pending>,
-    /// Stopped at the entry of a call, while another call must run alone.
-    waiting: VecDeque<(Tid, &'static str, Entered)>,
+    /// Stopped at the entry of a call, until no other call holds it back.
+    waiting: VecDeque<Entered>,
     /// Stopped at the entry of a call, while its paths are looked up.
-    looking_up: HashMap<Tid, &'static str>,
+    looking_up: HashMap<Tid, Entered>,
     lookups: (Sender<Lookup>, Receiver<Lookup>),
 }
 
-enum Entered {
-    WithoutPath(Syscall),
-    LookedUp(Box<Action>),
+struct Entered {
+    tid: Tid,
+    name: &'static str,
+    syscall: Syscall,
+    changes: bool,
+    /// What it does, if it names a path.
+    action: Option<Box<Action>>,
+    /// The observer's count of namings when that was looked up.
+    namings: u64,
 }
 
 /// What a thread's call does to the disk, if anything.
@@ -109,6 +123,7 @@ impl<'a, 'b> Threads<'a, 'b> {
 
     fn stopped(&mut self, tid: Tid, stop: Stop) -> Result<()> {
         self.alive.insert(tid);
+        self.observer.poll()?;
         match stop {
             Stop::Exited(status) => {
                 self.alive.remove(&tid);
@@ -116,8 +131,10 @@ impl<'a, 'b> Threads<'a, 'b> {
                     self.status.get_or_insert(status);
                 }
                 self.end_call(tid, Err(libc::EINTR))?;
+                self.observer.forget(Tracee(tid))?;
             }
             Stop::Exec(former) => {
+                self.observer.forget(Tracee(tid))?;
                 if former != tid {
                     // The thread takes the place of its process's first, which dies unreported.
                     self.alive.remove(&former);
@@ -126,14 +143,8 @@ impl<'a, 'b> Threads<'a, 'b> {
                 sys::resume(tid, Resume::Run);
             }
             Stop::Entry { arch, number, args } => match syscalls::decode(arch, number, args) {
-                Some((name, syscall)) if syscall.names_a_path() => {
-                    self.look_up(tid, name, syscall)?
-                }
-                Some((name, syscall)) if self.observer.cares_for(Tracee(tid), syscall) => {
-                    self.waiting
-                        .push_back((tid, name, Entered::WithoutPath(syscall)));
-                }
-                _ => sys::resume(tid, Resume::Run),
+                Some((name, syscall)) => self.enter(tid, name, syscall)?,
+                None => sys::resume(tid, Resume::Run),
             },
             Stop::Return(result) => {
                 self.end_call(tid, result)?;
@@ -144,11 +155,26 @@ impl<'a, 'b> Threads<'a, 'b> {
         Ok(())
     }
 
-    fn look_up(&mut self, tid: Tid, name: &'static str, syscall: Syscall) -> Result<()> {
-        let (disk, done) = (self.observer.disk.clone(), self.lookups.0.clone());
-        let look_up = move || drop(done.send((tid, disk.action(Tracee(tid), syscall))));
-        thread::Builder::new().spawn(look_up)?;
-        self.looking_up.insert(tid, name);
+    fn enter(&mut self, tid: Tid, name: &'static str, syscall: Syscall) -> Result<()> {
+        let namings = self.observer.namings;
+        let entered = |changes| Entered {
+            tid,
+            name,
+            syscall,
+            changes,
+            action: None,
+            namings,
+        };
+        if syscall.names_a_path() {
+            let (disk, done) = (self.observer.disk.clone(), self.lookups.0.clone());
+            let look_up = move || drop(done.send((tid, disk.action(Tracee(tid), syscall))));
+            thread::Builder::new().spawn(look_up)?;
+            self.looking_up.insert(tid, entered(true));
+        } else if let Some(changes) = self.observer.interest_in(Tracee(tid), syscall) {
+            self.waiting.push_back(entered(changes));
+        } else {
+            sys::resume(tid, Resume::Run);
+        }
         Ok(())
     }
 
@@ -157,10 +183,10 @@ impl<'a, 'b> Threads<'a, 'b> {
             return;
         };
         match (self.looking_up.remove(&tid), action) {
-            (Some(name), Some(action)) => {
-                self.waiting
-                    .push_back((tid, name, Entered::LookedUp(Box::new(action))));
-            }
+            (Some(entered), Some(action)) => self.waiting.push_back(Entered {
+                action: Some(Box::new(action)),
+                ..entered
+            }),
             (Some(_), None) => sys::resume(tid, Resume::Run),
             // The thread has been killed meanwhile.
             (None, _) => {}
@@ -168,31 +194,47 @@ impl<'a, 'b> Threads<'a, 'b> {
     }
 
     fn begin_calls(&mut self) -> Result<()> {
-        let holds_back =
-            |(&tid, call): (&Tid, &Pending)| call.runs_alone() && !Tracee(tid).is_asleep();
-        while !self.waiting.is_empty()
-            && !self.in_call.iter().any(holds_back)
-            && let Some((tid, name, entered)) = self.waiting.pop_front()
-        {
-            let pending = match entered {
-                Entered::WithoutPath(syscall) => self.observer.begin(Tracee(tid), name, syscall)?,
-                Entered::LookedUp(action) => {
-                    Some(self.observer.begin_action(Tracee(tid), name, *action)?)
-                }
+        loop {
+            let is_held_back = |changes: bool| {
+                let mut calls = self.in_call.iter();
+                calls.any(|(&tid, call)| call.holds_back(changes) && !Tracee(tid).is_asleep())
             };
-            match pending {
-                Some(pending) => {
-                    self.in_call.insert(tid, pending);
-                    sys::resume(tid, Resume::UntilReturn);
-                }
-                None => sys::resume(tid, Resume::Run),
+            let next = match self.waiting.front() {
+                Some(first) if !is_held_back(first.changes) => Some(0),
+                Some(_) if !is_held_back(false) => self.waiting.iter().position(|it| !it.changes),
+                _ => None,
+            };
+            match next.and_then(|place| self.waiting.remove(place)) {
+                Some(entered) => self.begin_call(entered)?,
+                None => return Ok(()),
             }
         }
+    }
+
+    fn begin_call(&mut self, entered: Entered) -> Result<()> {
+        let Entered {
+            tid, name, syscall, ..
+        } = entered;
+        let pending = match entered.action {
+            // Its paths may lead elsewhere by now.
+            Some(_) if entered.namings != self.observer.namings => {
+                return self.enter(tid, name, syscall);
+            }
+            Some(action) => Some(self.observer.begin_action(Tracee(tid), name, *action)?),
+            None => self.observer.begin(Tracee(tid), name, syscall)?,
+        };
+        sys::resume(
+            tid,
+            pending
+                .as_ref()
+                .map_or(Resume::Run, |_| Resume::UntilReturn),
+        );
+        self.in_call.extend(pending.map(|it| (tid, it)));
         Ok(())
     }
 
     fn end_call(&mut self, tid: Tid, result: Result<u64, i32>) -> Result<()> {
-        self.waiting.retain(|(waiter, ..)| *waiter != tid);
+        self.waiting.retain(|it| it.tid != tid);
         self.looking_up.remove(&tid);
         match self.in_call.remove(&tid) {
             Some(pending) => self.observer.end(Tracee(tid), pending, result),

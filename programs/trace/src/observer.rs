@@ -1,49 +1,60 @@
 //! Turns the entry and the return of each call into events, and carries out the plan around it.
 
-use std::collections::BTreeSet;
-use std::fs;
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use faultblk_model::{Call, Caller, Effect, Event, Outcome};
+use linux_raw_sys::io_uring::IORING_ENTER_REGISTERED_RING;
 
+use crate::binary::Binaries;
 use crate::contents::{Contents, WHOLE};
 use crate::disk::{Action, Entry, Inode, TracedTree};
 use crate::fail::{NoWriteback, Target};
+use crate::mapped::{MappedFile, MappedFiles};
 use crate::output::Channel;
-use crate::schedule::{Change, EarlyWriter};
-use crate::syscalls::Syscall;
+use crate::queues::{News, Queues};
+use crate::schedule::{Change, EarlyWriter, Plan};
+use crate::snapshot::{PageSink, Scanner};
+use crate::stacks::Stacks;
+use crate::syscalls::{QueueCall, Syscall};
 use crate::tracee::{Tracee, cached_status};
-use crate::{Call, Content, Effect, Event, Kind, Outcome, Plan, Snapshot};
 
-/// A mapped file up to this size is searched for stores at every call; a larger one, at its syncs.
-const SMALL_MAPPING: u64 = 256 << 10;
+/// A mapped file up to this size is searched for stores at every call. For a larger one, plain
+/// writes are left out: no rule orders them against a store.
+const SMALL_MAPPING: u64 = 1 << 20;
 
 pub(crate) struct Observer<'a> {
     pub(crate) disk: Arc<TracedTree>,
+    /// How many calls have changed a name, and with it what paths lead to.
+    pub(crate) namings: u64,
     plan: Plan,
     early: EarlyWriter,
     channel: &'a Channel<'a>,
+    scanner: &'a mut Scanner,
+    stacks: Stacks<'a>,
     contents: Contents,
-    /// The files that have been mapped for writing.
-    mapped: Vec<Mapped>,
+    mapped: MappedFiles,
+    queues: Queues,
+    /// The queued requests that have begun, by their numbers.
+    queued: HashMap<u64, (Tracee, Pending)>,
+    printer: Caller,
     unseen: BTreeSet<&'static str>,
     calls: u32,
     syncs: u32,
     _no_writeback: Option<NoWriteback>,
 }
 
-struct Mapped {
-    inode: u64,
-    name: String,
-    program: String,
-}
-
 /// A call that has begun.
 pub(crate) enum Pending {
     Output,
+    /// `io_uring_setup`, with the address of its parameters.
+    NewRing(u64),
+    /// A call that submits requests, with the numbers of those that it may refuse.
+    Submission(Range<u64>),
     Call {
         id: u32,
         action: Box<Action>,
@@ -53,25 +64,40 @@ pub(crate) enum Pending {
 }
 
 impl Pending {
-    /// No other call may begin until this one ends, or waits for something other than the disk.
-    pub(crate) fn runs_alone(&self) -> bool {
-        matches!(self, Self::Call { alone: true, .. })
+    /// Whether another call must wait until this one ends, or waits for something other than the
+    /// disk. Changes are made one at a time, or their effects could not be told apart.
+    pub(crate) fn holds_back(&self, other_changes: bool) -> bool {
+        matches!(self, Self::Call { alone, action, .. } if *alone || other_changes && !action.only_syncs())
     }
 }
 
 impl<'a> Observer<'a> {
-    pub(crate) fn start(root: &Path, plan: Plan, channel: &'a Channel<'a>) -> Result<Self> {
+    pub(crate) fn start(
+        root: &Path,
+        plan: Plan,
+        channel: &'a Channel<'a>,
+        scanner: &'a mut Scanner,
+        binaries: &'a mut Binaries,
+    ) -> Result<Self> {
         let disk = TracedTree::new(root)?;
-        let start = Snapshot::take(&disk.root)?;
+        let start = channel.storing(plan.keeps_pages, |pages| {
+            scanner.scan(&disk.root, &HashSet::new(), pages)
+        })??;
         let contents = Contents::new(&start);
         channel.record(Event::Start(start))?;
         Ok(Self {
             disk: Arc::new(disk),
+            namings: 0,
             plan,
             early: EarlyWriter::new(plan.schedule),
             channel,
+            scanner,
+            stacks: Stacks::new(binaries),
             contents,
-            mapped: Vec::new(),
+            mapped: MappedFiles::default(),
+            queues: Queues::default(),
+            queued: HashMap::new(),
+            printer: Caller::default(),
             unseen: BTreeSet::new(),
             calls: 0,
             syncs: 0,
@@ -80,19 +106,52 @@ impl<'a> Observer<'a> {
     }
 
     pub(crate) fn finish(mut self) -> Result<()> {
-        self.find_stores(|_| true)?;
-        self.channel
-            .record(Event::End(Snapshot::take(&self.disk.root)?))?;
+        self.find_stores(true)?;
+        let scan = |pages: PageSink| self.scanner.scan(&self.disk.root, &self.mapped.ever, pages);
+        let end = self.channel.storing(self.plan.keeps_pages, scan)??;
+        self.channel.record(Event::End(end))?;
         self.early.finish(&self.contents);
         Ok(())
     }
 
-    /// Whether a call that names no path can be of interest. This never blocks.
-    pub(crate) fn cares_for(&self, tracee: Tracee, syscall: Syscall) -> bool {
-        let file = syscall.fd().map(|fd| cached_status(&tracee.fd(fd), true));
-        file.is_none_or(|it| {
-            it.is_some_and(|it| self.disk.holds(&it) || self.channel.is_output(&it))
-        })
+    /// Is called when a thread has ended, or runs another program.
+    pub(crate) fn forget(&mut self, tracee: Tracee) -> Result<()> {
+        self.stacks.forget(tracee);
+        self.queues.close(tracee);
+        self.poll()
+    }
+
+    /// Reports the queued requests that have begun or ended. It is called at every stop.
+    pub(crate) fn poll(&mut self) -> Result<()> {
+        for news in self.queues.news() {
+            match news {
+                News::Began(number, work) => {
+                    let pending = self.announce(work.caller, work.name, work.action, false)?;
+                    self.queued.insert(number, (work.tracee, pending));
+                }
+                News::Ended(number, result) => {
+                    if let Some((tracee, pending)) = self.queued.remove(&number) {
+                        self.end(tracee, pending, result)?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a call that names no path can be of interest, and if so whether it may change a
+    /// file. This never blocks.
+    pub(crate) fn interest_in(&self, tracee: Tracee, syscall: Syscall) -> Option<bool> {
+        let Some(fd) = syscall.fd() else {
+            let is_idle = matches!(syscall, Syscall::Protect { .. }) && !self.mapped.has_read_only;
+            return (!is_idle).then_some(false);
+        };
+        let file = cached_status(&tracee.fd(fd), true)?;
+        let changes = matches!(syscall, Syscall::Write { .. } | Syscall::Change { .. });
+        self.disk
+            .holds(&file)
+            .then_some(changes)
+            .or(self.channel.is_output(&file).then_some(false))
     }
 
     /// Looks at the entry of a call that names no path. Returns nothing if its return is of no interest.
@@ -105,17 +164,21 @@ impl<'a> Observer<'a> {
         let is_output =
             |fd| cached_status(&tracee.fd(fd), true).is_some_and(|it| self.channel.is_output(&it));
         match syscall {
-            Syscall::Unseen if self.unseen.insert(name) => {
-                self.channel.record(Event::Unseen(name.into()))?
+            Syscall::Unseen => self.note_unseen(name)?,
+            Syscall::Leave => self.find_stores(true)?,
+            Syscall::Queue(call) => return self.begin_queue_call(tracee, call),
+            Syscall::Map { protection, .. } if protection & libc::PROT_WRITE == 0 => {
+                self.mapped.has_read_only = true
             }
-            Syscall::Map { fd, protection } if protection & libc::PROT_WRITE != 0 => {
-                if let Some(file) = self.disk.regular(tracee.fd(fd)) {
-                    self.note_mapping(tracee, file);
-                }
+            Syscall::Map { fd, .. } => {
+                self.note_mappings(tracee, self.disk.regular(tracee.fd(fd)))?
+            }
+            Syscall::Protect { address, len } => {
+                let files = self.disk.mapped(tracee, address, len).into_iter();
+                self.note_mappings(tracee, files.map(|(file, _)| file))?;
             }
             Syscall::Write { fd, .. } if is_output(fd) => {
-                self.find_stores(|_| false)?;
-                return Ok(Some(Pending::Output));
+                return self.begin_output(tracee).map(Some);
             }
             _ => {}
         }
@@ -125,24 +188,100 @@ impl<'a> Observer<'a> {
             .transpose()
     }
 
+    fn note_unseen(&mut self, what: &'static str) -> Result<()> {
+        match self.unseen.insert(what) {
+            true => self.channel.record(Event::Unseen(what.into())),
+            false => Ok(()),
+        }
+    }
+
+    fn begin_output(&mut self, tracee: Tracee) -> Result<Pending> {
+        self.find_stores(true)?;
+        let caller = self.caller(tracee)?;
+        if std::mem::replace(&mut self.printer, caller.clone()) != caller {
+            self.channel
+                .aside(|host| host.record(Event::Printing(caller)))?;
+        }
+        Ok(Pending::Output)
+    }
+
+    fn begin_queue_call(&mut self, tracee: Tracee, call: QueueCall) -> Result<Option<Pending>> {
+        let refusable = match call {
+            QueueCall::Setup { parameters } => return Ok(Some(Pending::NewRing(parameters))),
+            QueueCall::Register {
+                fd,
+                opcode,
+                address,
+                count,
+            } => {
+                self.queues
+                    .register(&self.disk, tracee, fd, opcode, address, count);
+                return Ok(None);
+            }
+            QueueCall::Enter { count: 0, .. } => return Ok(None),
+            QueueCall::Enter { fd, count, flags } => {
+                let (caller, fd) = (
+                    self.caller(tracee)?,
+                    Some(fd).filter(|_| flags & IORING_ENTER_REGISTERED_RING == 0),
+                );
+                self.queues.enter(&self.disk, tracee, &caller, fd, count);
+                None
+            }
+            QueueCall::Submit {
+                context,
+                count,
+                blocks,
+            } => {
+                let caller = self.caller(tracee)?;
+                let first = self
+                    .queues
+                    .submit(&self.disk, tracee, &caller, context, count, blocks);
+                first.map(|first| first..first.saturating_add(count))
+            }
+        };
+        self.poll()?;
+        Ok(Some(Pending::Submission(refusable.unwrap_or_default())))
+    }
+
+    fn caller(&mut self, tracee: Tracee) -> Result<Caller> {
+        let (stack, frames) = self.stacks.of(tracee).unzip();
+        if let Some(frames) = frames.flatten() {
+            self.channel
+                .aside(|host| host.record(Event::Stack(frames)))?;
+        }
+        Ok(Caller {
+            program: tracee.name(),
+            stack,
+        })
+    }
+
     pub(crate) fn begin_action(
         &mut self,
         tracee: Tracee,
         name: &str,
         action: Action,
     ) -> Result<Pending> {
-        self.find_stores(|inode| match &action {
-            Action::Sync(files) => files.iter().any(|(file, _)| file.metadata.ino() == inode),
-            other => matches!(other, Action::SyncAll),
-        })?;
+        let caller = self.caller(tracee)?;
+        self.announce(caller, name, action, true)
+    }
+
+    /// Only a call that `is_held` at its entry and its return can be made to fail.
+    fn announce(
+        &mut self,
+        caller: Caller,
+        name: &str,
+        action: Action,
+        is_held: bool,
+    ) -> Result<Pending> {
+        let synced = action.synced_file();
+        self.find_stores(synced.is_some() || !matches!(action, Action::Write { .. }))?;
         let name = match (&action, name) {
             (Action::Create { .. }, _) => "create",
-            (Action::Change(_), "open") => "truncate",
-            (Action::Write { sync: true, .. }, _) => "O_SYNC write",
+            (Action::Change(..), "open") => "truncate",
+            (Action::Write { .. }, "write") if synced.is_some() => "O_SYNC write",
             _ => name,
         };
-        let synced = action.synced_file();
-        let sync = synced.map(|_| {
+        let sync = synced.filter(|_| is_held).map(|_| {
             self.syncs += 1;
             self.syncs
         });
@@ -151,26 +290,23 @@ impl<'a> Observer<'a> {
             .iter()
             .map(|entry| entry.name.clone())
             .collect();
-        let id = self.began(tracee.name(), name, paths, sync)?;
+        let id = self.began(caller, name, paths, sync)?;
 
         let mut failing = None;
-        if let Some((file, writes_at)) = synced.filter(|_| sync == self.plan.fail_sync) {
+        if let Some((file, writes_at)) = synced.filter(|_| is_held && sync == self.plan.fail_sync) {
             let target = Target::find(&file.link, writes_at)
                 .with_context(|| format!("cannot find the sectors of {}", file.entry.name))?;
             self.channel.with_host(|host| host.fail(&target.sectors))?;
             failing = Some(target);
         }
-        match &action {
-            Action::Write { file, .. } | Action::Change(file) => {
-                self.contents.open(file.metadata.ino(), &file.link)
-            }
-            Action::Remove(entry)
-            | Action::Rename {
-                to: entry,
-                exchange: false,
-                ..
-            } => self.release(entry),
-            _ => {}
+        if let Action::Remove(entry)
+        | Action::Rename {
+            to: entry,
+            exchange: false,
+            ..
+        } = &action
+        {
+            self.release(entry);
         }
         // Were syncs to overlap, the one that is failed could hit another's data.
         let writes_out = sync.is_some() || matches!(action, Action::SyncAll | Action::WriteBack(_));
@@ -189,17 +325,17 @@ impl<'a> Observer<'a> {
 
     fn began(
         &mut self,
-        program: String,
+        caller: Caller,
         name: &str,
         paths: Vec<String>,
         sync: Option<u32>,
     ) -> Result<u32> {
-        let id = self.calls;
+        let (id, name) = (self.calls, name.into());
         self.calls += 1;
         self.channel.record(Event::Began(Call {
             id,
-            program,
-            name: name.into(),
+            caller,
+            name,
             paths,
             sync,
         }))?;
@@ -213,6 +349,7 @@ impl<'a> Observer<'a> {
             && file.links == 1
         {
             self.contents.close(file.inode);
+            self.mapped.remove(file.inode);
         }
     }
 
@@ -223,185 +360,168 @@ impl<'a> Observer<'a> {
         pending: Pending,
         result: Result<u64, i32>,
     ) -> Result<()> {
-        let Pending::Call {
-            id,
-            action,
-            failing,
-            ..
-        } = pending
-        else {
-            return self.channel.pass_lines();
-        };
-        let failed_writes = match failing {
-            Some(_target) => self.channel.with_host(|host| host.heal())?,
-            None => 0,
-        };
-        let mut change = Change::default();
-        let effects = self.effects(tracee, &action, result.ok(), &mut change);
-        if effects.iter().any(|effect| !effect.paths().is_empty()) {
-            let entries = action.entries().into_iter();
-            change.directories = entries
-                .filter_map(|it| Some(it.path.parent()?.to_owned()))
-                .collect();
-            change.directories.dedup();
+        match (pending, result) {
+            (Pending::Output, _) => self.channel.pass_lines(),
+            (Pending::NewRing(parameters), Ok(fd))
+                if !self.queues.add_ring(tracee, fd as _, parameters) =>
+            {
+                self.note_unseen(
+                    "an io_uring that the kernel polls, or that lies in the program's memory",
+                )
+            }
+            (Pending::NewRing(_), _) => Ok(()),
+            (Pending::Submission(numbers), _) => {
+                self.queues
+                    .withdraw(numbers.start.saturating_add(result.unwrap_or(0))..numbers.end);
+                self.poll()
+            }
+            (
+                Pending::Call {
+                    id,
+                    action,
+                    failing,
+                    ..
+                },
+                _,
+            ) => {
+                let failed_writes = match failing {
+                    Some(_target) => self.channel.with_host(|host| host.heal())?,
+                    None => 0,
+                };
+                let outcome = Outcome {
+                    id,
+                    errno: result.err(),
+                    effects: Vec::new(),
+                    failed_writes,
+                };
+                self.end_action(tracee, &action, result, outcome)
+            }
         }
-        let errno = result.err();
-        self.channel.record(Event::Ended(Outcome {
-            id,
-            errno,
-            effects,
-            failed_writes,
-        }))?;
-        self.early.after(&change, &self.contents);
-        if let Action::Write { file, .. } | Action::Change(file) = &*action
-            && file.metadata.nlink() == 0
-        {
-            self.contents.close(file.metadata.ino());
+    }
+
+    fn end_action(
+        &mut self,
+        tracee: Tracee,
+        action: &Action,
+        result: Result<u64, i32>,
+        mut outcome: Outcome,
+    ) -> Result<()> {
+        let (Action::Write { file, .. } | Action::Change(file, _)) = action else {
+            outcome.effects = self
+                .contents
+                .effects(tracee, action, result, &mut |_, _| {});
+            let mut change = Change::default();
+            if outcome
+                .effects
+                .iter()
+                .any(|effect| !effect.paths().is_empty())
+            {
+                self.namings += 1;
+                let entries = action.entries().into_iter();
+                change.directories = entries
+                    .filter_map(|it| Some(it.path.parent()?.to_owned()))
+                    .collect();
+                change.directories.dedup();
+            }
+            return self.ended(outcome, &change);
+        };
+        let inode = file.metadata.ino();
+        self.contents.open(inode, &file.link);
+        let change;
+        (outcome.effects, change) = self.reread(inode, |contents, pages| {
+            contents.effects(tracee, action, result, pages)
+        })?;
+        self.ended(outcome, &change)?;
+        if file.metadata.nlink() == 0 && !self.mapped.files.iter().any(|it| it.inode == inode) {
+            self.contents.close(inode);
         }
         Ok(())
     }
 
-    /// What `action` did, given what it returned if it succeeded.
-    fn effects(
+    fn ended(&mut self, outcome: Outcome, change: &Change) -> Result<()> {
+        self.channel.record(Event::Ended(outcome))?;
+        self.early.after(change, &self.contents);
+        Ok(())
+    }
+
+    /// Has `read` find the effects on a file's data, and gives the host the pages that are new.
+    fn reread(
+        &mut self,
+        inode: u64,
+        read: impl FnOnce(&mut Contents, PageSink) -> Vec<Effect>,
+    ) -> Result<(Vec<Effect>, Change)> {
+        let before = self.contents.size(inode);
+        let effects = self.channel.storing(self.plan.keeps_pages, |pages| {
+            read(&mut self.contents, &mut |hash, page| {
+                if self.scanner.stored.insert(hash) {
+                    pages(hash, page);
+                }
+            })
+        })?;
+        let shrank = self.contents.size(inode) < before;
+        Ok((
+            effects,
+            Change {
+                file: Some(inode),
+                shrank,
+                ..Change::default()
+            },
+        ))
+    }
+
+    fn note_mappings(
         &mut self,
         tracee: Tracee,
-        action: &Action,
-        returned: Option<u64>,
-        change: &mut Change,
-    ) -> Vec<Effect> {
-        let sync = |file: &Inode, bytes| Effect::Sync {
-            inode: file.metadata.ino(),
-            bytes,
-        };
-        match (action, returned) {
-            (
-                Action::Write {
-                    file,
-                    offset,
-                    sync: syncs,
-                },
-                _,
-            ) => {
-                // A write can fail after it has changed the cache, and does not say how much.
-                let bytes = *offset..returned.map_or(u64::MAX, |len| offset.saturating_add(len));
-                let written = self.reread(file.metadata.ino(), bytes.clone(), change);
-                written
-                    .into_iter()
-                    .chain(syncs.then(|| sync(file, bytes)))
-                    .collect()
-            }
-            (Action::Sync(files), _) => files
-                .iter()
-                .map(|(file, bytes)| sync(file, bytes.clone()))
-                .collect(),
-            (Action::SyncAll, _) => vec![Effect::SyncAll],
-            (_, None) => vec![],
-            (Action::WriteBack(file), _) => vec![Effect::WriteBack {
-                inode: file.metadata.ino(),
-            }],
-            (Action::Change(file), _) => {
-                Vec::from_iter(self.reread(file.metadata.ino(), WHOLE, change))
-            }
-            (Action::Create { entry, named }, Some(fd)) => {
-                let Ok(file) = fs::metadata(tracee.fd(fd as _)) else {
-                    return vec![];
-                };
-                let link = named.then(|| Effect::Link {
-                    inode: file.ino(),
-                    path: entry.name.clone(),
-                });
-                [self.create(file.ino(), Kind::File)]
-                    .into_iter()
-                    .chain(link)
-                    .collect()
-            }
-            (Action::Make(entry), _) => self.make(entry, true),
-            (Action::Link { to, .. }, _) => self.make(to, false),
-            (Action::Remove(entry), _) => vec![Effect::Remove {
-                path: entry.name.clone(),
-            }],
-            (Action::Rename { from, to, exchange }, _) => {
-                let (from, to) = (from.name.clone(), to.name.clone());
-                vec![if *exchange {
-                    Effect::Exchange { from, to }
-                } else {
-                    Effect::Rename { from, to }
-                }]
-            }
-        }
-    }
-
-    fn create(&mut self, inode: u64, kind: Kind) -> Effect {
-        self.contents.create(inode);
-        self.mapped.retain(|file| file.inode != inode);
-        Effect::Create { inode, kind }
-    }
-
-    /// The effects of a new name, for a `new` file or for one that exists.
-    fn make(&mut self, entry: &Entry, new: bool) -> Vec<Effect> {
-        let Ok(file) = fs::symlink_metadata(&entry.path) else {
-            return vec![];
-        };
-        let (inode, mut effects) = (file.ino(), Vec::new());
-        if new {
-            effects.push(self.create(inode, file.file_type().into()));
-            if let Ok(Content { size, blocks }) = Content::of_symlink(&entry.path) {
-                effects.push(Effect::Write {
-                    inode,
-                    size,
-                    blocks: Vec::from_iter(blocks),
-                });
-            }
-        } else if file.is_file() {
-            self.contents.open(inode, &entry.path);
-        }
-        effects.push(Effect::Link {
-            inode,
-            path: entry.name.clone(),
-        });
-        effects
-    }
-
-    fn reread(&mut self, inode: u64, bytes: Range<u64>, change: &mut Change) -> Option<Effect> {
-        let before = self.contents.size(inode);
-        let effect = self.contents.reread(inode, bytes);
-        change.file = Some(inode);
-        change.shrank = self.contents.size(inode) < before;
-        effect
-    }
-
-    fn note_mapping(&mut self, tracee: Tracee, file: Inode) {
-        let inode = file.metadata.ino();
-        if file.metadata.nlink() > 0 {
+        files: impl IntoIterator<Item = Inode>,
+    ) -> Result<()> {
+        for file in files {
+            let (inode, caller) = (file.metadata.ino(), self.caller(tracee)?);
             self.contents.open(inode, &file.link);
-            self.mapped.retain(|file| file.inode != inode);
-            self.mapped.push(Mapped {
+            self.mapped.add(MappedFile {
                 inode,
                 name: file.entry.name,
-                program: tracee.name(),
+                caller,
             });
         }
+        let unused = self.mapped.unused();
+        if !unused.is_empty() {
+            self.find_stores(true)?;
+        }
+        unused
+            .into_iter()
+            .for_each(|inode| self.mapped.remove(inode));
+        Ok(())
     }
 
-    /// Reports what was stored in small mapped files and in the `wanted` ones, as a call for each.
-    fn find_stores(&mut self, wanted: impl Fn(u64) -> bool) -> Result<()> {
-        for index in 0..self.mapped.len() {
-            let (inode, mut change) = (self.mapped[index].inode, Change::default());
-            let small = self
-                .contents
-                .allocated(inode)
-                .is_some_and(|bytes| bytes <= SMALL_MAPPING);
-            if (small || wanted(inode))
-                && let Some(effect) = self.reread(inode, WHOLE, &mut change)
+    /// Reports what was stored in small mapped files, or in `all`, as a call for each.
+    fn find_stores(&mut self, all: bool) -> Result<()> {
+        for MappedFile {
+            inode,
+            name,
+            caller,
+        } in self.mapped.files.clone()
+        {
+            if !all
+                && self
+                    .contents
+                    .allocated(inode)
+                    .is_none_or(|bytes| bytes > SMALL_MAPPING)
             {
-                let Mapped { name, program, .. } = &self.mapped[index];
-                let id = self.began(program.clone(), "mmap store", vec![name.clone()], None)?;
-                self.channel.record(Event::Ended(Outcome {
-                    id,
-                    effects: vec![effect],
-                    ..Outcome::default()
-                }))?;
-                self.early.after(&change, &self.contents);
+                continue;
+            }
+            let (effects, change) = self.reread(inode, |contents, pages| {
+                Vec::from_iter(contents.change(inode, WHOLE, pages))
+            })?;
+            if !effects.is_empty() {
+                let id = self.began(caller, Call::STORE, vec![name], None)?;
+                self.ended(
+                    Outcome {
+                        id,
+                        effects,
+                        ..Outcome::default()
+                    },
+                    &change,
+                )?;
             }
         }
         Ok(())

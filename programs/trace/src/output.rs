@@ -13,12 +13,13 @@ use std::process::Command;
 use std::sync::{Mutex, MutexGuard};
 
 use anyhow::Result;
+use faultblk_model::Event;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 use rustix::io::{ioctl_fionbio, retry_on_intr};
 use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
 use rustix::termios::{OptionalActions, tcgetattr, tcsetattr};
 
-use crate::Event;
+use crate::snapshot::PageSink;
 use crate::tracee::Status;
 
 /// The most that is read from a stream at once: no less than a pipe or a terminal holds.
@@ -28,6 +29,9 @@ const BUFFERED: u64 = 1 << 20;
 pub trait DiskOwner {
     /// Keeps `event`, and returns once the write log has an entry for it.
     fn record(&mut self, event: Event) -> Result<()>;
+
+    /// Keeps whole pages that the files have held. It is given each page once.
+    fn store(&mut self, pages: &[u8]) -> Result<()>;
 
     /// Fails each write that touches these 512-byte sectors, from now on.
     fn fail(&mut self, sectors: &[Range<u64>]) -> Result<()>;
@@ -122,6 +126,30 @@ impl<'a> Channel<'a> {
 
     pub(crate) fn record(&self, event: Event) -> Result<()> {
         self.with_host(|host| host.record(event))
+    }
+
+    /// Lends the host for something that is no event of the run, and so does not end a line.
+    pub(crate) fn aside(&self, act: impl FnOnce(&mut dyn DiskOwner) -> Result<()>) -> Result<()> {
+        act(faultblk_host::lock(&self.shared).host)
+    }
+
+    /// Calls `read` with a sink that passes pages on to the host, if it `keeps` them.
+    pub(crate) fn storing<T>(&self, keeps: bool, read: impl FnOnce(PageSink) -> T) -> Result<T> {
+        let (mut batch, mut result) = (Vec::new(), Ok(()));
+        let mut send = |batch: &mut Vec<u8>| {
+            if keeps && result.is_ok() && !batch.is_empty() {
+                result = self.aside(|host| host.store(batch));
+            }
+            batch.clear();
+        };
+        let found = read(&mut |_, page| {
+            batch.extend(page);
+            if batch.len() as u64 >= BUFFERED {
+                send(&mut batch);
+            }
+        });
+        send(&mut batch);
+        result.map(|()| found)
     }
 
     fn pass(&self, everything: bool) -> Result<MutexGuard<'_, Shared<'a>>> {

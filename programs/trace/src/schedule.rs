@@ -10,19 +10,22 @@ use std::fmt;
 use std::fs::File;
 use std::path::PathBuf;
 
+use faultblk_model::{Effect, Event};
 use fiemap::{Fiemap, FiemapFlags};
 use linux_raw_sys::general::{BTRFS_SUPER_MAGIC, F2FS_SUPER_MAGIC};
 use serde::{Deserialize, Serialize};
 
 use crate::contents::Contents;
-use crate::{Effect, Event, sys};
+use crate::sys;
 
 /// What the tracer does besides watching.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Plan {
     pub schedule: Schedule,
-    /// Fails the data write of the call with this [`sync`](crate::Call::sync).
+    /// Fails the data write of the call with this [`sync`](faultblk_model::Call::sync).
     pub fail_sync: Option<u32>,
+    /// Whether the host is given the bytes of the files.
+    pub keeps_pages: bool,
 }
 
 /// When the kernel is made to write what the program has not synced.
@@ -170,7 +173,7 @@ fn write_back(file: &File) -> std::io::Result<()> {
 /// Makes the metadata of `file` durable, by the commit that the file system's timer would start.
 ///
 /// On btrfs and f2fs an fsync would write a log of one file, which the kernel never does unasked.
-fn commit(file: &File) -> std::io::Result<()> {
+pub fn commit(file: &File) -> std::io::Result<()> {
     match Family::of(file)? {
         Family::InPlace => file.sync_all(),
         Family::Btrfs => sys::btrfs_commit(file),

@@ -1,145 +1,155 @@
-//! A tree of files, reduced to names, sizes and a hash of each block.
+//! Reads files into the model's terms, leaving their access times alone.
 
-use std::collections::BTreeMap;
-use std::fs::{self, File, FileType};
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::fs::{self, File, Metadata};
 use std::io;
 use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use faultblk_host::sparse;
 use faultblk_host::text::Printable;
+use faultblk_model::{Attributes, BLOCK, Content, Kind, Node, Snapshot, ZEROS, hash_page};
 use rustix::fs::{Mode, OFlags};
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use xxhash_rust::xxh3::xxh3_64;
+use rustix::io::Errno;
 
-/// Contents are compared in pieces of this many bytes.
-pub const BLOCK: u64 = 4096;
-/// The hash of a block of zeros, or of a hole.
-pub const ZEROS: u64 = 0;
+/// The largest value of an extended attribute.
+const MAX_VALUE: usize = 64 << 10;
 
-/// The hashes of the blocks that are not all zeros, by block number.
-type Blocks = BTreeMap<u64, u64>;
+/// Takes the hash and the bytes of each page that is not all zeros.
+pub(crate) type PageSink<'a> = &'a mut dyn FnMut(u64, &[u8]);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Kind {
-    File,
-    Directory,
-    Symlink,
-    /// A named pipe or a device.
-    Special,
+/// An inode's number, size and times. A write changes them, but a store to a mapping need not.
+type Stamp = (u64, u64, [i64; 4]);
+
+/// Remembers the files that it has read.
+#[derive(Default)]
+pub(crate) struct Scanner {
+    known: HashMap<Stamp, Content>,
+    /// The hashes of the pages that the host has.
+    pub(crate) stored: HashSet<u64>,
 }
 
-impl From<FileType> for Kind {
-    fn from(kind: FileType) -> Self {
-        match kind {
-            _ if kind.is_file() => Self::File,
-            _ if kind.is_dir() => Self::Directory,
-            _ if kind.is_symlink() => Self::Symlink,
-            _ => Self::Special,
-        }
-    }
-}
-
-/// A file's data, or a symbolic link's target.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Content {
-    pub size: u64,
-    #[serde(serialize_with = "to_pairs", deserialize_with = "from_pairs")]
-    pub blocks: Blocks,
-}
-
-impl Content {
-    pub fn block(&self, number: u64) -> u64 {
-        self.blocks.get(&number).copied().unwrap_or(ZEROS)
-    }
-
-    /// Applies an [`Effect::Write`](crate::Effect::Write).
-    pub fn write(&mut self, size: u64, blocks: &[(u64, u64)]) {
-        self.size = size;
-        self.blocks.split_off(&size.div_ceil(BLOCK));
-        for &(number, hash) in blocks {
-            match hash {
-                ZEROS => self.blocks.remove(&number),
-                _ => self.blocks.insert(number, hash),
-            };
-        }
-    }
-
-    pub(crate) fn of_symlink(path: &Path) -> io::Result<Self> {
-        let target = fs::read_link(path)?;
-        let target = target.as_os_str().as_bytes();
-        Ok(Self {
-            size: target.len() as u64,
-            blocks: [(0, xxh3_64(target))].into(),
-        })
-    }
-}
-
-/// Stores blocks as a list, since JSON's keys cannot be numbers.
-fn to_pairs<S: Serializer>(blocks: &Blocks, to: S) -> Result<S::Ok, S::Error> {
-    to.collect_seq(blocks)
-}
-
-fn from_pairs<'a, D: Deserializer<'a>>(from: D) -> Result<Blocks, D::Error> {
-    Vec::<(u64, u64)>::deserialize(from).map(Blocks::from_iter)
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Node {
-    pub inode: u64,
-    pub kind: Kind,
-    pub content: Content,
-    /// Reading it gave an error.
-    pub unreadable: bool,
-}
-
-/// Everything under a root but sockets, by path.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Snapshot(pub BTreeMap<String, Node>);
-
-impl Snapshot {
-    /// Reads the tree, leaving the files' access times alone.
-    pub fn take(root: &Path) -> Result<Self> {
+impl Scanner {
+    /// Reads the tree under `root`. A file whose stamp is known is read only if it is `suspect`.
+    pub(crate) fn scan(
+        &mut self,
+        root: &Path,
+        suspect: &HashSet<u64>,
+        pages: PageSink,
+    ) -> Result<Snapshot> {
         fs::metadata(root).with_context(|| format!("cannot read {}", root.display()))?;
-        let mut nodes = BTreeMap::new();
-        let mut unvisited = vec![root.to_owned()];
+        self.known.retain(|stamp, _| !suspect.contains(&stamp.0));
+        let (mut nodes, mut unvisited) = (BTreeMap::new(), vec![root.to_owned()]);
         while let Some(path) = unvisited.pop() {
             let metadata = fs::symlink_metadata(&path);
             if metadata.as_ref().is_ok_and(|it| it.file_type().is_socket()) {
                 continue;
             }
-            let (inode, kind) = match &metadata {
-                Ok(metadata) => (metadata.ino(), metadata.file_type().into()),
-                Err(_) => (0, Kind::File),
-            };
-            let content = metadata.and_then(|metadata| match kind {
-                Kind::File => Ok(Content {
-                    size: metadata.len(),
-                    blocks: hash_blocks(&open_quietly(&path)?, 0..metadata.len())?,
-                }),
-                Kind::Directory => {
-                    for entry in fs::read_dir(&path)? {
-                        unvisited.push(entry?.path());
+            let mut node = Node::default();
+            let read = metadata.and_then(|metadata| {
+                (node.inode, node.kind) = (metadata.ino(), kind_of(&metadata));
+                node.attributes = attributes_of(&path, &metadata)?;
+                match node.kind {
+                    Kind::File => node.content = self.content(&path, &metadata, pages)?,
+                    Kind::Directory => {
+                        for entry in fs::read_dir(&path)? {
+                            unvisited.push(entry?.path());
+                        }
                     }
-                    Ok(Content::default())
+                    Kind::Symlink | Kind::Special => {}
                 }
-                Kind::Symlink => Content::of_symlink(&path),
-                Kind::Special => Ok(Content::default()),
+                Ok(())
             });
-            let node = Node {
-                inode,
-                kind,
-                unreadable: content.is_err(),
-                content: content.unwrap_or_default(),
-            };
+            node.unreadable = read.is_err();
             nodes.extend(name_under(root, &path).map(|name| (name, node)));
         }
-        Ok(Self(nodes))
+        self.known.retain(|stamp, _| !suspect.contains(&stamp.0));
+        Ok(Snapshot(nodes))
     }
+
+    fn content(&mut self, path: &Path, it: &Metadata, pages: PageSink) -> io::Result<Content> {
+        let stamp = (
+            it.ino(),
+            it.len(),
+            [it.mtime(), it.mtime_nsec(), it.ctime(), it.ctime_nsec()],
+        );
+        if let Some(content) = self.known.get(&stamp) {
+            return Ok(content.clone());
+        }
+        let mut new_pages = |hash, page: &[u8]| {
+            if self.stored.insert(hash) {
+                pages(hash, page);
+            }
+        };
+        let blocks = hash_blocks(&open_quietly(path)?, 0..it.len(), &mut new_pages)?;
+        let content = Content {
+            size: it.len(),
+            blocks,
+        };
+        self.known.insert(stamp, content.clone());
+        Ok(content)
+    }
+}
+
+/// The tree under `root`.
+pub fn snapshot(root: &Path) -> Result<Snapshot> {
+    Scanner::default().scan(root, &HashSet::new(), &mut |_, _| {})
+}
+
+/// What `file` holds in the pages of `bytes`.
+pub fn content_of(file: &File, bytes: Range<u64>) -> io::Result<Content> {
+    let size = file.metadata()?.len();
+    let blocks = hash_blocks(file, bytes.start..bytes.end.min(size), &mut |_, _| {})?;
+    Ok(Content { size, blocks })
+}
+
+pub(crate) fn kind_of(metadata: &Metadata) -> Kind {
+    match metadata.file_type() {
+        kind if kind.is_file() => Kind::File,
+        kind if kind.is_dir() => Kind::Directory,
+        kind if kind.is_symlink() => Kind::Symlink,
+        _ => Kind::Special,
+    }
+}
+
+/// Those of the file at `path`, which has this `metadata`. Only a link in `/proc` is followed.
+pub fn attributes_of(path: &Path, metadata: &Metadata) -> io::Result<Attributes> {
+    let mut attributes = Attributes {
+        mode: metadata.mode(),
+        owner: (metadata.uid(), metadata.gid()),
+        modified: metadata
+            .mtime()
+            .checked_mul(1_000_000_000)
+            .map(|it| it.saturating_add(metadata.mtime_nsec())),
+        ..Attributes::default()
+    };
+    if metadata.is_symlink() {
+        attributes.target = fs::read_link(path)?.into_os_string().into_vec();
+        return Ok(attributes);
+    }
+    // Asking for the size first spares the kernel a large allocation for every file.
+    let mut names = match rustix::fs::listxattr(path, &mut [0u8; 0]) {
+        Ok(0) | Err(Errno::NOTSUP) => return Ok(attributes),
+        length => vec![0u8; length?],
+    };
+    let (length, mut value) = (
+        rustix::fs::listxattr(path, &mut names[..])?,
+        vec![0; MAX_VALUE],
+    );
+    for name in names[..length]
+        .split(|&byte| byte == 0)
+        .filter(|it| !it.is_empty())
+    {
+        let length = rustix::fs::getxattr(path, name, &mut value[..])?;
+        attributes
+            .extended
+            .insert(Printable(name).to_string(), value[..length].into());
+    }
+    Ok(attributes)
 }
 
 /// What events call `path`, if it is under `root`.
@@ -152,6 +162,11 @@ pub(crate) fn name_under(root: &Path, path: &Path) -> Option<String> {
     })
 }
 
+/// A path that leads to what `file` has open.
+pub fn path_to(file: &impl AsRawFd) -> PathBuf {
+    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
+}
+
 /// Opens a file so that reading it changes nothing on the disk.
 pub(crate) fn open_quietly(path: &Path) -> io::Result<File> {
     let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
@@ -162,15 +177,23 @@ pub(crate) fn open_quietly(path: &Path) -> io::Result<File> {
         .into())
 }
 
-/// Hashes the blocks that hold `bytes`, skipping holes. The last block is padded with zeros.
-pub(crate) fn hash_blocks(file: &File, bytes: Range<u64>) -> io::Result<Blocks> {
-    let mut blocks = Blocks::new();
+/// Hashes the pages that hold `bytes`, skipping holes. The last one is padded with zeros.
+pub(crate) fn hash_blocks(
+    file: &File,
+    bytes: Range<u64>,
+    pages: PageSink,
+) -> io::Result<BTreeMap<u64, u64>> {
+    let mut blocks = BTreeMap::new();
     let bytes = bytes.start / BLOCK * BLOCK..bytes.end.next_multiple_of(BLOCK);
     for chunk in sparse::read(file, bytes, BLOCK) {
         let (offset, chunk) = chunk?;
-        let filled = (offset / BLOCK..).zip(chunk.chunks(BLOCK as usize));
-        let filled = filled.filter(|(_, block)| !sparse::is_zero(block));
-        blocks.extend(filled.map(|(number, block)| (number, xxh3_64(block))));
+        for (number, page) in (offset / BLOCK..).zip(chunk.chunks(BLOCK as usize)) {
+            let hash = hash_page(page);
+            if hash != ZEROS {
+                pages(hash, page);
+                blocks.insert(number, hash);
+            }
+        }
     }
     Ok(blocks)
 }

@@ -5,9 +5,10 @@
 use std::fs::File;
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
 use std::mem::offset_of;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Command, ExitStatus};
+use std::sync::atomic::{AtomicU32, Ordering, fence};
 
 use libc::{c_int, c_long, c_uint, sock_filter};
 use linux_raw_sys::btrfs::{self, btrfs_ioctl_search_header};
@@ -15,6 +16,7 @@ use linux_raw_sys::ioctl;
 use linux_raw_sys::ptrace::{
     PTRACE_GET_SYSCALL_INFO, PTRACE_SYSCALL_INFO_EXIT, ptrace_syscall_info,
 };
+use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
 /// A thread's id.
 pub(crate) type Tid = libc::pid_t;
@@ -191,11 +193,105 @@ fn former_id(tid: Tid) -> io::Result<Tid> {
     Ok(id as Tid)
 }
 
+pub(crate) fn registers(tid: Tid) -> io::Result<libc::user_regs_struct> {
+    // SAFETY: any bytes make this structure, and the kernel writes just one.
+    unsafe {
+        let mut registers: libc::user_regs_struct = std::mem::zeroed();
+        checked(libc::ptrace(
+            libc::PTRACE_GETREGS,
+            tid,
+            0usize,
+            &raw mut registers,
+        ))?;
+        Ok(registers)
+    }
+}
+
+/// Reads up to `len` bytes of another process's memory, or to the end of what is mapped.
+pub(crate) fn read_memory(tid: Tid, address: u64, len: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0u8; len];
+    let [ours, theirs] =
+        [bytes.as_mut_ptr().cast(), address as *mut _].map(|iov_base| libc::iovec {
+            iov_base,
+            iov_len: len,
+        });
+    // SAFETY: the kernel writes at most `len` bytes, to `bytes`.
+    let read = checked(unsafe { libc::process_vm_readv(tid, &ours, 1, &theirs, 1, 0) } as c_long)?;
+    bytes.truncate(read as usize);
+    Ok(bytes)
+}
+
+/// A read-only view of memory that another process and the kernel share.
+pub(crate) struct SharedWords {
+    address: usize,
+    len: usize,
+}
+
+impl SharedWords {
+    pub(crate) fn map(file: impl AsFd, offset: u64, len: usize) -> io::Result<Self> {
+        // SAFETY: the kernel chooses the place, so nothing of ours is replaced.
+        let start = unsafe {
+            mmap(
+                std::ptr::null_mut(),
+                len,
+                ProtFlags::READ,
+                MapFlags::SHARED,
+                file,
+                offset,
+            )?
+        };
+        Ok(Self {
+            address: start.expose_provenance(),
+            len,
+        })
+    }
+
+    /// The 32 bits at `offset`, or 0 if that is not the place of a word.
+    pub(crate) fn word(&self, offset: usize) -> u32 {
+        if !offset.is_multiple_of(4) || offset + 4 > self.len {
+            return 0;
+        }
+        // SAFETY: the word is aligned and mapped, and a relaxed load may read what is read-only.
+        let word =
+            unsafe { &*std::ptr::with_exposed_provenance::<AtomicU32>(self.address + offset) };
+        let value = word.load(Ordering::Relaxed);
+        fence(Ordering::Acquire);
+        value
+    }
+
+    /// The 64 bits at `offset`.
+    pub(crate) fn long(&self, offset: usize) -> u64 {
+        u64::from(self.word(offset)) | u64::from(self.word(offset + 4)) << 32
+    }
+}
+
+impl Drop for SharedWords {
+    fn drop(&mut self) {
+        // SAFETY: the mapping is ours, and no reference to it outlives `word`.
+        let _ = unsafe {
+            munmap(
+                std::ptr::with_exposed_provenance_mut(self.address),
+                self.len,
+            )
+        };
+    }
+}
+
 /// # Safety
 /// `request` must touch no memory but `argument`, and leave it a valid `T`.
 unsafe fn ioctl<T>(file: &File, request: u32, argument: &mut T) -> io::Result<()> {
     // SAFETY: the caller's promise.
     checked(unsafe { libc::ioctl(file.as_raw_fd(), request as _, std::ptr::from_mut(argument)) })
+        .map(drop)
+}
+
+/// Writes back the dirty pages among `len` bytes of a file, and waits for them.
+pub fn write_back_range(file: &File, offset: u64, len: u64) -> io::Result<()> {
+    let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE
+        | libc::SYNC_FILE_RANGE_WRITE
+        | libc::SYNC_FILE_RANGE_WAIT_AFTER;
+    // SAFETY: it takes no pointer.
+    checked(unsafe { libc::sync_file_range(file.as_raw_fd(), offset as _, len as _, flags) })
         .map(drop)
 }
 

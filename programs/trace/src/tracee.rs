@@ -3,21 +3,20 @@
 //! A bad address or descriptor gives `None`: the call that holds it is about to fail by itself.
 
 use std::ffi::OsStr;
-use std::fs::{self, File};
+use std::fs;
 use std::ops::Range;
-use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use faultblk_host::text::Printable;
 use libc::c_int;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxFlags, makedev, statx};
 
-use crate::sys::Tid;
+use crate::snapshot::path_to;
+use crate::sys::{self, Tid};
 use crate::syscalls::PathAt;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Tracee(pub(crate) Tid);
 
 /// What is known of an open file besides which file it is.
@@ -58,14 +57,16 @@ impl Tracee {
     }
 
     /// Reads up to `len` bytes, or to the end of what is mapped.
-    fn read(self, address: u64, len: usize) -> Option<Vec<u8>> {
-        let mut bytes = vec![0; len];
-        let read = File::open(self.proc("mem"))
-            .ok()?
-            .read_at(&mut bytes, address)
-            .ok()?;
-        bytes.truncate(read);
-        Some(bytes)
+    pub(crate) fn read(self, address: u64, len: usize) -> Option<Vec<u8>> {
+        sys::read_memory(self.0, address, len).ok()
+    }
+
+    /// Its process.
+    pub(crate) fn leader(self) -> Option<Self> {
+        let status = fs::read(self.proc("status")).ok()?;
+        let status = String::from_utf8_lossy(&status);
+        let id = status.lines().find_map(|line| line.strip_prefix("Tgid:"))?;
+        id.trim().parse().ok().map(Self)
     }
 
     pub(crate) fn read_u64(self, address: u64) -> Option<u64> {
@@ -74,7 +75,10 @@ impl Tracee {
 
     /// A path that leads us where `path` leads the thread.
     pub(crate) fn path(self, path: PathAt) -> Option<PathBuf> {
-        let bytes = self.read(path.address, libc::PATH_MAX as usize)?;
+        let bytes = match path.address {
+            0 => Vec::new(),
+            address => self.read(address, libc::PATH_MAX as usize)?,
+        };
         let given = Path::new(OsStr::from_bytes(bytes.split(|&byte| byte == 0).next()?));
         let own = [
             ("/proc/self", ""),
@@ -93,27 +97,50 @@ impl Tracee {
         Some(joined.components().collect())
     }
 
-    /// The files that are mapped shared at `addresses`, and which of their bytes are.
-    pub(crate) fn mappings(self, addresses: Range<u64>) -> Vec<(PathBuf, Range<u64>)> {
+    pub(crate) fn mappings(self) -> Vec<Mapping> {
         let maps = fs::read(self.proc("maps")).unwrap_or_default();
         let mapping = |line: &str| {
             let hex = |text| u64::from_str_radix(text, 16).ok();
-            let mut fields = line.split(' ');
-            let (range, access, offset) = (fields.next()?, fields.next()?, hex(fields.next()?)?);
-            let (start, end) = range.split_once('-')?;
-            let (start, end) = (hex(start)?, hex(end)?);
-            let (from, to) = (addresses.start.max(start), addresses.end.min(end));
-            if from >= to || !access.ends_with('s') {
-                return None;
-            }
-            let file = fs::read_link(self.proc(format!("map_files/{start:x}-{end:x}"))).ok()?;
-            Some((file, offset + (from - start)..offset + (to - start)))
+            let mut fields = line.splitn(6, ' ');
+            let ((start, end), access) = (fields.next()?.split_once('-')?, fields.next()?);
+            Some(Mapping {
+                addresses: hex(start)?..hex(end)?,
+                is_shared: access.ends_with('s'),
+                is_executable: access.contains('x'),
+                offset: hex(fields.next()?)?,
+                inode: fields.nth(1)?.parse().ok()?,
+            })
         };
         String::from_utf8_lossy(&maps)
             .lines()
             .filter_map(mapping)
             .collect()
     }
+
+    /// The path of a mapped file.
+    pub(crate) fn mapped_file(self, Range { start, end }: &Range<u64>) -> Option<PathBuf> {
+        fs::read_link(self.proc(format!("map_files/{start:x}-{end:x}"))).ok()
+    }
+
+    /// The files that are mapped shared at `addresses`, and which of their bytes are.
+    pub(crate) fn shared_files(self, addresses: Range<u64>) -> Vec<(PathBuf, Range<u64>)> {
+        let file = |it: Mapping| {
+            let Range { start, end } = it.addresses;
+            let (from, to) = (addresses.start.max(start), addresses.end.min(end));
+            let path = (from < to && it.is_shared).then(|| self.mapped_file(&it.addresses))??;
+            Some((path, it.offset + (from - start)..it.offset + (to - start)))
+        };
+        self.mappings().into_iter().filter_map(file).collect()
+    }
+}
+
+/// A line of `/proc/PID/maps`.
+pub(crate) struct Mapping {
+    pub(crate) addresses: Range<u64>,
+    pub(crate) is_shared: bool,
+    pub(crate) is_executable: bool,
+    pub(crate) offset: u64,
+    pub(crate) inode: u64,
 }
 
 /// Which file something is.
@@ -138,7 +165,7 @@ pub(crate) fn cached_status(path: &Path, follows: bool) -> Option<Status> {
 /// Where `path` leads, with every symbolic link followed.
 pub(crate) fn resolve(path: &Path) -> Option<PathBuf> {
     let file = rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).ok()?;
-    fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).ok()
+    fs::read_link(path_to(&file)).ok()
 }
 
 /// The directory entry that `path` names, which need not exist, and is not followed.

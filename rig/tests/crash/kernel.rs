@@ -15,7 +15,7 @@ fn course() -> Sandbox {
     let dir = Sandbox::new();
     dir.script("fs.img", "touch a; echo kept > old", &[])
         .expect(0);
-    std::fs::copy(env!("EMBEDDED"), dir.path("kernel")).unwrap();
+    std::fs::copy(env!("EMBEDDED_guest-kernel"), dir.path("kernel")).unwrap();
     dir.write("work.sh", SCRIPT);
     dir.write("Makefile", format!("qemu:\n\t{} -smp 2\n", qemu("")));
     dir

@@ -17,7 +17,7 @@ fn start(dir: &Sandbox, script: &str, arguments: &str) -> Background {
         -device isa-debug-exit,iobase=0xf4,iosize=4 -initrd script \
         -drive if=none,id=disk,format=raw,file=disk.img -device virtio-blk-pci,id=vda,drive=disk";
     let mut qemu = dir.program("qemu-system-x86_64");
-    qemu.args(["-kernel", env!("EMBEDDED")])
+    qemu.args(["-kernel", env!("EMBEDDED_guest-kernel")])
         .args(machine.split(' '));
     Background::start(qemu.args(arguments.split_whitespace()))
 }

@@ -9,7 +9,7 @@ fn each_line_is_typed_and_marked_under_make() {
     let makefile = format!(
         "qemu:\n\t@echo 'cc panic: $$ '\n\tqemu-system-x86_64 -cpu max -nic none -nographic \
          -kernel {} -drive file=fs.img,format=raw,if=virtio\n",
-        env!("EMBEDDED")
+        env!("EMBEDDED_guest-kernel")
     );
     dir.write("Makefile", makefile);
     dir.write(

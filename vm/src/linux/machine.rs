@@ -117,8 +117,12 @@ impl Linux {
 
     /// Sends a message to the agent's [`Channel::receive`](super::init::Channel::receive).
     pub fn send(&self, message: &impl Serialize) -> Result<()> {
-        let frame = frame::encode(message).action("cannot write to the guest")?;
-        self.agent.send(&frame, TRANSFER_LIMIT)
+        self.send_frame(&frame::encode(message).action("cannot write to the guest")?)
+    }
+
+    #[doc(hidden)]
+    pub fn send_frame(&self, frame: &[u8]) -> Result<()> {
+        self.agent.send(frame, TRANSFER_LIMIT)
     }
 
     /// Whether the agent's next message begins within `limit`.
@@ -131,6 +135,11 @@ impl Linux {
 
     /// Waits up to `limit` for the agent's next message to begin.
     pub fn receive<T: DeserializeOwned>(&self, limit: Duration) -> Result<T> {
+        frame::decode(&self.receive_body(limit)?).action("cannot read from the guest")
+    }
+
+    #[doc(hidden)]
+    pub fn receive_body(&self, limit: Duration) -> Result<Vec<u8>> {
         let header = self.agent.read_exact(frame::HEADER, limit)?;
         let length = frame::body_length(&header).action("cannot read from the guest")?;
         let mut body = Vec::new();
@@ -138,7 +147,7 @@ impl Linux {
             let part = PART.min(length - body.len());
             body.extend(self.agent.read_exact(part, TRANSFER_LIMIT)?);
         }
-        frame::decode(&body).action("cannot read from the guest")
+        Ok(body)
     }
 
     /// Ends the guest, and returns once QEMU is gone.

@@ -1,231 +1,327 @@
-//! Words for each difference: what is wrong with the file, which later call reached the disk
-//! without it, and which sync was lacking.
+//! Words for a loss: what is wrong with the file, which later call reached the disk without it, and
+//! which sync was lacking.
 
-use std::cmp::Reverse;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
-use faultblk_trace::{Effect, Kind, Snapshot};
+use faultblk_model::{
+    Attribute, Change, Cut, Effect, Id, Kind, LoggedCall, Snapshot, Trace, What, parent,
+};
 
-use super::LoggedCall;
-use super::damage::{self, Damage, Difference};
-use super::model::{File, Model, Naming};
+use super::damage;
 
 /// The most files that get a sentence, a place in a list or a lane.
 pub(super) const MAX_FILES: usize = 8;
+const NEVER: &str = "was never fsynced";
 
-struct Scene<'a> {
-    model: &'a Model<'a>,
-    /// The model after the last call, which knows the syncs that were still to come.
-    finally: &'a Model<'a>,
-    recovered: &'a Snapshot,
-}
-
-/// A sentence for each of the first few differences. Those that a later call overtook come first.
-pub(super) fn about(model: &Model, finally: &Model, recovered: &Snapshot) -> Vec<String> {
-    let scene = Scene {
-        model,
-        finally,
-        recovered,
-    };
-    let mut differences = damage::find(model, recovered);
-    if differences.is_empty() {
-        return vec!["no file differs from what the program had written by then".into()];
+pub(super) fn title(path: &str, is_directory: bool) -> String {
+    match path {
+        "." => "the top directory".into(),
+        _ if is_directory => format!("the directory {path}"),
+        _ => path.into(),
     }
-    // A lost rename shows at both of its names, and is told at the new one.
-    let mut told = HashSet::new();
-    differences.sort_by_key(|it| it.damage == Damage::StillThere);
-    differences.retain(|it| {
-        scene
-            .lost_naming(it)
-            .is_none_or(|lost| told.insert(lost.logged.number))
-    });
-
-    let mut sentences: Vec<_> = differences.iter().map(|it| scene.sentence(it)).collect();
-    sentences.sort_by_key(|it| Reverse((it.overtaken, it.latest_call)));
-    let rest = sentences.split_off(sentences.len().min(MAX_FILES)).len();
-    let rest = (rest > 0).then(|| format!("other files that differ: {rest}"));
-    sentences
-        .into_iter()
-        .map(|it| it.text)
-        .chain(rest)
-        .collect()
 }
 
-struct Sentence {
-    text: String,
-    overtaken: bool,
-    latest_call: Option<usize>,
+/// What a call did, such as "f was unlinked".
+pub(super) fn tell(logged: &LoggedCall) -> String {
+    let (name, paths) = (&*logged.call.name, &logged.call.paths);
+    let path = paths.last().map_or("everything", |it| it);
+    match logged.outcome.effects.first() {
+        Some(Effect::Create { .. }) => format!("{path} was created"),
+        Some(Effect::Link { .. }) => format!("{} was linked as {path}", paths[0]),
+        Some(Effect::Remove { .. }) if name == "rmdir" => format!("{path} was removed"),
+        Some(Effect::Remove { .. }) => format!("{path} was unlinked"),
+        Some(Effect::Rename { from, to }) => format!("{from} was renamed to {to}"),
+        Some(Effect::Exchange { from, to }) => format!("{from} and {to} were exchanged"),
+        Some(Effect::Write { .. }) if name == "truncate" => format!("{path} was truncated"),
+        Some(Effect::Write { .. }) => format!("{path} was written"),
+        Some(Effect::Set { .. }) => format!("{path} had its {name}"),
+        _ => format!("{} was synced", title(path, false)),
+    }
+}
+
+/// One cut, with the files that the program had written and those that were left.
+pub(super) struct Scene<'a> {
+    pub(super) trace: &'a Trace,
+    pub(super) point: u32,
+    pub(super) lost: Vec<u32>,
+    written: Snapshot,
+    /// As the model has them, so the inode numbers are ids.
+    left: Snapshot,
+    /// What a real kernel recovered, if that is what is explained.
+    recovered: Option<&'a Snapshot>,
 }
 
 impl<'a> Scene<'a> {
-    fn file(&self, path: &str) -> Option<&'a File<'a>> {
-        self.model.file(*self.model.names.get(path)?)
-    }
-
-    /// The change of name whose loss is this difference.
-    fn lost_naming(&self, difference: &Difference) -> Option<&'a Naming<'a>> {
-        let (path, mut latest_first) = (Some(difference.path), self.model.namings.iter().rev());
-        match difference.damage {
-            Damage::Missing | Damage::Replaced => latest_first.find(|naming| naming.to == path),
-            Damage::StillThere => latest_first.find(|naming| naming.from == path),
-            _ => None,
+    pub(super) fn new(trace: &'a Trace, cut: &Cut) -> Self {
+        Self {
+            trace,
+            point: cut.point,
+            lost: trace.lost(cut),
+            written: trace.whole(&trace.seen_at(cut.point)),
+            left: trace.whole(&trace.files(cut)),
+            recovered: None,
         }
     }
 
-    fn sentence(&self, difference: &Difference) -> Sentence {
-        let Difference { path, damage } = difference;
-        let (file, lost) = (self.file(path), self.lost_naming(difference));
-        let change = lost
-            .map(|naming| naming.logged)
-            .or(file.and_then(|file| file.last_write));
-        // After a failed sync, the order of later calls is beside the point.
-        let overtaker = file
-            .filter(|file| file.failed_sync.is_none())
-            .zip(change)
-            .and_then(|(file, change)| self.overtaker(file, change));
-        let lack = match (lost, file) {
-            (Some(naming), _) => self.lack_of_name(naming),
-            (None, Some(file)) => self.lack_of_data(file),
-            (None, None) => ", although no traced call made it".into(),
-        };
-        let emptied = file
-            .and_then(|file| file.emptied)
-            .filter(|_| matches!(damage, Damage::Empty | Damage::Short { .. }));
-        let verb = if lost.is_some() { "named" } else { "written" };
-        let text = match (emptied, &overtaker) {
-            (Some(_), _) => {
-                format!("{path} was truncated; {path}, written after that, {damage}{lack}")
+    pub(super) fn call(&self, change: &Change) -> &'a LoggedCall {
+        self.trace
+            .call_of(change.action)
+            .expect("only calls change files")
+    }
+
+    /// Whether some change of `action` is kept.
+    pub(super) fn keeps(&self, action: u32) -> bool {
+        let mut changes = self.trace.actions[action as usize].changes.clone();
+        changes.any(|it| self.lost.binary_search(&it).is_err())
+    }
+
+    fn path_in(files: &Snapshot, id: Id) -> Option<&str> {
+        let found = files.0.iter().find(|(_, node)| node.inode == u64::from(id));
+        found.map(|(path, _)| &**path)
+    }
+
+    /// The name that the call used, or for a change of a file's own, the one that the file is left with.
+    fn path(&self, change: &Change) -> &str {
+        let named = [&self.left, &self.written]
+            .into_iter()
+            .find_map(|it| Self::path_in(it, change.file));
+        let used = self.call(change).call.paths.last().map_or(".", |it| it);
+        named
+            .filter(|_| change.entries().is_empty())
+            .unwrap_or(used)
+    }
+
+    /// The file or directory whose sync would have saved `change`, by the name that it had then.
+    pub(super) fn unsynced(&self, change: &Change) -> String {
+        let paths = &self.call(change).call.paths;
+        match change.entries() {
+            [] => title(paths.last().map_or(".", |it| it), false),
+            // One half of a rename between two directories.
+            [entry] if entry.new.is_none() => {
+                title(parent(paths.first().map_or(".", |it| it)), true)
             }
-            (None, Some(later)) => format!("{later}; {path}, {verb} before that, {damage}{lack}"),
-            (None, None) => format!("{path} {damage}{lack}"),
-        };
-        Sentence {
-            text,
-            overtaken: emptied.is_some() || overtaker.is_some(),
-            latest_call: change.map(|logged| logged.number),
+            _ => title(parent(paths.last().map_or(".", |it| it)), true),
         }
     }
 
-    /// A call after `change` that did reach the disk: if possible one that published `file`, then
-    /// one that took a name away, then a write.
-    fn overtaker(&self, file: &File, change: &LoggedCall) -> Option<String> {
-        let later = self
-            .model
-            .namings
+    /// The sentence for a lost `change`, which the call `later` has overtaken.
+    pub(super) fn sentence(&self, change: &Change, later: Option<&LoggedCall>) -> String {
+        let (logged, path) = (self.call(change), title(self.path(change), false));
+        let (verb, damage, lack) = match &change.what {
+            What::Names(entries) => {
+                let damage = match entries[0].new {
+                    None => "is still there",
+                    Some(_) if self.left.0.contains_key(&path) => "is old",
+                    Some(_) => "is missing",
+                };
+                let lack = self.lack_of_sync(change);
+                let after = if lack == NEVER { " after that" } else { "" };
+                let lack = format!(
+                    ": {}, but {} {lack}{after}",
+                    tell(logged),
+                    self.unsynced(change)
+                );
+                (
+                    entries[0].new.map_or("removed", |_| "named"),
+                    damage.into(),
+                    lack,
+                )
+            }
+            What::Attribute(attribute) => {
+                let what = match attribute {
+                    Attribute::Mode(_) => "mode".into(),
+                    Attribute::Owner(_) => "owner".into(),
+                    Attribute::Extended(name, _) => format!("attribute {name}"),
+                    Attribute::Modified(_) => "time".into(),
+                };
+                (
+                    "changed",
+                    format!("has its old {what}"),
+                    self.lack_of_data(change),
+                )
+            }
+            _ => ("written", self.damage(change), self.lack_of_data(change)),
+        };
+        match later {
+            Some(later) if later.number == logged.number => {
+                format!("{path} {damage}: the cut tore one {}", logged.call.name)
+            }
+            Some(later) => format!(
+                "{}; {path}, {verb} before that, {damage}{lack}",
+                tell(later)
+            ),
+            None => format!("{path} {damage}{lack}"),
+        }
+    }
+
+    fn damage(&self, change: &Change) -> String {
+        let content = |files: &'_ Snapshot| {
+            Some(
+                files
+                    .0
+                    .get(Self::path_in(files, change.file)?)?
+                    .content
+                    .clone(),
+            )
+        };
+        match content(&self.written).zip(content(&self.left)) {
+            Some((written, left)) => damage::of_content(&written, &left, |_, _| true),
+            None => "lacks a change".into(),
+        }
+    }
+
+    /// The calls that synced one of the inodes that `change` alters, or wrote it back.
+    fn syncs(&self, change: &Change) -> impl Iterator<Item = &'a LoggedCall> + use<'a> {
+        let targets = change.targets();
+        let concerns = move |effect: &Effect| match *effect {
+            Effect::Sync { inode, .. } | Effect::WriteBack { inode } => {
+                targets.contains(&(inode as Id))
+            }
+            _ => false,
+        };
+        self.trace
+            .calls
             .iter()
-            .rev()
-            .take_while(|it| it.logged.ended > change.ended);
-        let mut kept = later.filter(|naming| self.reached_disk(naming));
-        let own = kept
-            .clone()
-            .find(|naming| naming.file == file.id && naming.to.is_some());
-        if let Some(naming) = own.or_else(|| kept.find(|naming| naming.from.is_some())) {
-            return Some(self.tell(naming));
+            .filter(move |it| it.outcome.effects.iter().any(&concerns))
+    }
+
+    /// The end of a sentence about a file's own change.
+    fn lack_of_data(&self, change: &Change) -> String {
+        let logged = self.call(change);
+        let cut = self
+            .trace
+            .actions
+            .get(self.point as usize)
+            .map_or(u32::MAX, |it| it.place);
+        let done = Vec::from_iter(self.syncs(change).filter(|it| it.ended < cut));
+        let after = &done[done.partition_point(|it| it.ended < logged.began)..];
+        if let Some(failed) = after.iter().position(|it| it.outcome.errno.is_some()) {
+            return match after[failed..].iter().find(|it| it.outcome.errno.is_none()) {
+                Some(retry) => format!(
+                    ": {} failed, and {retry} succeeded without writing the lost data",
+                    after[failed]
+                ),
+                None => format!(": {} failed", after[failed]),
+            };
         }
-        let written = self.model.names.keys().filter_map(|path| {
-            let other = self.file(path)?;
-            let write = other
-                .last_write
-                .filter(|write| write.ended > change.ended)?;
-            (self.recovered.0.get(path)?.content == other.content).then_some((write.ended, path))
-        });
-        written.max().map(|(_, path)| format!("{path} was written"))
-    }
-
-    fn reached_disk(&self, naming: &Naming) -> bool {
-        let is_at = |path| {
-            self.recovered
-                .0
-                .get(path)
-                .is_some_and(|node| node.inode == naming.file.0)
-        };
-        match (naming.from, naming.to) {
-            (_, Some(to)) => is_at(to),
-            // A file that was never durable is gone whether or not its removal was.
-            (Some(from), None) => {
-                let synced = self
-                    .model
-                    .file(naming.file)
-                    .is_some_and(|file| file.last_sync.is_some());
-                (naming.file.1.is_none() || synced) && !is_at(from)
-            }
-            (None, None) => false,
-        }
-    }
-
-    fn tell(&self, naming: &Naming) -> String {
-        let directory = self
-            .model
-            .file(naming.file)
-            .is_some_and(|it| it.kind == Kind::Directory);
-        match (
-            naming.from,
-            naming.to.unwrap_or_default(),
-            &naming.logged.call.paths[..],
-        ) {
-            (Some(from), "", _) if directory => format!("{from} was removed"),
-            (Some(from), "", _) => format!("{from} was unlinked"),
-            (Some(from), to, _) => format!("{from} was renamed to {to}"),
-            (None, to, [from, _]) => format!("{from} was linked as {to}"),
-            (None, to, _) => format!("{to} was created"),
-        }
-    }
-
-    /// The end of a sentence about a change of name that was lost.
-    fn lack_of_name(&self, naming: &Naming) -> String {
-        let Some(directory) = self.model.unsynced_directory(naming) else {
-            return format!(
-                ", although {} and its directory was fsynced",
-                self.tell(naming)
-            );
-        };
-        let lack = self.lack_of_sync(directory, naming.logged);
-        let after = if lack == NEVER { " after that" } else { "" };
-        format!(
-            ": {}, but {} {lack}{after}",
-            self.tell(naming),
-            directory.title()
-        )
-    }
-
-    /// The end of a sentence about a file's contents.
-    fn lack_of_data(&self, file: &File) -> String {
-        match (file.failed_sync, file.last_sync, file.last_write) {
-            (Some(failed), Some(retry), _) if retry.began > failed.ended => {
-                format!(": {failed} failed, and {retry} succeeded without writing the lost data")
-            }
-            (Some(failed), ..) => format!(": {failed} failed"),
-            (None, _, None) => ", although no traced call wrote to it".into(),
-            (None, ..) if file.is_synced() => ", although it was fsynced".into(),
-            (None, ..) if file.written_back => {
+        match (after.last(), self.lack_of_sync(change)) {
+            (Some(last), _) if last.call.name == "sync_file_range" => {
                 ", and sync_file_range, unlike fsync, makes nothing durable".into()
             }
-            (None, earlier, Some(write)) => match self.lack_of_sync(file, write) {
-                NEVER if earlier.is_some() => ", and was not fsynced after its last write".into(),
-                lack => format!(", and {lack}"),
-            },
+            (Some(last), _) if last.began < logged.ended => {
+                format!(": {last} began before that had finished")
+            }
+            (Some(last), _) => format!(": {last} does not cover that"),
+            (None, NEVER) if !done.is_empty() => {
+                ", and was not fsynced after its last change".into()
+            }
+            (None, lack) => format!(", and {lack}"),
         }
     }
 
-    fn lack_of_sync(&self, file: &File, change: &LoggedCall) -> &'static str {
-        let syncs_it = |effect: &Effect| match effect {
-            Effect::Sync { inode, .. } => *inode == file.id.0,
-            other => *other == Effect::SyncAll,
-        };
-        let last_sync = self.finally.file(file.id).and_then(|file| file.last_sync);
-        if self
-            .model
-            .running
-            .iter()
-            .any(|logged| logged.outcome.effects.iter().any(syncs_it))
-        {
-            "was still being fsynced"
-        } else if last_sync.is_some_and(|sync| sync.began > change.ended) {
-            "had not been fsynced yet"
-        } else {
-            NEVER
+    fn lack_of_sync(&self, change: &Change) -> &'static str {
+        match self.trace.call_of(change.durable_at - 1) {
+            Some(_) => "had not been fsynced yet",
+            None => NEVER,
         }
+    }
+
+    /// A later call whose change is on the disk: if possible one that named the file of `change`,
+    /// then one that changed any name.
+    fn overtaker(&self, change: &Change) -> Option<&'a LoggedCall> {
+        let later = (change.action + 1..self.point).filter(|&action| self.keeps(action));
+        let first_change = |action: u32| {
+            self.trace
+                .change(self.trace.actions[action as usize].changes.start)
+        };
+        let telling = later
+            .map(first_change)
+            .filter(|it| it.file != change.file || it.is_journalled());
+        let rank = |it: &&Change| {
+            it.entries()
+                .first()
+                .map(|entry| entry.new == Some(change.file))
+        };
+        // After a failed sync, the order of later calls is beside the point.
+        let has_failed = self.syncs(change).any(|it| it.outcome.errno.is_some());
+        telling
+            .max_by_key(rank)
+            .filter(|_| !has_failed)
+            .map(|it| self.call(it))
+    }
+
+    /// The sentence for a path at which the recovered files are as no cut leaves them.
+    fn mismatch(&self, path: &str) -> String {
+        let (written, recovered) = (
+            self.written.0.get(path),
+            self.recovered.and_then(|it| it.0.get(path)),
+        );
+        let damage = match (written, recovered) {
+            (_, None) => "is missing".into(),
+            (None, _) => "is still there".into(),
+            (_, Some(found)) if found.unreadable => "cannot be read".into(),
+            (Some(written), Some(found))
+                if found.kind == Kind::File && written.content != found.content =>
+            {
+                let changes = self
+                    .trace
+                    .changes
+                    .iter()
+                    .filter(|it| u64::from(it.file) == written.inode);
+                let old = changes.filter_map(|it| match it.what {
+                    What::Data { page, old, .. } => Some((page, old?)),
+                    _ => None,
+                });
+                let old: HashSet<_> = old.collect();
+                damage::of_content(&written.content, &found.content, |page, hash| {
+                    old.contains(&(page, hash))
+                })
+            }
+            _ => "has other attributes or links".into(),
+        };
+        format!("{path} {damage}, which no lost call explains")
     }
 }
 
-const NEVER: &str = "was never fsynced";
+/// A sentence for each of the first few files that `recovered` does not have as the program had left
+/// them. `cut` is the nearest to it, and differs from it at the `unexplained` paths.
+pub(crate) fn losses(
+    trace: &Trace,
+    cut: &Cut,
+    recovered: &Snapshot,
+    unexplained: &[String],
+) -> Vec<String> {
+    let scene = Scene {
+        recovered: Some(recovered),
+        ..Scene::new(trace, cut)
+    };
+    let differing: HashSet<&str> = scene.written.differences(&scene.left).into_iter().collect();
+    // For each file, its last lost change of name, or else its last lost change.
+    let mut last: HashMap<Id, &Change> = HashMap::new();
+    for change in scene.lost.iter().map(|&it| trace.change(it)) {
+        let is_named = |it: &&Change| !it.entries().is_empty();
+        if is_named(&change) || !last.get(&change.file).is_some_and(is_named) {
+            last.insert(change.file, change);
+        }
+    }
+    let mut changes = Vec::from_iter(last.into_values());
+    changes.sort_by_key(|change| std::cmp::Reverse(change.action));
+    let shows = |change: &&Change| {
+        differing.contains(scene.path(change))
+            && !unexplained.iter().any(|it| it == scene.path(change))
+    };
+    let explained = changes
+        .into_iter()
+        .filter(shows)
+        .map(|it| scene.sentence(it, scene.overtaker(it)));
+    let mut all = unexplained
+        .iter()
+        .map(|path| scene.mismatch(path))
+        .chain(explained);
+    let mut sentences = Vec::from_iter(all.by_ref().take(MAX_FILES));
+    sentences.extend(all.next().map(|_| "other files differ too".into()));
+    if sentences.is_empty() {
+        sentences.push("no file differs from what the program had written by then".into());
+    }
+    sentences
+}

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::ArgGroup;
-use faultblk_app::{App, Config, FileSystem, Notice, Recordings, Schedule, Stream};
-use faultblk_crash::{Discard, Invocation};
+use faultblk_app::{App, Config, FileSystem, Model, Notice, Recordings, Schedule, Stream};
+use faultblk_crash::{Discard, Invocation, Tearing};
 use faultblk_host::stdout;
 use faultblk_units::{parse_duration, parse_size};
 use faultblk_vm::Accel;
@@ -24,27 +24,30 @@ use crate::output::{self, Bar};
 const LEAST_MEMORY: u64 = 256 << 20;
 
 const EXAMPLE: &str = "Example:
-  faultblk app --fs xfs --setup 'seq 5000 > f' --run 'gzip f' --check 'test -s f || gzip -t f.gz'";
+  faultblk app --native --setup 'seq 5000 > f' --run 'gzip f' --check 'test -s f || gzip -t f.gz'";
 
 /// Crash-test a Linux program
 ///
-/// The commands run under sh in a Linux guest, in the root of an empty disk, as you and with your
-/// environment. The host's files are there read-only, and $HOST_PWD is the folder that you are in.
+/// The commands run under sh in a Linux guest, or with --native in a sandbox: in the root of an empty
+/// disk, as you and with your environment. The host's files are there read-only, and $HOST_PWD is the
+/// folder that you are in.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLE)]
 #[command(group = ArgGroup::new("task").args(["run", "recording", "shell"]).required(true).multiple(true))]
-#[command(mut_arg("max_states", |it| it.help("The most states for each schedule, over all shards [default: 500]")))]
+#[command(mut_arg("max_states", |it| it.help("The most states of the model, and of each schedule, over all shards [default: 10000 with --native, else 1000 and 500]")))]
 #[command(mut_arg("tear_unit", |it| it.help("With --tear sector, the aligned bytes that the disk stores whole [default: 4096]")))]
 #[command(mut_arg("seed", |it| it.help("Seeds the sample of states, and the faults").default_value("1").help_heading("States")))]
 #[command(mut_arg("discard", |it| it.help_heading("States")))]
 #[command(mut_arg("record", |it| it.help("Without --check, log the workload's writes and marks").conflicts_with_all(["check", "save_recording"])))]
 #[command(mut_arg("linger", |it| it.help("Hold answers until the kernel has sent nothing for this long [default: 1ms when recording]")))]
-#[command(mut_arg("workload", |it| it.help("Take only this schedule of the recording, from 0; with --fail-writes, this sync, from 1")))]
+#[command(mut_arg("workload", |it| it.help("Take only this schedule of the recording, from 0, or after those the model; with --fail-writes, this sync, from 1")))]
 pub(crate) struct Args {
     #[command(flatten)]
     pub(super) workload: Workload,
     #[command(flatten)]
     pub(super) checks: Checks,
+    #[command(flatten)]
+    model: ModelOptions,
     #[command(flatten)]
     pub(super) machine: Machine,
     #[command(flatten, next_help_heading = "Faults during --run")]
@@ -66,7 +69,7 @@ pub(super) struct Workload {
     /// Prepares the disk, and is made durable before --run starts
     #[arg(long, value_name = "CMD", allow_hyphen_values = true)]
     setup: Option<OsString>,
-    /// The disk's file system
+    /// The disk's file system. If you name one, a failure of the model counts only if it is seen there
     #[arg(long, value_enum, default_value_t)]
     fs: FileSystem,
     /// More options for its mkfs
@@ -123,12 +126,38 @@ pub(super) struct Checks {
 }
 
 #[derive(clap::Args)]
+#[command(next_help_heading = "The model of files")]
+struct ModelOptions {
+    /// Run the commands on the host, in a sandbox, and explore only the model's states
+    #[arg(long)]
+    native: bool,
+    /// Which states of the files a power cut can leave
+    #[arg(long, value_enum, default_value_t)]
+    model: Model,
+    /// Explore only the schedules
+    #[arg(long, conflicts_with_all = ["native", "model", "confirm", "no_confirm", "verify_model"])]
+    no_model: bool,
+    /// Try each of the model's failures on a real kernel [default: without --native, or with --fs]
+    #[arg(long)]
+    confirm: bool,
+    /// Do not try them
+    #[arg(long, conflicts_with = "confirm")]
+    no_confirm: bool,
+    /// Test the model and not the program: each state of the schedules must be one of the model's
+    #[arg(long, conflicts_with_all = ["native", "confirm", "no_confirm"])]
+    verify_model: bool,
+    /// Refuse a workload whose trace, with the files that it starts from, is larger
+    #[arg(long, value_name = "SIZE", default_value = "4GiB", value_parser = parse_size)]
+    max_trace: u64,
+}
+
+#[derive(clap::Args)]
 #[command(next_help_heading = "Guest")]
 pub(super) struct Machine {
     /// The Linux kernel to boot [default: an installed one, or else the distribution's, fetched once]
     #[arg(long, value_name = "PATH")]
     pub(super) kernel: Option<PathBuf>,
-    /// The memory of each guest, which also holds its scratch space [default: 1GiB]
+    /// The memory of each guest, which also holds its scratch space; with --native, that space [default: 1GiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
     /// How the guest's instructions are run
@@ -172,9 +201,10 @@ impl Args {
         given.refuse(!is_checked && !only_records, "schedule", "without --check")?;
         given.refuse(
             !is_checked,
-            "max-states out json compare-reboot fail-writes",
+            "max-states time out json compare-reboot fail-writes confirm no-confirm verify-model",
             "without --check",
         )?;
+        self.validate_model(given)?;
         given.refuse(one.state.is_none(), "save", "without --state")?;
         let why = "without --check, since no power cut is explored";
         let explores = is_checked || recording.is_some();
@@ -190,7 +220,7 @@ impl Args {
         );
         given.warn(one.state.is_some(), "seed", "with --state");
         if explores && !self.checks.fail_writes {
-            self.options.warn_of_needless(given);
+            self.options.warn_of_needless(given, !self.model.no_model);
         }
         let has_workload = self.workload.run.is_some() || recording.is_some();
         ensure!(
@@ -215,8 +245,51 @@ impl Args {
         Ok(())
     }
 
+    /// Whether a file system has been named, or options of one.
+    fn names_volume(given: &Given) -> bool {
+        !given.typed("fs mkfs-options mount").is_empty()
+    }
+
+    fn validate_model(&self, given: &Given) -> Result<()> {
+        let ModelOptions {
+            native,
+            confirm,
+            no_confirm,
+            ..
+        } = self.model;
+        let of_device =
+            options_of::<FaultOptions>(&["seed"]) + " schedule fail-writes compare-reboot cache";
+        given.refuse(native, &of_device, "with --native, which has no device")?;
+        ensure!(
+            !native || matches!(self.options.states.tear, Tearing::None | Tearing::Sector),
+            "--tear {} cannot be used with --native: the model tears nothing inside a sector",
+            self.options.states.tear
+        );
+        let is_recorded = self.checks.recording.is_some();
+        let is_confirmed = confirm || Self::names_volume(given) || is_recorded;
+        let boots = self.checks.check.is_some() && is_confirmed && !no_confirm;
+        let is_kept = self.workload.save_recording.is_some();
+        let why = "with --native, unless failures are confirmed";
+        given.warn(native && !boots, "kernel accel", why);
+        given.warn(
+            native && !boots && !is_kept,
+            "fs mkfs-options mount block-size",
+            why,
+        );
+        let options = "model no-model confirm no-confirm verify-model time";
+        given.refuse(
+            self.checks.fail_writes,
+            options,
+            "with --fail-writes, which cuts no power",
+        )?;
+        let records = is_kept || is_recorded || self.checks.check.is_some();
+        given.warn(self.checks.check.is_none(), "model", "without --check");
+        given.warn(!records, "no-model max-trace", "without --check");
+        Ok(())
+    }
+
     /// The test, with its notices on the terminal. It is on the volume of `recordings`, if any.
-    pub(super) fn app(&self, recordings: Option<&Recordings>) -> Result<App> {
+    pub(super) fn app(&self, given: &Given, recordings: Option<&Recordings>) -> Result<App> {
         let Self {
             workload,
             checks,
@@ -239,7 +312,15 @@ impl Args {
         volume.block_size = workload.block_size;
         volume.physical_block_size = workload.physical_block_size;
         volume.mount_options = workload.mount.clone().unwrap_or_default();
-        *volume = recordings.map_or(&*volume, Recordings::volume).clone();
+        config.is_volume_chosen = Self::names_volume(given);
+        recordings.inspect(|it| it.configure(&mut config));
+
+        let model = &self.model;
+        (config.native, config.model) = (model.native, (!model.no_model).then_some(model.model));
+        (config.verify_model, config.max_trace) = (model.verify_model, model.max_trace);
+        config.model_states = self.options.states.max_states;
+        let confirms = model.confirm || !model.native || config.is_volume_chosen;
+        config.confirm = Some(confirms && !model.no_confirm && checks.check.is_some());
 
         let bar = Bar::default();
         config.cancel = interrupt::token();
@@ -290,7 +371,15 @@ impl Args {
         }
         let (mut input, options) = (given.typed("recording"), &mut invocation.options);
         options.extend(given.typed(&options_of::<Machine>(&[])));
+        options.extend(given.typed(&options_of::<ModelOptions>(&[])));
         options.extend(given.values("check timeout memory"));
+        // These say how the model's calls are split into changes, which a state's name counts.
+        input.extend(
+            given
+                .typed("tear tear-unit")
+                .into_iter()
+                .filter(|_| !self.model.no_model),
+        );
         // Without a recording, a failure's command runs the workload again.
         if self.checks.fail_writes {
             options.extend(given.typed(&options_of::<Workload>(&[])));

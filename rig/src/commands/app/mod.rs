@@ -7,7 +7,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use faultblk_app::{App, Keyboard, Recordings};
-use faultblk_crash::{Explorer, Outcome, StateName, check_with};
+use faultblk_crash::{Explorer, Outcome, StateName, Workload, check_with};
 use faultblk_vm::scratch;
 
 pub(crate) use args::Args;
@@ -26,7 +26,7 @@ pub(crate) fn main(args: &Args, given: &Given) -> Result<Verdict> {
         .as_deref()
         .map(Recordings::open)
         .transpose()?;
-    let app = &args.app(recordings.as_ref())?;
+    let app = &args.app(given, recordings.as_ref())?;
     let explore = |recordings: &Recordings| {
         let exploration = args.exploration(app, given, &destination, Some(recordings));
         explore(args, app, &exploration, recordings)
@@ -85,8 +85,12 @@ fn explore(
     recordings: &Recordings,
 ) -> Result<Verdict> {
     let (one, unchecked) = (&args.options.one, || check_with(|_| Ok(Outcome::pass())));
+    let is_models = |workload: Option<u64>| workload.unwrap_or(0) == app.model_workload(recordings);
     let open_shell = |workload: Option<u64>, name: &StateName| {
         let mut settings = exploration.settings.clone();
+        if is_models(workload) {
+            return app.shell_on_model(&settings, recordings, name, &mut Stdin::default());
+        }
         settings.workload = workload;
         let image = Explorer::new(settings, recordings, unchecked())?.image(name)?;
         app.shell(&image, &mut Stdin::default())
@@ -95,10 +99,21 @@ fn explore(
         return Ok(Verdict::fine_if(open_shell(one.workload, name)?.success()));
     }
     if one.save.is_some() {
+        ensure!(
+            !is_models(one.workload),
+            "a state of the model has files and no disk. Open it with --shell, or give --confirm and --out to get a disk that fails"
+        );
         return exploration.run(recordings, unchecked());
     }
 
-    let report = exploration.report(recordings, app.checker(recordings)?)?;
+    let mut settings = exploration.settings.clone();
+    // A state of the only schedule needs no --workload, although the model stands beside that.
+    if one.state.is_some() && recordings.count() == 1 {
+        settings.workload.get_or_insert(0);
+    }
+    let report = app.with_explorer(&settings, recordings, |explorer| {
+        exploration.report_of(explorer)
+    })?;
     let mut report = report.expect("no state was to be saved");
     if one.state.is_none() {
         let runs = app.checks_run();

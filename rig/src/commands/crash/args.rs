@@ -149,7 +149,7 @@ impl Args {
         given.refuse(!self.boot.boot, "boot-script", "without --boot")?;
         given.refuse(one.state.is_none(), "boot save", "without --state")?;
 
-        self.options.warn_of_needless(given);
+        self.options.warn_of_needless(given, false);
         given.warn(one.state.is_some(), "recovery-crashes", "with --state");
         let is_seeded = one.state.is_none() || input.random.is_some();
         given.warn(!is_seeded, "seed", "with --state");

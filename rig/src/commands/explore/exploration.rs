@@ -1,6 +1,8 @@
 //! Runs an exploration as its options say, for any workload and checker: shards, one state, and
 //! progress.
 
+use std::sync::Arc;
+
 use anyhow::Result;
 use faultblk_crash::{Checker, Explorer, Invocation, Report, Settings, Workload};
 
@@ -42,10 +44,18 @@ impl Exploration<'_> {
         workload: &dyn Workload,
         checker: impl Checker,
     ) -> Result<Option<Report>> {
-        let (one, folder, meter) = (&self.options.one, &self.destination.folder, Meter::new());
-        let mut explorer = self
-            .explorer(workload, checker)?
-            .on_progress(|now| meter.show(now));
+        self.report_of(self.explorer(workload, checker)?)
+    }
+
+    /// The same, with an explorer that the caller has made.
+    pub(crate) fn report_of(&self, explorer: Explorer<'_, impl Checker>) -> Result<Option<Report>> {
+        let (one, folder, meter) = (
+            &self.options.one,
+            &self.destination.folder,
+            Arc::new(Meter::new()),
+        );
+        let shown = meter.clone();
+        let mut explorer = explorer.on_progress(move |now| shown.show(now));
         if let Some((name, path)) = one.state.as_ref().zip(one.save.as_ref()) {
             folder.refuse_input(path)?;
             return explorer.image(name)?.save(path).map(|()| None);

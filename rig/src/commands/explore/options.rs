@@ -80,14 +80,12 @@ pub(crate) struct Output {
 }
 
 impl Options {
-    /// Warns of those of these options that the others make needless.
-    pub(crate) fn warn_of_needless(&self, given: &Given) {
+    /// Warns of those of these options that the others make needless. With a model of files, a
+    /// state's name depends on the tearing.
+    pub(crate) fn warn_of_needless(&self, given: &Given, has_model: bool) {
         let has_state = self.one.state.is_some();
-        given.warn(
-            has_state,
-            "max-states time jobs tear tear-unit",
-            "with --state",
-        );
+        given.warn(has_state, "max-states time jobs", "with --state");
+        given.warn(has_state && !has_model, "tear tear-unit", "with --state");
         let has_unit = has_state || self.states.tear == Tearing::Sector;
         given.warn(!has_unit, "tear-unit", "without --tear sector");
     }

@@ -4,6 +4,7 @@
 //! listed, contents and holes, link targets, extended attributes, and all that `statx` gives.
 //! Reading leaves access times as they were.
 
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::hash::Hash;
@@ -11,17 +12,21 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use faultblk_agent::protocol::Digest;
 use faultblk_host::sparse;
+use faultblk_host::text::Printable;
 use rustix::fs::{AtFlags, CWD, Dir, FileType, Mode, OFlags, StatVfsMountFlags, Statx, StatxFlags};
 use rustix::io::Errno;
 use xxhash_rust::xxh3::Xxh3;
 
+use crate::protocol::Digest;
+
 /// The largest value of an extended attribute, and the longest list of their names.
 const BUFFER: usize = 64 << 10;
 
-pub(crate) fn of(root: &Path) -> Digest {
+/// With `names`, each file or directory that has another is left out.
+pub(crate) fn of(root: &Path, names: Option<BTreeSet<String>>) -> Digest {
     let mut walk = Walk {
+        names,
         written: Xxh3::new(),
         incidental: Xxh3::new(),
         pending: vec![root.into()],
@@ -43,6 +48,7 @@ pub(crate) fn of(root: &Path) -> Digest {
 }
 
 struct Walk {
+    names: Option<BTreeSet<String>>,
     written: Xxh3,
     /// What can change without a program writing anything.
     incidental: Xxh3,
@@ -67,7 +73,10 @@ impl Walk {
                 for entry in Dir::new(open()?)? {
                     let entry = entry?;
                     let name = OsStr::from_bytes(entry.file_name().to_bytes());
-                    if name != "." && name != ".." {
+                    let is_named = |names: &BTreeSet<_>| {
+                        names.contains(&Printable(name.as_bytes()).to_string())
+                    };
+                    if name != "." && name != ".." && self.names.as_ref().is_none_or(is_named) {
                         self.pending.push(path.join(name));
                     }
                 }
@@ -143,14 +152,18 @@ mod tests {
             &|| std::fs::hard_link(&path, root.path().join("g")),
             &|| std::fs::rename(&path, root.path().join("h")),
         ];
-        let mut seen = vec![of(root.path()).visible.unwrap()];
+        let mut seen = vec![of(root.path(), None).visible.unwrap()];
         for change in changes {
             change().unwrap();
-            let digest = of(root.path()).visible.unwrap();
+            let digest = of(root.path(), None).visible.unwrap();
             assert!(!seen.contains(&digest));
-            assert_eq!(of(root.path()).visible, Some(digest), "reading changed it");
+            assert_eq!(
+                of(root.path(), None).visible,
+                Some(digest),
+                "reading changed it"
+            );
             seen.push(digest);
         }
-        assert_eq!(of(&root.path().join("missing")).visible, None);
+        assert_eq!(of(&root.path().join("missing"), None).visible, None);
     }
 }

@@ -3,81 +3,78 @@
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::OwnedFd;
+use std::os::unix::fs::fchown;
 use std::process::{Command, ExitStatus};
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
-use faultblk_agent::protocol::{Bytes, Input, Message, Stream, Window};
+use anyhow::Result;
 use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
 use rustix::termios::{Winsize, tcsetwinsize};
 
+use crate::children;
 use crate::link::Link;
-use crate::sandbox::{self, Sandbox};
+use crate::protocol::{Bytes, Input, Message, Stream, Window};
 
-/// Runs `command`, and sends the host what it prints, as one stream if `is_merged`.
+/// Has `run` run `command`, and sends the host what it prints, as one stream if `is_merged`.
+/// The streams belong to `user`, who can then open them again as /dev/stdout.
 pub(crate) fn relay(
-    sandbox: &Sandbox,
     mut command: Command,
+    user: u32,
     is_merged: bool,
     link: &Link,
+    run: impl FnOnce(Command) -> Result<ExitStatus>,
 ) -> Result<ExitStatus> {
-    let (out, writer) = pipe(sandbox)?;
+    let (out, writer) = pipe(user)?;
     let mut outputs = vec![(Stream::Out, out)];
     command.stderr(writer.try_clone()?).stdout(writer);
     if !is_merged {
-        let (error, writer) = pipe(sandbox)?;
+        let (error, writer) = pipe(user)?;
         outputs.push((Stream::Error, error));
         command.stderr(writer);
     }
-    run_and_forward(command, outputs, link)
+    forward(outputs, link, || run(command))
 }
 
 /// Runs the user's shell, on a terminal if the user has one. The host's input belongs to it for
-/// the rest of the guest's life.
+/// the rest of the agent's life.
 pub(crate) fn run_shell(
-    sandbox: &Sandbox,
+    mut shell: Command,
+    user: u32,
     window: Option<Window>,
     link: &Arc<Link>,
 ) -> Result<ExitStatus> {
-    let mut shell = sandbox.shell(window.is_some());
     let Some(window) = window else {
-        let (reader, keyboard) = pipe(sandbox)?;
+        let (reader, keyboard) = pipe(user)?;
         shell.stdin(reader);
         forward_input(keyboard, link.clone());
-        return relay(sandbox, shell, false, link);
+        return relay(shell, user, false, link, children::run);
     };
     let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
     let master = File::from(openpt(flags)?);
     unlockpt(&master)?;
     let terminal = ioctl_tiocgptpeer(&master, flags)?;
-    sandbox.hand_over(&terminal)?;
+    fchown(&terminal, Some(user), None)?;
     resize(&master, window);
     shell
         .stdin(terminal.try_clone()?)
         .stdout(terminal.try_clone()?);
     shell.stderr(terminal);
     forward_input(master.try_clone()?, link.clone());
-    run_and_forward(shell, vec![(Stream::Out, master)], link)
+    forward(vec![(Stream::Out, master)], link, || children::run(shell))
 }
 
-fn pipe(sandbox: &Sandbox) -> Result<(File, File)> {
+fn pipe(user: u32) -> Result<(File, File)> {
     let (reader, writer) = std::io::pipe()?;
-    sandbox.hand_over(&reader)?;
+    fchown(&reader, Some(user), None)?;
     Ok((OwnedFd::from(reader).into(), OwnedFd::from(writer).into()))
 }
 
-/// Returns once `command` has ended and all of its `outputs` are sent.
-fn run_and_forward(
-    mut command: Command,
+/// Returns once `run` has, and all of the `outputs` are sent.
+fn forward(
     outputs: Vec<(Stream, File)>,
     link: &Link,
+    run: impl FnOnce() -> Result<ExitStatus>,
 ) -> Result<ExitStatus> {
-    let program = command.get_program().display().to_string();
-    let child = command
-        .spawn()
-        .with_context(|| format!("cannot run {program}"))?;
-    // It holds the writing ends, and the outputs end only when all of those are closed.
-    drop(command);
     std::thread::scope(|scope| {
         for (stream, mut output) in outputs {
             scope.spawn(move || {
@@ -87,7 +84,7 @@ fn run_and_forward(
                 }
             });
         }
-        sandbox::finish(&child)
+        run()
     })
 }
 

@@ -41,14 +41,21 @@ const FLAGS: [(&str, MountFlags); 15] = [
 ];
 
 pub(crate) struct Mounter {
-    file_system: String,
-    flags: MountFlags,
-    options: CString,
     kernel_log: File,
 }
 
 impl Mounter {
-    pub(crate) fn new(file_system: String, options: &str) -> Result<Self> {
+    pub(crate) fn new() -> Result<Self> {
+        let reading = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        let kernel_log = rustix::fs::open("/dev/kmsg", reading, Mode::empty())?.into();
+        Ok(Self { kernel_log })
+    }
+
+    pub(crate) fn mount(
+        &self,
+        file_system: &str,
+        options: &str,
+    ) -> Result<Result<(), MountFailure>> {
         let (mut flags, mut others) = (MountFlags::empty(), Vec::new());
         for option in options
             .split(',')
@@ -60,19 +67,14 @@ impl Mounter {
                 None => others.push(option),
             }
         }
-        let reading = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        Ok(Self {
+        (&self.kernel_log).seek(SeekFrom::End(0))?;
+        match rustix::mount::mount(
+            DEVICE,
+            DISK,
             file_system,
             flags,
-            options: CString::new(others.join(","))?,
-            kernel_log: rustix::fs::open("/dev/kmsg", reading, Mode::empty())?.into(),
-        })
-    }
-
-    pub(crate) fn mount(&self) -> Result<Result<(), MountFailure>> {
-        (&self.kernel_log).seek(SeekFrom::End(0))?;
-        let options = &*self.options;
-        match rustix::mount::mount(DEVICE, DISK, &self.file_system, self.flags, options) {
+            &*CString::new(others.join(","))?,
+        ) {
             Ok(()) => Ok(Ok(())),
             Err(error) => {
                 release_device()?;

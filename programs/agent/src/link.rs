@@ -5,21 +5,20 @@ use std::io::{Read, Write};
 use std::ops::Range;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use faultblk_agent::boot::Channel;
-use faultblk_agent::mark::{MARK_SOCKET, MAX_MARK};
-use faultblk_agent::protocol::{Answer, Bytes, Message, Upcall};
-use faultblk_trace::{DiskOwner, Event};
-use rustix::mount::{MountFlags, mount};
+use faultblk_model::Event;
+use faultblk_trace::DiskOwner;
 use serde::de::DeserializeOwned;
 
+use crate::channel::Channel;
+use crate::mark::MAX_MARK;
 use crate::processes;
+use crate::protocol::{Answer, Bytes, Message, Upcall};
 
-/// Holds the socket for marks.
-pub(crate) const FOLDER: &str = "/faultblk/run";
 const PROCESSES_PAUSE: Duration = Duration::from_secs(5);
 
 pub(crate) struct Link {
@@ -31,10 +30,9 @@ pub(crate) struct Link {
 
 impl Link {
     /// Starts the threads that take marks and that tell what is running.
-    pub(crate) fn start(channel: Channel) -> Result<Arc<Self>> {
-        mount("tmpfs", FOLDER, "tmpfs", MountFlags::empty(), c"mode=755")?;
-        let listener = UnixListener::bind(MARK_SOCKET).context("cannot listen for marks")?;
-        std::fs::set_permissions(MARK_SOCKET, Permissions::from_mode(0o666))?;
+    pub(crate) fn start(channel: Channel, socket: &Path) -> Result<Arc<Self>> {
+        let listener = UnixListener::bind(socket).context("cannot listen for marks")?;
+        std::fs::set_permissions(socket, Permissions::from_mode(0o666))?;
         let link = Arc::new(Self {
             channel,
             passes_marks: Mutex::new(false),
@@ -81,6 +79,13 @@ impl Link {
         Ok(self.channel.receive()?)
     }
 
+    /// The pages with these hashes, one after another.
+    pub(crate) fn fetch(&self, hashes: Vec<u64>) -> Result<Vec<u8>> {
+        let _lock = self.lock();
+        self.channel.send(&Message::Fetch(hashes))?;
+        Ok(self.channel.receive_bytes()?)
+    }
+
     fn call(&self, _lock: &MutexGuard<'_, bool>, call: Upcall) -> Result<u64> {
         self.channel.send(&Message::Upcall(call))?;
         Ok(self.channel.receive::<Answer>()?.0)
@@ -100,6 +105,12 @@ impl Link {
 impl DiskOwner for &Link {
     fn record(&mut self, event: Event) -> Result<()> {
         self.call(&self.lock(), Upcall::Record(event)).map(drop)
+    }
+
+    fn store(&mut self, pages: &[u8]) -> Result<()> {
+        let _lock = self.lock();
+        self.channel.send(&Message::Pages)?;
+        Ok(self.channel.send_bytes(pages)?)
     }
 
     fn fail(&mut self, sectors: &[Range<u64>]) -> Result<()> {

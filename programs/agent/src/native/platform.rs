@@ -1,0 +1,145 @@
+//! The surroundings of one command in the sandbox.
+//!
+//! Mounts cost as much as a short check, so scratch space is made anew only once it has been used.
+
+#![allow(unsafe_code)]
+
+use std::fs;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, bail};
+use faultblk_agent::environment::{Access, Environment, SCRATCH, open_path};
+use faultblk_agent::protocol::{Reply, Role, VolumeRequest};
+use faultblk_agent::server::Platform;
+use faultblk_trace::path_to;
+use rustix::mount::{UnmountFlags, mount_bind, mount_bind_recursive, unmount};
+use rustix::thread::UnshareFlags;
+
+use crate::namespaces::unshare;
+use crate::root::Root;
+
+pub(crate) struct Sandbox {
+    root: Root,
+    scratch_size: u64,
+    /// The inodes that scratch space had free when it was new, if there is any.
+    free_inodes: Option<u64>,
+}
+
+impl Sandbox {
+    pub(crate) fn new(root: Root, scratch_size: u64) -> Result<Self> {
+        let sandbox = Self {
+            root,
+            scratch_size,
+            free_inodes: None,
+        };
+        // In a user namespace of its own, a command would have every capability again.
+        sandbox
+            .set("user/max_user_namespaces", "0")
+            .context("cannot forbid nested namespaces")?;
+        // With no TIME_WAIT, a port that one check used is free for the next.
+        let _ = sandbox.set("net/ipv4/tcp_max_tw_buckets", "0");
+        Ok(sandbox)
+    }
+
+    /// Each `name` that is given here is a setting of our own namespaces.
+    fn set(&self, name: &str, value: &str) -> std::io::Result<()> {
+        fs::write(path_to(&self.root.settings).join(name), value)
+    }
+
+    fn add_scratch_space(&self, environment: &Environment) -> Result<()> {
+        environment.start_scratch_space(&format!(",size={}", self.scratch_size))?;
+        // Folders are opened before any is covered.
+        let views = environment
+            .folders
+            .keys()
+            .map(|it| open_path(it))
+            .collect::<Result<Vec<_>>>()?;
+        let mut layers = 0..;
+        for ((folder, &access), view) in environment.folders.iter().zip(&views) {
+            let own = Path::new(SCRATCH).join(format!("{}.folder", layers.start));
+            let mut cover = |folder: &Path| {
+                let lower = open_path(&self.root.on_host(folder))?;
+                environment.cover(
+                    folder,
+                    &lower,
+                    access,
+                    layers.next().unwrap_or(0),
+                    ",userxattr",
+                )
+            };
+            let mut covered = || match access {
+                Access::ReadOnly => Ok(mount_bind_recursive(path_to(view), folder)?),
+                _ if !self.root.has_mounts_under(folder) && cover(folder).is_ok() => Ok(()),
+                _ => {
+                    environment.make_folder(&own, access)?;
+                    mount_bind(&own, folder)?;
+                    self.root.show_entries(folder, &mut cover)
+                }
+            };
+            covered()
+                .with_context(|| format!("cannot make scratch space in {}", folder.display()))?;
+            layers.next();
+        }
+        Ok(())
+    }
+}
+
+fn free_inodes() -> Result<u64> {
+    Ok(rustix::fs::statvfs(SCRATCH)?.f_ffree)
+}
+
+impl Platform for Sandbox {
+    fn enter(&mut self, environment: &Environment, role: &Role) -> Result<()> {
+        if self.free_inodes.is_none() {
+            self.add_scratch_space(environment)?;
+            self.free_inodes = Some(free_inodes()?);
+        }
+        unshare(UnshareFlags::NEWIPC).context("cannot make a namespace")?;
+        role.last_pids()
+            .iter()
+            .find(|pid| self.set("kernel/ns_last_pid", pid).is_ok());
+        Ok(())
+    }
+
+    fn leave(&mut self, environment: &Environment) -> Result<()> {
+        let now = free_inodes()?;
+        if self.free_inodes.take_if(|before| *before != now).is_some() {
+            // Each takes those under it along.
+            let mut outermost: Vec<&Path> =
+                Vec::from_iter(environment.folders.keys().map(|it| &**it));
+            outermost.dedup_by(|inner, outer| inner.starts_with(outer));
+            for folder in outermost
+                .into_iter()
+                .chain(["/dev/shm", SCRATCH].map(Path::new))
+            {
+                unmount(folder, UnmountFlags::DETACH)
+                    .context("cannot discard the scratch space")?;
+            }
+        }
+        Ok(())
+    }
+
+    fn confine(&self, _: &Environment, command: &mut Command, is_shell: bool) {
+        if !is_shell {
+            command.process_group(0);
+            return;
+        }
+        let take_terminal = || {
+            rustix::process::setsid()?;
+            let _ = rustix::process::ioctl_tiocsctty(rustix::stdio::stdin());
+            Ok(())
+        };
+        // SAFETY: between fork and exec the closure makes only system calls; it neither allocates nor locks.
+        unsafe { command.pre_exec(take_terminal) };
+    }
+
+    fn run_folder(&self) -> PathBuf {
+        path_to(&self.root.run)
+    }
+
+    fn serve(&mut self, _: &Environment, _: VolumeRequest) -> Result<Reply> {
+        bail!("a sandbox has no volume")
+    }
+}

@@ -1,0 +1,147 @@
+//! Lists the distinct states of a run, the most telling first.
+//!
+//! It takes one cut of each kind. After that three sources take turns: more cuts of each kind, a
+//! walk through every cut, and a random sample. When the walk ends, no state is left.
+
+use std::collections::HashSet;
+
+use crate::cut::Cut;
+use crate::history::Deed;
+use crate::kinds::Kind;
+use crate::page::hash_of;
+use crate::trace::Trace;
+
+/// The search gives up after so many cuts in a row that leave nothing new.
+const PATIENCE: u32 = 100_000;
+/// A sampled cut loses at most so many runs of changes.
+const SAMPLED_RUNS: u64 = 24;
+
+/// A state that has not come up before.
+pub struct Found {
+    pub cut: Cut,
+    /// See [`Trace::key`].
+    pub key: u64,
+    /// The same for cuts after the same place in the program, that lose what the same place wrote.
+    pub kind: u64,
+    /// How many kinds have been tried with it, and whether all the coarse ones are among them.
+    pub kinds_tried: u64,
+    pub has_coarse_kinds: bool,
+}
+
+pub struct Search<'a> {
+    trace: &'a Trace,
+    seed: u64,
+    kinds: Vec<Kind>,
+    /// How many cuts have been asked of the kinds, in rounds.
+    asked: usize,
+    /// The walk's next cut.
+    walk: Option<Cut>,
+    turn: u64,
+    seen: HashSet<u64>,
+}
+
+impl<'a> Search<'a> {
+    pub fn new(trace: &'a Trace, seed: u64) -> Self {
+        Self {
+            trace,
+            seed,
+            kinds: trace.kinds(seed),
+            asked: 0,
+            walk: trace.first_cut_from(0),
+            turn: 0,
+            seen: HashSet::new(),
+        }
+    }
+
+    pub fn kinds(&self) -> u64 {
+        self.kinds.len() as u64
+    }
+
+    /// Whether every state has been listed.
+    pub fn is_exhausted(&self) -> bool {
+        self.walk.is_none()
+    }
+
+    fn next_of_a_kind(&mut self) -> Option<Cut> {
+        let (round, place) = (self.asked / self.kinds.len(), self.asked % self.kinds.len());
+        self.asked += 1;
+        self.kinds[place].example(self.trace, round)
+    }
+
+    fn next_of_the_walk(&mut self) -> Option<Cut> {
+        let cut = self.walk.take()?;
+        let later = || self.trace.first_cut_from(cut.point + 1);
+        self.walk = self.trace.cut_after(&cut, |_| true).or_else(later);
+        Some(cut)
+    }
+
+    fn sample(&self) -> Cut {
+        let mut draws = (0u32..).map(|draw| hash_of((self.seed, self.turn, draw)));
+        let mut below = |bound: u64| draws.next().expect("there is no end") % bound.max(1);
+        let point = below(u64::from(self.trace.end()) + 1) as u32;
+        let at_risk = self.trace.at_risk(point);
+        let (count, mut roots) = (at_risk.len() as u64, Vec::new());
+        for _ in 0..=below(SAMPLED_RUNS.min(count)) {
+            // Short runs are likelier than long ones, and recent changes than old ones.
+            let [reach, longest] = [0, 1].map(|_| 2 << below(u64::from(count.max(1).ilog2()) + 1));
+            let start = count.saturating_sub(1 + below(count.min(reach))) as usize;
+            roots.extend(
+                at_risk
+                    .iter()
+                    .skip(start)
+                    .take(1 + below(longest / 2) as usize),
+            );
+        }
+        roots.sort_unstable();
+        Cut::new(point, roots)
+    }
+}
+
+impl Iterator for Search<'_> {
+    type Item = Found;
+
+    fn next(&mut self) -> Option<Found> {
+        for _ in 0..self.kinds.len() as u64 + u64::from(PATIENCE) {
+            self.turn += 1;
+            let cut = match self.turn % 3 {
+                _ if self.asked < self.kinds.len() => self.next_of_a_kind(),
+                _ if self.is_exhausted() => return None,
+                0 => self.next_of_a_kind(),
+                1 => self.next_of_the_walk(),
+                _ => Some(self.sample()),
+            };
+            let Some(cut) = cut else { continue };
+            let key = self.trace.key(&cut);
+            if self.seen.insert(key) {
+                return Some(Found {
+                    key,
+                    kind: self.trace.kind_of(&cut),
+                    kinds_tried: self.asked.min(self.kinds.len()) as u64,
+                    has_coarse_kinds: self.kinds.get(self.asked).is_none_or(|it| !it.is_coarse),
+                    cut,
+                });
+            }
+        }
+        None
+    }
+}
+
+impl Trace {
+    /// The walk's first cut at `point` or later. It skips the points before a change, since a cut
+    /// after that change can lose it.
+    fn first_cut_from(&self, point: u32) -> Option<Cut> {
+        let is_change = |point: u32| {
+            let next = self.actions.get(point as usize);
+            next.is_some_and(|action| matches!(action.deed, Deed::Change(_)))
+        };
+        (point..=self.end())
+            .find(|&point| !is_change(point))
+            .map(Cut::prefix)
+    }
+
+    fn kind_of(&self, cut: &Cut) -> u64 {
+        let site = |action: u32| self.actions.get(action as usize).map(|it| it.site);
+        let first = self.roots(cut).first().map(|&it| self.change(it).action);
+        hash_of((site(cut.point.wrapping_sub(1)), first.map(site)))
+    }
+}
