@@ -141,7 +141,10 @@ impl Mirror {
                 let old = self.files.get(*id).and_then(|it| it.entries.get(name));
                 old.and_then(|old| unname(old, (*id, name.clone())));
                 if let Some(new) = new {
-                    self.names.entry(*new).or_default().insert((*id, name.clone()));
+                    self.names
+                        .entry(*new)
+                        .or_default()
+                        .insert((*id, name.clone()));
                 }
             }
             Edit::Forget(id) => {

@@ -5,6 +5,7 @@ use faultblk_app::{App, Config, Schedule};
 fn gzip(options: &str) -> Config {
     let mut config = Config::new(format!("gzip {options} f"), "test -s f || gzip -t f.gz");
     config.setup = Some("seq 5000 > f".into());
+    config.is_volume_chosen = true;
     config.schedules = vec![Schedule::Directories];
     config
 }
@@ -23,4 +24,15 @@ fn a_token_ends_its_own_test() {
     let (cancel, app) = (config.cancel.clone(), App::new(config).unwrap());
     cancel.cancel();
     assert_eq!(app.test().err().unwrap().to_string(), "interrupted");
+}
+
+#[test]
+fn natively_the_cause_is_among_the_calls() {
+    let mut config = gzip("");
+    config.native = true;
+    let report = App::new(config).unwrap().test().unwrap();
+    assert_eq!(
+        report.groups[0].blame().unwrap().lost[0].call,
+        "write(f.gz)"
+    );
 }

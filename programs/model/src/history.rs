@@ -62,15 +62,17 @@ pub enum Deed {
     Promise(usize),
 }
 
-/// `text`, with each word that has a digit in it masked.
+/// `text`, without the words that look like counters, hashes or random names.
 pub fn pattern(text: &str) -> String {
-    let words = text.split_inclusive(|it: char| !it.is_ascii_alphanumeric());
-    let masked = words.flat_map(|word| match word.contains(|it: char| it.is_ascii_digit()) {
-        true => [
-            "#",
-            word.trim_start_matches(|it: char| it.is_ascii_alphanumeric()),
-        ],
-        false => [word, ""],
+    let is_word = |it: char| it.is_ascii_alphanumeric();
+    let masked = text.split_inclusive(|it| !is_word(it)).flat_map(|part| {
+        let (word, end) = part.split_at(part.trim_end_matches(|it| !is_word(it)).len());
+        let has = |is: fn(&u8) -> bool| word.as_bytes().iter().skip(1).any(is);
+        let is_fan_out = word.len() == 2 && end == "/" && u8::from_str_radix(word, 16).is_ok();
+        let is_random =
+            has(u8::is_ascii_uppercase) && word.bytes().any(|it| it.is_ascii_lowercase());
+        let varies = is_fan_out || is_random || word.bytes().any(|it| it.is_ascii_digit());
+        [if varies { "#" } else { word }, end]
     });
     masked.collect()
 }
@@ -223,6 +225,17 @@ impl Reader<'_> {
             return;
         };
         let (index, first) = (self.history.calls.len(), self.count());
+        for effect in &mut outcome.effects {
+            // The first version of the steps did not say which bytes a write was for.
+            if let Effect::Write {
+                bytes: bytes @ None,
+                ..
+            } = effect
+                && call.name.ends_with("write")
+            {
+                *bytes = Some(0..u64::MAX);
+            }
+        }
         outcome
             .effects
             .retain_mut(|effect| self.identify(effect) && self.change(effect).is_some());

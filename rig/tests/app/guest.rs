@@ -11,7 +11,7 @@ use rustix::process::{Signal, geteuid};
 use crate::common::{Background, Sandbox, finish};
 use crate::{app, assert_nothing_left};
 
-const NOBODY: u32 = 65534;
+pub(crate) const NOBODY: u32 = 65534;
 
 const SURROUNDINGS: &str = r#"
 set -e

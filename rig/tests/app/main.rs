@@ -6,6 +6,10 @@ mod common;
 
 mod guest;
 mod known;
+mod model;
+mod native;
+mod rules;
+mod sandbox;
 mod states;
 mod tracer;
 mod verdicts;
@@ -28,4 +32,20 @@ fn assert_nothing_left(dir: &Sandbox) {
 
 fn report(output: &Output) -> serde_json::Value {
     serde_json::from_str(&output.stdout).unwrap()
+}
+
+/// Runs `faultblk app --native` with these three commands.
+#[track_caller]
+fn native(dir: &Sandbox, [setup, run, check]: [&str; 3], options: &[&str]) -> Output {
+    let commands = [
+        "app", "--native", "--setup", setup, "--run", run, "--check", check,
+    ];
+    let output = dir.faultblk(&[&commands, options].concat());
+    assert_nothing_left(dir);
+    output
+}
+
+/// A check that the workload has not printed "saved", or else `condition` holds.
+fn once_saved(condition: &str) -> String {
+    format!(r#"! grep -q saved "$FAULTBLK_OUTPUT" || {{ {condition}; }}"#)
 }

@@ -4,10 +4,10 @@ use crate::common::Sandbox;
 use crate::{app, report};
 
 /// One schedule and few states, for tests of something other than the search.
-const BRIEFLY: [&str; 4] = ["--schedule", "plain", "--max-states", "30"];
+const BRIEFLY: [&str; 5] = ["--schedule", "plain", "--max-states", "30", "--no-confirm"];
 
 /// It would fail if it met anything that an earlier check left, and it leaves all that it can.
-const UNTIDY: &str = r#"
+pub(crate) const UNTIDY: &str = r#"
 for file in left /tmp/left "$HOME/left" /dev/shm/left; do
     test ! -e "$file" || exit 3
     touch "$file"

@@ -90,8 +90,8 @@ fn without_a_loss(trace: &Trace, last: Option<u32>, next: Option<u32>) -> (Strin
         ),
         Some(Some(done)) => (
             format!("{}{missing}", tell(done)),
-            "no sync helps, since nothing was lost. Write a new file, fsync it and rename it into place; \
-             or have recovery accept work that is half done",
+            "nothing was lost, so a sync alone cannot help: make the later change first and sync it, \
+             or make both in a new file and rename that into place",
         ),
     };
     (summary, fix.into())
