@@ -14,14 +14,11 @@ use std::path::{Path, PathBuf};
 
 use faultblk_host::sparse;
 use faultblk_host::text::Printable;
+use faultblk_trace::attributes_of;
 use rustix::fs::{AtFlags, CWD, Dir, FileType, Mode, OFlags, StatVfsMountFlags, Statx, StatxFlags};
-use rustix::io::Errno;
 use xxhash_rust::xxh3::Xxh3;
 
 use crate::protocol::Digest;
-
-/// The largest value of an extended attribute, and the longest list of their names.
-const BUFFER: usize = 64 << 10;
 
 /// With `names`, each file or directory that has another is left out.
 pub(crate) fn of(root: &Path, names: Option<BTreeSet<String>>) -> Digest {
@@ -30,7 +27,6 @@ pub(crate) fn of(root: &Path, names: Option<BTreeSet<String>>) -> Digest {
         written: Xxh3::new(),
         incidental: Xxh3::new(),
         pending: vec![root.into()],
-        buffer: vec![0; BUFFER],
     };
     let mut is_complete = true;
     while let Some(path) = walk.pending.pop() {
@@ -53,7 +49,6 @@ struct Walk {
     /// What can change without a program writing anything.
     incidental: Xxh3,
     pending: Vec<PathBuf>,
-    buffer: Vec<u8>,
 }
 
 impl Walk {
@@ -62,13 +57,10 @@ impl Walk {
         let wanted = StatxFlags::BASIC_STATS | StatxFlags::BTIME;
         let status = rustix::fs::statx(CWD, path, AtFlags::SYMLINK_NOFOLLOW, wanted)?;
         self.add_status(&status);
-        self.add_attributes(path)?;
+        attributes_of(path, &path.symlink_metadata()?)?.hash(&mut self.written);
         let open = || rustix::fs::open(path, OFlags::RDONLY | OFlags::NOATIME, Mode::empty());
         match FileType::from_raw_mode(status.stx_mode.into()) {
             FileType::RegularFile => self.add_contents(&open()?.into(), status.stx_size)?,
-            FileType::Symlink => std::fs::read_link(path)?
-                .as_os_str()
-                .hash(&mut self.written),
             FileType::Directory => {
                 for entry in Dir::new(open()?)? {
                     let entry = entry?;
@@ -98,23 +90,6 @@ impl Walk {
         );
         (times, identity, access, it.stx_nlink, it.stx_size).hash(&mut self.written);
         (it.stx_atime.tv_sec, it.stx_atime.tv_nsec, it.stx_blocks).hash(&mut self.incidental);
-    }
-
-    fn add_attributes(&mut self, path: &Path) -> io::Result<()> {
-        // Asking for the size first spares the kernel a large allocation for every file.
-        let mut names = match rustix::fs::llistxattr(path, &mut [0u8; 0]) {
-            Ok(0) | Err(Errno::NOTSUP) => return Ok(()),
-            length => vec![0u8; length?],
-        };
-        let length = rustix::fs::llistxattr(path, &mut names[..])?;
-        for name in names[..length]
-            .split(|&byte| byte == 0)
-            .filter(|it| !it.is_empty())
-        {
-            let length = rustix::fs::lgetxattr(path, name, &mut self.buffer[..])?;
-            (name, &self.buffer[..length]).hash(&mut self.written);
-        }
-        Ok(())
     }
 
     /// Holes are skipped, since a sparse file can be far larger than the disk.

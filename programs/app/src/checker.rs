@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Mutex};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use faultblk_agent::protocol::Promises;
 use faultblk_crash::{
     Blame, Checker, Crash, CrashImage, Expectations, Failure, Lane, Mark, Outcome, Scope, Timeline,
@@ -14,7 +14,7 @@ use faultblk_model::{Deed, Rules, Snapshot, Trace};
 
 use crate::explain;
 use crate::prober::{Lab, Prober};
-use crate::recovery::{CachedCheck, Checked, without_a_crash};
+use crate::recovery::{CachedCheck, Checked, FILE_SYSTEM, NOT_MOUNTED, without_a_crash};
 use crate::session::{Machines, Session};
 use crate::steps::{promised_before, touched_names, trace_of};
 use crate::template::Template;
@@ -117,9 +117,9 @@ impl<'a> AppChecker<'a> {
 
     /// Fails a state that the model does not have.
     fn verify_model(&self, session: &mut Session, crash: &Crash<'_>) -> Result<Outcome> {
-        let files = self
-            .recovered_files(session, crash.image())?
-            .context("a state does not mount")?;
+        let Some(files) = self.recovered_files(session, crash.image())? else {
+            return Ok(Outcome::fail(Failure::new(NOT_MOUNTED).class(FILE_SYSTEM)));
+        };
         let trace = &self.prepared().trace;
         let (cut, differences) = trace.nearest(crash.point(), &files);
         Ok(match differences.is_empty() {

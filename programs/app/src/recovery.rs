@@ -20,7 +20,8 @@ use crate::agent::{Agent, How, Lost};
 use crate::guest::Guest;
 
 /// The class of the failures that are not the workload's.
-const FILE_SYSTEM: &str = "the file system";
+pub(crate) const FILE_SYSTEM: &str = "the file system";
+pub(crate) const NOT_MOUNTED: &str = "the volume does not mount";
 
 /// What is known of the check of one set of files and promises.
 #[derive(Default)]
@@ -170,7 +171,7 @@ fn recover(
 }
 
 fn not_mounted(MountFailure { error, kernel_log }: MountFailure) -> Failure {
-    let failure = Failure::new("the volume does not mount").class(FILE_SYSTEM);
+    let failure = Failure::new(NOT_MOUNTED).class(FILE_SYSTEM);
     with_kernel_log(failure.detail(error), kernel_log)
 }
 

@@ -40,8 +40,8 @@ pub(crate) struct ModelSpace<'a> {
     pub(crate) first: &'a Mutex<Session>,
     /// Its number among the workloads.
     pub(crate) number: u64,
-    /// The failures that have been shrunk.
-    pub(crate) causes: Mutex<Vec<Cut>>,
+    /// The failures that have been shrunk, each with what the check said at first.
+    pub(crate) causes: Mutex<Vec<(String, Cut)>>,
     pub(crate) recognised: AtomicU32,
 }
 
@@ -125,12 +125,17 @@ impl ModelSpace<'_> {
         Ok(true)
     }
 
-    /// The known cause without whose loss `cut` passes.
-    fn recognise(&self, session: &mut Session, cut: &Cut) -> Result<Option<Cut>> {
+    /// The known cause that failed as `cut` did, and without whose loss `cut` passes.
+    fn recognise(
+        &self,
+        session: &mut Session,
+        cut: &Cut,
+        failure: &Failure,
+    ) -> Result<Option<Cut>> {
         let trace = self.trace();
         let site = |change: &u32| trace.actions[trace.change(*change).action as usize].site;
         let lost = trace.lost(cut);
-        for cause in lock(&self.causes).iter() {
+        for (_, cause) in lock(&self.causes).iter().filter(|it| it.0 == failure.cause) {
             let sites = Vec::from_iter(trace.roots(cause).iter().map(site));
             let rest = Cut::new(
                 cut.point,
@@ -187,17 +192,17 @@ impl Space for ModelSpace<'_> {
         )
     }
 
-    fn shrink(&self, state: State, _: &Failure) -> Result<Option<StateName>> {
+    fn shrink(&self, state: State, failure: &Failure) -> Result<Option<StateName>> {
         let is_late = self.prober.lab.settings.is_out_of_time() && !lock(&self.causes).is_empty();
         if is_late || self.recognised.fetch_add(1, Relaxed) >= MAX_RECOGNISED {
             return Ok(None);
         }
         let cut = cut_of(self.trace(), &state)?;
-        let cut = self.with_session(|session| match self.recognise(session, &cut)? {
+        let cut = self.with_session(|session| match self.recognise(session, &cut, failure)? {
             Some(cause) => Ok(cause),
             None => {
                 let cause = self.prober.shrink(session, cut)?;
-                lock(&self.causes).push(cause.clone());
+                lock(&self.causes).push((failure.cause.clone(), cause.clone()));
                 Ok(cause)
             }
         })?;

@@ -16,7 +16,7 @@ use faultblk_model::{Attributes, BLOCK, Content, Kind, Node, Snapshot, ZEROS, ha
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
-/// The largest value of an extended attribute.
+/// The largest value of an extended attribute, and the longest list of their names.
 const MAX_VALUE: usize = 64 << 10;
 
 /// Takes the hash and the bytes of each page that is not all zeros.
@@ -131,19 +131,17 @@ pub fn attributes_of(path: &Path, metadata: &Metadata) -> io::Result<Attributes>
         attributes.target = fs::read_link(path)?.into_os_string().into_vec();
         return Ok(attributes);
     }
-    // Asking for the size first spares the kernel a large allocation for every file.
-    let mut names = match rustix::fs::listxattr(path, &mut [0u8; 0]) {
-        Ok(0) | Err(Errno::NOTSUP) => return Ok(attributes),
-        length => vec![0u8; length?],
+    // A small buffer spares the kernel a large allocation for every file.
+    let list = |room| {
+        let mut names = vec![0; room];
+        rustix::fs::listxattr(path, &mut names[..]).map(|length| names[..length].to_vec())
     };
-    let (length, mut value) = (
-        rustix::fs::listxattr(path, &mut names[..])?,
-        vec![0; MAX_VALUE],
-    );
-    for name in names[..length]
-        .split(|&byte| byte == 0)
-        .filter(|it| !it.is_empty())
-    {
+    let names = match list(256).or_else(|_| list(MAX_VALUE)) {
+        Err(Errno::NOTSUP) => Vec::new(),
+        names => names?,
+    };
+    for name in names.split(|&byte| byte == 0).filter(|it| !it.is_empty()) {
+        let mut value = vec![0; MAX_VALUE];
         let length = rustix::fs::getxattr(path, name, &mut value[..])?;
         attributes
             .extended

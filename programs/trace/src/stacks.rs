@@ -23,7 +23,7 @@ const PIECE: u64 = 4096;
 const PYTHON_ATTEMPTS: u8 = 3;
 
 /// The starts of the names of functions that belong to a language's own library.
-const LIBRARY_FUNCTIONS: [&str; 12] = [
+const LIBRARY_FUNCTIONS: [&str; 13] = [
     "std::",
     "<std::",
     "<&std::",
@@ -33,6 +33,7 @@ const LIBRARY_FUNCTIONS: [&str; 12] = [
     "__",
     "_start",
     "runtime.",
+    "runtime/",
     "syscall.",
     "os.",
     "internal/",

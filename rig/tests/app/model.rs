@@ -16,6 +16,7 @@ fn needs_its_sync(setup: &str, script: &str, sync: &str, condition: &str, cause:
         .says("Coverage: exhaustive");
 }
 
+/// System call 285 is fallocate, and 3 has it punch a hole.
 #[test]
 fn attributes_links_and_holes_count() {
     let (setup, sync) = ("seq 3000 > f; mkdir d", "&& sync f");
@@ -51,7 +52,7 @@ fn attributes_links_and_holes_count() {
     );
     needs_its_sync(
         setup,
-        "fallocate -p -l 4096 f SYNC",
+        r#"perl -e 'open F, "+<f"; syscall 285, fileno F, 3, 0, 4096' SYNC"#,
         sync,
         "! grep -aqx 7 f",
         "f is old in 1 of 4 blocks",

@@ -1,4 +1,4 @@
-//! The model's rules, by their numbers in the manual, on the four real file systems.
+//! The model's rules, in the manual's order, on the four real file systems.
 //!
 //! Each case is a step of one workload, in a directory of its own, and its check fails on the state
 //! that the rule is about. Confirming that failure shows which file systems leave the state.
@@ -61,39 +61,39 @@ fn confirm(cases: &[Case], model: &str) -> Vec<String> {
 fn what_the_rules_allow_some_file_system_does() {
     let cases = [
         (
-            "rule1",
+            "page",
             "pages f",
             "head -c 4096 f | grep -q o && grep -q n f",
         ),
-        ("rule2", "pages t; mv t f", "! grep -q '[on]' f"),
+        ("rename", "pages t; mv t f", "! grep -q '[on]' f"),
         (
-            "rule3a",
+            "size",
             "pages f seek=1",
             "saved && test $(wc -c < f) = 8192",
         ),
         (
-            "rule3b",
+            "gap",
             "pages t",
             "! head -c 4096 t | grep -q n && tail -c 9 t | grep -q n",
         ),
         (
-            "rule7",
+            "fdatasync",
             "chmod 600 f; sync -d f",
             "saved && stat -c %a f | grep -qv 600",
         ),
         (
-            "rule8",
+            "overtaking",
             "mkdir d/a; : > b; sync b",
             "test -e b && test ! -e d/a",
         ),
     ];
     let expected = [
-        "rule1: ext4 xfs btrfs f2fs",
-        "rule2: xfs f2fs",
-        "rule3a: ext4 xfs btrfs f2fs",
-        "rule3b: ext4 xfs btrfs f2fs",
-        "rule7: ext4 xfs f2fs",
-        "rule8: btrfs",
+        "page: ext4 xfs btrfs f2fs",
+        "rename: xfs f2fs",
+        "size: ext4 xfs btrfs f2fs",
+        "gap: ext4 xfs btrfs f2fs",
+        "fdatasync: ext4",
+        "overtaking: btrfs f2fs",
     ];
     assert_eq!(confirm(&cases, "linux"), expected);
 }
@@ -101,26 +101,26 @@ fn what_the_rules_allow_some_file_system_does() {
 #[test]
 fn what_the_rules_forbid_no_file_system_does() {
     let cases = [
-        ("rule4", "mkdir d/a b", "test -e b && test ! -e d/a"),
+        ("order", "mkdir d/a b", "test -e b && test ! -e d/a"),
         (
-            "rule5",
+            "truncation",
             "true > f; echo n >> f",
             "grep -q n f && grep -q o f",
         ),
         (
-            "rule6",
+            "inode",
             "chmod 600 f; mv f g",
             "stat -c %a g | grep -qv 600",
         ),
         (
-            "rule7",
+            "parent",
             "mkdir e; : > e/g; sync -d e/g",
             "saved && test ! -e e/g",
         ),
     ];
     assert_eq!(
         confirm(&cases, "posix"),
-        ["rule4: ", "rule5: ", "rule6: ", "rule7: "]
+        ["order: ", "truncation: ", "inode: ", "parent: "]
     );
 }
 
@@ -160,6 +160,10 @@ fn the_schedules_reach_only_states_of_the_model() {
             "40",
         ];
         args.extend(options.split(' '));
-        app(&Sandbox::new(), &args).expect(status);
+        let output = app(&Sandbox::new(), &args).expect(status);
+        assert_eq!(
+            output.stdout.contains("the model does not have this state"),
+            status == 1
+        );
     }
 }

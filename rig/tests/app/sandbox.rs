@@ -6,7 +6,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener};
 use std::os::unix::process::CommandExt;
 
-use rustix::process::{Signal, geteuid};
+use rustix::process::{Signal, getegid, geteuid};
 
 use crate::common::{Background, Sandbox, finish, wait_until};
 use crate::guest::NOBODY;
@@ -54,7 +54,12 @@ fn nothing_that_a_command_does_reaches_the_host() {
         ]
         .map(Result::unwrap);
         let port = TcpListener::bind("127.0.0.1:0").unwrap();
-        let prepare = format!("cp \"$0\" faultblk; mkfifo pipe; chown -R {user} .");
+        let group = if user == NOBODY {
+            user
+        } else {
+            getegid().as_raw()
+        };
+        let prepare = format!("cp \"$0\" faultblk; mkfifo pipe; chown -R {user}:{group} .");
         finish(
             dir.program("sh")
                 .args(["-ec", &prepare, env!("CARGO_BIN_EXE_faultblk")]),
@@ -121,18 +126,17 @@ fn where_namespaces_are_forbidden_nothing_runs() {
 
 #[test]
 fn the_commands_end_with_us_however_we_end() {
+    let seconds = format!("1000.{}", std::process::id());
+    let is_sleeping = || {
+        let processes = std::fs::read_dir("/proc").unwrap().flatten();
+        let mut lines = processes.flat_map(|it| std::fs::read_to_string(it.path().join("cmdline")));
+        lines.any(|line| line == format!("sleep\0{seconds}\0"))
+    };
     for signal in [Signal::INT, Signal::KILL] {
-        let dir = Sandbox::new();
-        let mut app = Background::start(dir.command().args([
-            "app",
-            "--native",
-            "--run",
-            "setsid sleep 1000 & echo started; wait",
-        ]));
-        app.wait_for("started");
-        assert!(dir.processes() > 2);
+        let (dir, run) = (Sandbox::new(), format!("setsid sleep {seconds} & wait"));
+        let app = Background::start(dir.command().args(["app", "--native", "--run", &run]));
+        wait_until("the command runs", is_sleeping);
         app.signal(signal);
-        app.wait();
-        wait_until("the sandbox ends", || dir.processes() == 0);
+        wait_until("the sandbox ends", || !is_sleeping());
     }
 }
