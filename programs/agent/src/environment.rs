@@ -5,7 +5,8 @@
 
 use std::collections::BTreeMap;
 use std::ffi::{CString, OsStr, OsString};
-use std::fs::Permissions;
+use std::fs::{File, Permissions};
+use std::io::Write;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{PermissionsExt, chown};
@@ -18,7 +19,7 @@ use rustix::fs::{Mode, OFlags};
 use rustix::mount::{MountFlags, mount, mount_bind};
 
 use crate::boot::PROGRAM;
-use crate::protocol::{DISK, Role, User};
+use crate::protocol::{DISK, Promises, User};
 
 /// Holds the writable layers.
 pub const SCRATCH: &str = "/faultblk/scratch";
@@ -174,27 +175,40 @@ impl Environment {
     }
 }
 
-/// Tells a check what was promised. `run` is where we can write to what it finds at [`RUN`].
-pub(crate) fn tell_promises(command: &mut Command, role: &Role, run: &Path) -> Result<()> {
-    let files = [("FAULTBLK_OUTPUT", "output"), ("FAULTBLK_MARKS", "marks")].into_iter();
-    files
-        .clone()
-        .for_each(|(_, name)| drop(std::fs::remove_file(run.join(name))));
-    let Role::Check(promises) = role else {
-        return Ok(());
-    };
-    let mut marks = promises.marks.iter().map(|mark| &mark.0[..]);
-    let lines = Vec::from_iter(marks.clone().flat_map(|mark| [mark, b"\n"])).concat();
-    for ((variable, name), contents) in files.zip([&promises.output.0, &lines]) {
-        std::fs::write(run.join(name), contents)?;
-        std::fs::set_permissions(run.join(name), Permissions::from_mode(0o644))?;
-        command.env(variable, Path::new(RUN).join(name));
+/// The files that tell a check what was promised. Commands cannot change them.
+pub(crate) struct PromiseFiles {
+    /// Where we can write to what commands find at [`RUN`].
+    folder: PathBuf,
+    /// What the files hold, if they exist.
+    told: Option<Promises>,
+}
+
+impl PromiseFiles {
+    const VARIABLES: [(&str, &str); 2] =
+        [("FAULTBLK_OUTPUT", "output"), ("FAULTBLK_MARKS", "marks")];
+
+    pub(crate) fn new(folder: PathBuf) -> Self {
+        Self { folder, told: None }
     }
-    command.env(
-        "FAULTBLK_MARK",
-        OsStr::from_bytes(marks.next_back().unwrap_or_default()),
-    );
-    Ok(())
+
+    pub(crate) fn tell(&mut self, command: &mut Command, promises: &Promises) -> Result<()> {
+        let mut marks = promises.marks.iter().map(|mark| &mark.0[..]);
+        if self.told.take_if(|told| told == promises).is_none() {
+            let lines = Vec::from_iter(marks.clone().flat_map(|mark| [mark, b"\n"])).concat();
+            for ((_, name), contents) in Self::VARIABLES.iter().zip([&promises.output.0, &lines]) {
+                let mut file = File::create(self.folder.join(name))?;
+                file.write_all(contents)?;
+                file.set_permissions(Permissions::from_mode(0o644))?;
+            }
+        }
+        self.told = Some(promises.clone());
+        command.envs(Self::VARIABLES.map(|(variable, name)| (variable, Path::new(RUN).join(name))));
+        command.env(
+            "FAULTBLK_MARK",
+            OsStr::from_bytes(marks.next_back().unwrap_or_default()),
+        );
+        Ok(())
+    }
 }
 
 /// Whether the agent makes `path` itself, and hides what the host has there.

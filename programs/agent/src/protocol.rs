@@ -97,7 +97,7 @@ impl Role {
 }
 
 /// What a workload had promised by some moment: its marks, and all that it had printed.
-#[derive(Clone, Debug, Default, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Promises {
     pub marks: Vec<Bytes>,
     pub output: Bytes,

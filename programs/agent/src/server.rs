@@ -10,7 +10,7 @@ use anyhow::Result;
 use faultblk_trace::{Tracer, run_noting_writes};
 
 use crate::channel::Channel;
-use crate::environment::{Environment, tell_promises};
+use crate::environment::{Environment, PromiseFiles};
 use crate::link::Link;
 use crate::mirror::Mirror;
 use crate::protocol::{DISK, Message, Reply, Request, Role, VolumeRequest};
@@ -50,6 +50,7 @@ pub fn serve(channel: Channel, environment: Environment, platform: impl Platform
     let mut server = Server {
         writer: PageWriter::new(Box::new(move |hashes| fetcher.fetch(hashes))),
         link: link.clone(),
+        promises: PromiseFiles::new(platform.run_folder()),
         environment,
         platform,
         tracer: Tracer::default(),
@@ -66,6 +67,7 @@ struct Server<P> {
     link: Arc<Link>,
     environment: Environment,
     platform: P,
+    promises: PromiseFiles,
     tracer: Tracer,
     writer: PageWriter,
     mirror: Option<Mirror>,
@@ -136,7 +138,9 @@ impl<P: Platform> Server<P> {
         act: impl FnOnce(&mut Self, Command) -> Result<ExitStatus>,
     ) -> Result<ExitStatus> {
         self.link.pass_marks(!matches!(role, Role::Check(_)));
-        tell_promises(&mut command, role, &self.platform.run_folder())?;
+        if let Role::Check(promises) = role {
+            self.promises.tell(&mut command, promises)?;
+        }
         self.platform
             .confine(&self.environment, &mut command, is_shell);
         let status = self

@@ -273,7 +273,7 @@ impl Space for ModelSpace<'_> {
         }
         if self.trace().ties_growth_to_data() {
             scope = scope.without(
-                "zeros at the end of an append that is synced at once (give --model posix)",
+                "zeros at the end of an append that the next call syncs (give --model posix)",
             );
         }
         scope

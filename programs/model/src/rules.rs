@@ -195,9 +195,9 @@ impl Order {
         let is_covered = |id: Id, index: u32| match &changes[index as usize].what {
             _ if index >= sync.before => false,
             What::Data { page, .. } => pages.contains(page),
+            What::Growth { size, .. } => size.div_ceil(BLOCK) <= pages.end,
             // After a failed sync Linux takes the pages for clean, and no later sync writes them.
             _ if sync.failed => false,
-            What::Growth { size, .. } => size.div_ceil(BLOCK) <= pages.end,
             What::Size(_) => true,
             What::Attribute(_) => !sync.data_only,
             What::Names(entries) => {

@@ -3,9 +3,13 @@
 //! Then the action before the point is the one that came to depend on what was lost.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use crate::cut::Cut;
 use crate::trace::Trace;
+
+/// Of the parts of a list of losses, only so many are tried.
+const MAX_PARTS: usize = 128;
 
 impl Trace {
     /// The actions that `changes` are parts of.
@@ -40,7 +44,7 @@ impl Trace {
 
     /// Cuts that are simpler than `cut`, the boldest first. `parts` gives ever smaller parts of a
     /// list of some length.
-    pub fn simpler<'a, P: Iterator<Item = std::ops::Range<usize>> + 'a>(
+    pub fn simpler<'a, P: Iterator<Item = Range<usize>> + 'a>(
         &'a self,
         cut: Cut,
         parts: fn(usize) -> P,
@@ -49,7 +53,7 @@ impl Trace {
         let actions = self.actions_of(&lost);
 
         let (all, calls) = (lost.clone(), actions.clone());
-        let fewer_calls = parts(actions.len()).map(move |kept| {
+        let fewer_calls = parts(actions.len()).take(MAX_PARTS).map(move |kept| {
             let kept = &calls[kept];
             let is_lost = |change: &u32| kept.binary_search(&self.change(*change).action).is_err();
             self.losing(point, all.iter().copied().filter(is_lost))
@@ -69,7 +73,7 @@ impl Trace {
             .flat_map(|&it| self.actions[it as usize].changes.clone());
         let untorn = self.losing(point, BTreeSet::from_iter(whole.chain(roots)));
 
-        let fewer_changes = parts(lost.len()).map(move |kept| {
+        let fewer_changes = parts(lost.len()).take(MAX_PARTS).map(move |kept| {
             self.losing(
                 point,
                 lost[..kept.start].iter().chain(&lost[kept.end..]).copied(),

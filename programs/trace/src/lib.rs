@@ -16,6 +16,7 @@ mod disk;
 mod effects;
 mod fail;
 mod follow;
+mod kept;
 mod mapped;
 mod observer;
 mod output;
@@ -34,6 +35,7 @@ use std::thread;
 
 use anyhow::{Context, Result};
 
+pub use kept::Kept;
 pub use output::DiskOwner;
 pub use schedule::{Plan, Schedule, commit};
 pub use snapshot::{attributes_of, content_of, path_to, snapshot};

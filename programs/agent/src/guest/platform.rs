@@ -16,7 +16,7 @@ use faultblk_agent::protocol::{Reply, Role, User, VolumeRequest};
 use faultblk_agent::server::Platform;
 use faultblk_trace::path_to;
 use rustix::fs::{Gid, Mode, Uid};
-use rustix::mount::{MountFlags, mount, mount_bind};
+use rustix::mount::{MountFlags, mount, mount_bind, mount_remount};
 use rustix::process::{Resource, Rlimit};
 use rustix::thread::{UnshareFlags, move_into_link_name_space, unshare_unsafe};
 
@@ -50,6 +50,7 @@ impl Guest {
 impl Platform for Guest {
     fn enter(&mut self, environment: &Environment, role: &Role) -> Result<()> {
         unshare(UnshareFlags::NEWNS | UnshareFlags::NEWIPC | UnshareFlags::NEWUTS)?;
+        mount_remount(RUN, MountFlags::BIND | MountFlags::RDONLY, "")?;
         environment.start_scratch_space("")?;
         // Folders are opened before any is covered.
         let lowers = environment

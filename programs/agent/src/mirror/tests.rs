@@ -3,46 +3,10 @@
 use std::process::Command;
 use std::sync::Arc;
 
-use faultblk_model::{Event, Pages, Rules, Search, Step, Trace, hash_page};
-use faultblk_trace::{DiskOwner, Plan, Tracer, run_noting_writes, snapshot};
+use faultblk_model::{Pages, Rules, Search, Step, Trace};
+use faultblk_trace::{Kept, Plan, Tracer, run_noting_writes, snapshot};
 
 use super::*;
-
-#[derive(Default)]
-struct Host {
-    steps: Vec<Step>,
-    pages: HashMap<u64, Vec<u8>>,
-}
-
-impl DiskOwner for Host {
-    fn record(&mut self, event: Event) -> Result<()> {
-        self.steps.push(Step::Traced(event));
-        Ok(())
-    }
-
-    fn store(&mut self, pages: &[u8]) -> Result<()> {
-        self.pages.extend(
-            pages
-                .chunks(BLOCK as usize)
-                .map(|it| (hash_page(it), it.into())),
-        );
-        Ok(())
-    }
-
-    fn fail(&mut self, _: &[Range<u64>]) -> Result<()> {
-        unreachable!("no sync is to fail")
-    }
-
-    fn heal(&mut self) -> Result<u64> {
-        unreachable!("no sync is to fail")
-    }
-}
-
-impl Pages for Host {
-    fn get(&self, hash: u64) -> Option<Vec<u8>> {
-        self.pages.get(&hash).cloned()
-    }
-}
 
 const SETUP: &str = "mkdir -p a/b still/deep; seq 4000 > a/b/f; ln a/b/f hard; seq 9 > still/deep/g
     seq 3000 > \"$(printf 'odd\\n\\377\\\\')\"; ln -s a link; mkfifo pipe";
@@ -72,7 +36,7 @@ fn each_state_is_shown_exactly_whatever_the_last_check_did() {
     };
     assert!(sh(SETUP, run.path()).status().unwrap().success());
     let (mut host, plan) = (
-        Host::default(),
+        Kept::default(),
         Plan {
             keeps_pages: true,
             ..Plan::default()
@@ -82,13 +46,14 @@ fn each_state_is_shown_exactly_whatever_the_last_check_did() {
         .run(sh(WORKLOAD, run.path()), run.path(), plan, &mut host)
         .unwrap();
     let host = Arc::new(host);
-    let trace = Trace::new((0..).zip(&host.steps), Rules::default(), host.clone());
+    let steps = Vec::from_iter(host.events.iter().cloned().map(Step::Traced));
+    let trace = Trace::new((0..).zip(&steps), Rules::default(), host.clone());
     assert_eq!(trace.unexplained(), [""; 0]);
 
     let fetch = move |hashes: Vec<u64>| {
         Ok(hashes
             .iter()
-            .flat_map(|it| host.pages[it].clone())
+            .flat_map(|it| host.get(*it).unwrap())
             .collect())
     };
     let (mut mirror, mut writer) = (

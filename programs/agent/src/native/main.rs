@@ -31,6 +31,8 @@ fn main() -> ExitCode {
 }
 
 fn serve_host() -> Result<()> {
+    // The host starts us by a descriptor, whose number would be our name.
+    rustix::thread::set_name(c"faultblk")?;
     let channel = namespaces::take_channel()?;
     let welcome: Welcome = channel.receive()?;
     namespaces::enter(&channel)?;

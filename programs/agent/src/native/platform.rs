@@ -4,7 +4,9 @@
 
 #![allow(unsafe_code)]
 
-use std::fs;
+use std::fs::File;
+use std::io::Write;
+use std::os::unix::fs::FileExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -23,29 +25,30 @@ use crate::root::Root;
 pub(crate) struct Sandbox {
     root: Root,
     scratch_size: u64,
+    last_pid: Option<File>,
     /// The inodes that scratch space had free when it was new, if there is any.
     free_inodes: Option<u64>,
 }
 
 impl Sandbox {
     pub(crate) fn new(root: Root, scratch_size: u64) -> Result<Self> {
-        let sandbox = Self {
+        // Each of these is a setting of our own namespaces.
+        let setting = |name| {
+            File::options()
+                .write(true)
+                .open(path_to(&root.settings).join(name))
+        };
+        let zero = |name| setting(name)?.write_all(b"0");
+        // In a user namespace of its own, a command would have every capability again.
+        zero("user/max_user_namespaces").context("cannot forbid nested namespaces")?;
+        // With no TIME_WAIT, a port that one check used is free for the next.
+        let _ = zero("net/ipv4/tcp_max_tw_buckets");
+        Ok(Self {
+            last_pid: setting("kernel/ns_last_pid").ok(),
             root,
             scratch_size,
             free_inodes: None,
-        };
-        // In a user namespace of its own, a command would have every capability again.
-        sandbox
-            .set("user/max_user_namespaces", "0")
-            .context("cannot forbid nested namespaces")?;
-        // With no TIME_WAIT, a port that one check used is free for the next.
-        let _ = sandbox.set("net/ipv4/tcp_max_tw_buckets", "0");
-        Ok(sandbox)
-    }
-
-    /// Each `name` that is given here is a setting of our own namespaces.
-    fn set(&self, name: &str, value: &str) -> std::io::Result<()> {
-        fs::write(path_to(&self.root.settings).join(name), value)
+        })
     }
 
     fn add_scratch_space(&self, environment: &Environment) -> Result<()> {
@@ -97,9 +100,12 @@ impl Platform for Sandbox {
             self.free_inodes = Some(free_inodes()?);
         }
         unshare(UnshareFlags::NEWIPC).context("cannot make a namespace")?;
-        role.last_pids()
-            .iter()
-            .find(|pid| self.set("kernel/ns_last_pid", pid).is_ok());
+        if let Some(file) = &self.last_pid {
+            let _ = role
+                .last_pids()
+                .iter()
+                .any(|pid| file.write_all_at(pid.as_bytes(), 0).is_ok());
+        }
         Ok(())
     }
 

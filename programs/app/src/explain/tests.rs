@@ -1,60 +1,19 @@
 //! Traces real programs on the host, and explains cuts of them.
 
-use std::collections::HashMap;
-use std::ops::Range;
 use std::process::Command;
 use std::sync::Arc;
 
-use anyhow::{Result, bail};
-use faultblk_model::{BLOCK, Content, Cut, Event, Pages, Rules, Step, hash_page};
-use faultblk_trace::{DiskOwner, Plan, Schedule, Tracer};
+use faultblk_model::{BLOCK, Content, Cut, Event, Rules, Step};
+use faultblk_trace::{Kept, Plan, Schedule, Tracer};
 
 use super::*;
-
-#[derive(Default)]
-struct Host {
-    events: Vec<Event>,
-    pages: HashMap<u64, Vec<u8>>,
-}
-
-impl DiskOwner for Host {
-    fn record(&mut self, event: Event) -> Result<()> {
-        // The agent sends them as JSON.
-        self.events
-            .push(serde_json::from_str(&serde_json::to_string(&event)?)?);
-        Ok(())
-    }
-
-    fn store(&mut self, pages: &[u8]) -> Result<()> {
-        self.pages.extend(
-            pages
-                .chunks(BLOCK as usize)
-                .map(|it| (hash_page(it), it.into())),
-        );
-        Ok(())
-    }
-
-    fn fail(&mut self, _: &[Range<u64>]) -> Result<()> {
-        bail!("the host's disk does not fail")
-    }
-
-    fn heal(&mut self) -> Result<u64> {
-        bail!("the host's disk does not fail")
-    }
-}
-
-impl Pages for Host {
-    fn get(&self, hash: u64) -> Option<Vec<u8>> {
-        self.pages.get(&hash).cloned()
-    }
-}
 
 struct Run {
     events: Vec<Event>,
     trace: Trace,
 }
 
-fn trace_of(events: &[Event], pages: Host) -> Trace {
+fn trace_of(events: &[Event], pages: Kept) -> Trace {
     let steps = Vec::from_iter(events.iter().cloned().map(Step::Traced));
     Trace::new((0..).zip(&steps), Rules::default(), Arc::new(pages))
 }
@@ -69,7 +28,7 @@ fn run(setup: &str, script: &str) -> Run {
     };
     assert!(sh(setup).status().unwrap().success());
     let (mut host, plan) = (
-        Host::default(),
+        Kept::default(),
         Plan {
             keeps_pages: true,
             ..Plan::default()
@@ -78,7 +37,8 @@ fn run(setup: &str, script: &str) -> Run {
     let status = Tracer::default()
         .run(sh(script), root.path(), plan, &mut host)
         .unwrap();
-    let events = std::mem::take(&mut host.events);
+    // The agent sends them as JSON.
+    let events: Vec<Event> = serde_json::from_value(serde_json::json!(host.events)).unwrap();
     let run = Run {
         trace: trace_of(&events, host),
         events,
@@ -272,7 +232,7 @@ fn steps_with_no_stacks_attributes_or_pages_still_explain() {
             .into_iter()
             .map(Result::unwrap),
     );
-    let trace = trace_of(&events, Host::default());
+    let trace = trace_of(&events, Kept::default());
     assert_eq!(blind_spots(&trace), [""; 0]);
     let recovered = serde_json::from_str(&files("f.gz", node(13, "file", 0, ""))).unwrap();
     let (cut, unexplained) = trace.nearest(u32::MAX, &recovered);
@@ -352,7 +312,7 @@ fn a_change_that_was_not_traced_is_owned_up_to() {
         "calls made through 32-bit system calls",
         "changes to g that no traced call made",
     ];
-    assert_eq!(blind_spots(&trace_of(&events, Host::default())), expected);
+    assert_eq!(blind_spots(&trace_of(&events, Kept::default())), expected);
 }
 
 #[test]
