@@ -29,7 +29,7 @@ impl Display for Printable<'_> {
     }
 }
 
-/// The bytes that [`Printable`] showed as `text`.
+/// The bytes that [`Printable`] showed as `text`. No escape gives a `/` or a `.`.
 pub fn unescape(text: &str) -> Vec<u8> {
     let (mut bytes, mut rest) = (Vec::new(), text);
     while let Some((plain, escape)) = rest.split_once('\\') {
@@ -42,12 +42,12 @@ pub fn unescape(text: &str) -> Vec<u8> {
             ("r", ..) => bytes.push(b'\r'),
             ("t", ..) => bytes.push(b'\t'),
             ("x", Some((digits, after)), _) => {
-                bytes.push(code(digits) as u8);
+                bytes.push(code(digits) as u8 | 0x80);
                 rest = after;
             }
             ("u", _, Some((digits, after))) => {
                 let character = char::from_u32(code(digits.trim_start_matches('{')));
-                bytes.extend(String::from_iter(character).bytes());
+                bytes.extend(String::from_iter(character.filter(|it| it.is_control())).bytes());
                 rest = after;
             }
             _ => bytes.push(b'\\'),

@@ -64,7 +64,7 @@ impl Report {
             }
             figure { (self.svg()) }
             p {
-                @for (class, sign, meaning) in LEGEND {
+                @for (class, sign, meaning) in LEGEND.iter().filter(|it| chart.is_of_log() || ["mark", "failure"].contains(&it.0)) {
                     span class=(class) { (sign) } " " (meaning) " \u{a0} "
                 }
                 "Point at anything for details."

@@ -22,6 +22,9 @@ pub struct Change {
     pub(crate) needs: Vec<u32>,
     /// The first point after a later sync of anything.
     pub(crate) synced_past_at: u32,
+    /// The points after the last sync before it, and the first one after it, that wrote its file's
+    /// inode. The first is 0 if there was none.
+    pub(crate) inode_synced_at: [u32; 2],
 }
 
 #[derive(Clone, Debug)]

@@ -84,6 +84,10 @@ pub(crate) struct Order {
     truncations: HashMap<Id, Vec<(u64, u32)>>,
     /// For each file, the changes that a sync of it has yet to cover.
     unsynced: HashMap<Id, Vec<u32>>,
+    /// For each file, the point after the last sync that wrote its inode.
+    inode_synced_at: HashMap<Id, u32>,
+    /// For each directory, the changes to its entries.
+    filled: HashMap<Id, Vec<u32>>,
     /// The changes before this one have been followed by a sync.
     synced_past: u32,
     /// The changes that gave a file its first name.
@@ -116,6 +120,7 @@ impl Order {
             durable_at: NEVER,
             needs: Vec::new(),
             synced_past_at: NEVER,
+            inode_synced_at: [self.inode_synced_at.get(&file).copied().unwrap_or(0), NEVER],
         };
         let is_directory = |id: Id| files[id].kind == Kind::Directory;
         let mut synced_by = change.targets();
@@ -134,6 +139,16 @@ impl Order {
             let involved = entry.old.into_iter().chain(entry.new);
             let involved = involved.filter(|&id| self.model == Model::Linux || is_directory(id));
             follows.extend(involved.map(Place::Links));
+        }
+        for entry in change.entries().to_vec() {
+            // A directory goes only once it is empty.
+            let stays = |id: &Id| change.entries().iter().any(|it| it.new == Some(*id));
+            let emptying = entry
+                .old
+                .filter(|id| !stays(id))
+                .and_then(|id| self.filled.remove(&id));
+            change.needs.extend(emptying.unwrap_or_default());
+            self.filled.entry(entry.directory).or_default().push(index);
         }
         if self.model == Model::Linux {
             self.order_as_linux(&mut change, bypasses_cache, &mut follows);
@@ -217,11 +232,19 @@ impl Order {
         if sync.failed {
             return;
         }
+        if let Some(id) = sync.file {
+            self.inode_synced_at.insert(id, sync.done_at);
+            for &index in self.unsynced[&id].iter().filter(|&&it| it < sync.before) {
+                let [_, next] = &mut self.changes[index as usize].inode_synced_at;
+                *next = sync.done_at.min(*next);
+            }
+        }
         while let Some(index) = covered.pop() {
             let change = &mut self.changes[index as usize];
             if change.durable_at == NEVER {
                 change.durable_at = sync.done_at;
                 covered.extend(&change.needs);
+                self.inode_synced_at.insert(change.file, sync.done_at);
             }
         }
         for index in self.synced_past..sync.before {
@@ -235,8 +258,11 @@ impl Order {
 #[derive(Default)]
 pub(crate) struct Journal {
     has_lost: bool,
-    /// The directories that have lost a change.
-    behind: HashSet<Id>,
+    /// Whether it has lost a change that came right after its file's sync. Any sync that saves
+    /// later changes unasked would have saved that one too.
+    has_lost_logged: bool,
+    /// For each directory that has lost changes, the latest sync of one of their files.
+    behind: HashMap<Id, u32>,
 }
 
 impl Journal {
@@ -244,9 +270,16 @@ impl Journal {
     pub(crate) fn stops(&self, change: &Change, point: u32) -> bool {
         match &change.what {
             What::Data { .. } => false,
-            // 8: a sync may save changes of name and leave out earlier ones in other directories.
-            What::Names(entries) if point >= change.synced_past_at => {
-                entries.iter().any(|it| self.behind.contains(&it.directory))
+            // 8: a sync may save changes of name and leave out earlier ones: those in other
+            // directories, and those of files that were synced longer ago.
+            What::Names(entries) if point >= change.synced_past_at && !self.has_lost_logged => {
+                let [before, after] = change.inode_synced_at;
+                let own = if after <= point { after } else { before };
+                entries.iter().any(|it| {
+                    self.behind
+                        .get(&it.directory)
+                        .is_some_and(|&other| other >= own)
+                })
             }
             // 4: otherwise metadata is committed in order.
             _ => self.has_lost,
@@ -255,7 +288,11 @@ impl Journal {
 
     pub(crate) fn lose(&mut self, change: &Change) {
         self.has_lost |= change.is_journalled();
-        self.behind
-            .extend(change.entries().iter().map(|it| it.directory));
+        let follows_sync = change.action > 0 && change.inode_synced_at[0] == change.action;
+        self.has_lost_logged |= follows_sync && change.is_journalled();
+        for entry in change.entries() {
+            let latest = self.behind.entry(entry.directory).or_default();
+            *latest = change.inode_synced_at[0].max(*latest);
+        }
     }
 }

@@ -265,6 +265,30 @@ fn each_rule_allows_and_forbids_what_it_says() {
             "f=oooo !",
             [true, true],
         ),
+        (
+            "mkdir d; mkdir e; create d/f",
+            "rename d/f e/f; unlink d; fsync .",
+            "",
+            [false, true],
+        ),
+        (
+            f,
+            "create a; fsync a; unlink f; rename a b; write b 0 n; fdatasync b",
+            "b=n f=oooo",
+            [true, true],
+        ),
+        (
+            "create f; create a; create c",
+            "unlink f; rename a b; fsync c",
+            "b= f=",
+            [false, true],
+        ),
+        (
+            "mkdir d; create d/a; create f",
+            "fsync d/a; rename d/a d/b; create b; fsync f",
+            "b= d/a=",
+            [false, true],
+        ),
         (f, "rename f g; fsync .; print", "f=oooo !", [false, false]),
         (f, "unlink f; create g; fsync g", "f=oooo g=", [true, true]),
         (

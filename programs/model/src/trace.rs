@@ -11,7 +11,7 @@ use crate::event::{Caller, Frame, Step};
 use crate::files::{Files, Id, ROOT};
 use crate::history::{Action, Deed, History, LoggedCall, Promise};
 use crate::page::{Pages, hash_of};
-use crate::rules::Rules;
+use crate::rules::{Model, Rules};
 use crate::snapshot::Snapshot;
 
 /// The files are remembered at every so many points.
@@ -54,7 +54,7 @@ impl Trace {
             altered_by: HashMap::new(),
             stacks: history.stacks,
             start: history.start.named(),
-            checkpoints: vec![live_part(&history.start, &changes)],
+            checkpoints: vec![live_part(&history.start, &changes, rules.model)],
             end: history.end,
             changes,
         };
@@ -168,12 +168,23 @@ impl Trace {
 }
 
 /// Those of `files` that `changes` concern, and the entries that lead to them.
-fn live_part(files: &Files, changes: &[Change]) -> Files {
+fn live_part(files: &Files, changes: &[Change], model: Model) -> Files {
     let mut pending = vec![ROOT];
     for change in changes {
         pending.push(change.file);
         let entries = change.entries().iter();
         pending.extend(entries.flat_map(|it| it.old.into_iter().chain([it.directory])));
+    }
+    // By POSIX's rules a directory that was moved can end up with no name, and all in it be lost.
+    let moves = changes
+        .iter()
+        .filter(|it| model == Model::Posix && it.entries().len() > 1);
+    let mut moved = Vec::from_iter(HashSet::<Id>::from_iter(
+        moves.flat_map(|it| it.entries()).flat_map(|it| it.new),
+    ));
+    while let Some(id) = moved.pop() {
+        pending.push(id);
+        moved.extend(files[id].entries.values());
     }
     let mut names: HashMap<Id, Vec<(Id, &str)>> = HashMap::new();
     files.walk(|directory, name, id, _| names.entry(id).or_default().push((directory, name)));

@@ -18,10 +18,15 @@ pub(crate) fn blame(trace: &Trace, cut: &Cut) -> Blame {
     let (mut blame, last) = (Blame::default(), cut.point.checked_sub(1));
     let (lost, kept) = match roots.first().map(|&root| trace.change(root)).zip(last) {
         Some((change, last)) => {
-            // A sync matters by the change that it has saved.
+            // A sync matters by the change that it has let overtake, most likely one of a name.
+            let first = |action: u32| trace.change(trace.actions[action as usize].changes.start);
+            let rank = |&it: &u32| (first(it).is_journalled(), first(it).durable_at >= cut.point);
             let is_witness = |&it: &u32| it > change.action && scene.keeps(it);
             let kept = match trace.actions[last as usize].deed {
-                Deed::Sync(_) => (0..last).rfind(is_witness).unwrap_or(last),
+                Deed::Sync(_) => (0..last)
+                    .filter(is_witness)
+                    .max_by_key(rank)
+                    .unwrap_or(last),
                 _ => last,
             };
             let (early, late) = (scene.call(change), trace.call_of(kept));

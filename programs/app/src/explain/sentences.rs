@@ -27,7 +27,10 @@ pub(super) fn tell(logged: &LoggedCall) -> String {
     let path = paths.last().map_or("everything", |it| it);
     match logged.outcome.effects.first() {
         Some(Effect::Create { .. }) => format!("{path} was created"),
-        Some(Effect::Link { .. }) => format!("{} was linked as {path}", paths[0]),
+        Some(Effect::Link { .. }) => format!(
+            "{} was linked as {path}",
+            paths.first().map_or(path, |it| it)
+        ),
         Some(Effect::Remove { .. }) if name == "rmdir" => format!("{path} was removed"),
         Some(Effect::Remove { .. }) => format!("{path} was unlinked"),
         Some(Effect::Rename { from, to }) => format!("{from} was renamed to {to}"),
@@ -279,7 +282,18 @@ impl<'a> Scene<'a> {
             }
             _ => "has other attributes or links".into(),
         };
-        format!("{path} {damage}, which no lost call explains")
+        let own = |it: &&Change| written.is_some_and(|node| node.inode == u64::from(it.file));
+        let last_durable = self
+            .trace
+            .changes
+            .iter()
+            .filter(own)
+            .map(|it| it.durable_at)
+            .max();
+        match last_durable.is_some_and(|at| at <= self.point) {
+            true => format!("{path} {damage}, although it was fsynced"),
+            false => format!("{path} {damage}, which no lost call explains"),
+        }
     }
 }
 

@@ -302,6 +302,10 @@ impl Args {
         );
         (config.setup, config.schedules) = (workload.setup.clone(), workload.schedule.clone());
         (config.run_timeout, config.check_timeout) = (workload.run_timeout, checks.timeout);
+        // A workload that takes all the time leaves none for a verdict.
+        config.run_timeout = config
+            .run_timeout
+            .min(self.options.states.time.unwrap_or(Duration::MAX));
         config.mkfs_options = workload.mkfs_options.clone().unwrap_or_default();
         (config.faults, config.kernel) = (self.faults.clone(), machine.kernel.clone());
         config.hardware.memory = machine.memory.unwrap_or(config.hardware.memory);
