@@ -72,6 +72,8 @@ enum Place {
     /// The names of one file.
     Links(Id),
     MovedDirectory,
+    /// The changes of name that came right after the sync of their file.
+    Logged,
 }
 
 /// The changes of a run, which it puts in order as they are added.
@@ -196,6 +198,12 @@ impl Order {
             // 6: a name brings its file's inode and its directory along.
             What::Names(entries) => {
                 change.needs.extend(latest(Place::Inode(file)));
+                // 8: btrfs logs such a change, and whatever saves a later one saves its log.
+                if change.action > 0 && change.inode_synced_at[0] == change.action {
+                    follows.push(Place::Logged);
+                } else if !self.creations.contains(&index) {
+                    change.needs.extend(latest(Place::Logged));
+                }
                 for entry in entries {
                     change.needs.extend(latest(Place::Links(entry.directory)));
                     follows.push(Place::Entry(entry.directory, entry.name.clone()));
@@ -258,9 +266,6 @@ impl Order {
 #[derive(Default)]
 pub(crate) struct Journal {
     has_lost: bool,
-    /// Whether it has lost a change that came right after its file's sync. Any sync that saves
-    /// later changes unasked would have saved that one too.
-    has_lost_logged: bool,
     /// For each directory that has lost changes, the latest sync of one of their files.
     behind: HashMap<Id, u32>,
 }
@@ -272,7 +277,7 @@ impl Journal {
             What::Data { .. } => false,
             // 8: a sync may save changes of name and leave out earlier ones: those in other
             // directories, and those of files that were synced longer ago.
-            What::Names(entries) if point >= change.synced_past_at && !self.has_lost_logged => {
+            What::Names(entries) if point >= change.synced_past_at => {
                 let [before, after] = change.inode_synced_at;
                 let own = if after <= point { after } else { before };
                 entries.iter().any(|it| {
@@ -288,8 +293,6 @@ impl Journal {
 
     pub(crate) fn lose(&mut self, change: &Change) {
         self.has_lost |= change.is_journalled();
-        let follows_sync = change.action > 0 && change.inode_synced_at[0] == change.action;
-        self.has_lost_logged |= follows_sync && change.is_journalled();
         for entry in change.entries() {
             let latest = self.behind.entry(entry.directory).or_default();
             *latest = change.inode_synced_at[0].max(*latest);

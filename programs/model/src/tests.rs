@@ -285,7 +285,7 @@ fn each_rule_allows_and_forbids_what_it_says() {
         ),
         (
             "mkdir d; create d/a; create f",
-            "fsync d/a; rename d/a d/b; create b; fsync f",
+            "fsync d/a; rename d/a d/b; rename f b; fsync .",
             "b= d/a=",
             [false, true],
         ),
