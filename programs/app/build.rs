@@ -16,7 +16,7 @@ fn main() {
         &["faultblk-agent", "faultblk-sandbox"],
         "agent",
         &target,
-        &[],
+        &["--features", "python"],
         &sources,
     );
 }

@@ -20,6 +20,8 @@ mod kept;
 mod mapped;
 mod observer;
 mod output;
+#[cfg(feature = "python")]
+mod python;
 mod queues;
 mod schedule;
 mod snapshot;

@@ -2,12 +2,9 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use faultblk_model::Frame;
 use framehop::x86_64::UnwindRegsX86_64;
-use py_spy::config::LockingStrategy;
-use py_spy::{Config, PythonSpy};
 
 use crate::binary::Binaries;
 use crate::sys::{self, Tid};
@@ -19,8 +16,6 @@ const DEPTH: usize = 32;
 const NAMED: usize = 12;
 /// The stack is read in pieces of this size.
 const PIECE: u64 = 4096;
-/// An interpreter is looked for so often, since it may not have started yet.
-const PYTHON_ATTEMPTS: u8 = 3;
 
 /// The starts of the names of functions that belong to a language's own library.
 const LIBRARY_FUNCTIONS: [&str; 13] = [
@@ -53,9 +48,8 @@ pub(crate) struct Stacks<'a> {
 struct Code {
     /// Each with our address for its start, or 0 if it is of no binary.
     regions: Vec<(Range<u64>, u64)>,
-    has_python: bool,
-    python: Option<PythonSpy>,
-    python_attempts: u8,
+    #[cfg(feature = "python")]
+    python: Option<crate::python::Interpreter>,
 }
 
 impl<'a> Stacks<'a> {
@@ -77,9 +71,15 @@ impl<'a> Stacks<'a> {
         let registers = sys::registers(tracee.0).ok()?;
         let code = self.threads.entry(tracee.0).or_default();
         let addresses = code.unwind(tracee, &registers, self.binaries);
-        let key = match code.python_frames(tracee, registers.fs_base) {
+        let key = (addresses, Vec::new());
+        #[cfg(feature = "python")]
+        let key = match code
+            .python
+            .as_mut()
+            .and_then(|it| it.frames(tracee, registers.fs_base))
+        {
             Some(frames) if !frames.is_empty() => (Vec::new(), frames),
-            _ => (addresses, Vec::new()),
+            _ => key,
         };
         if let Some(&number) = self.numbers.get(&key) {
             return Some((number, None));
@@ -120,8 +120,14 @@ impl Code {
         self.regions.clear();
         for mapping in tracee.mappings().into_iter().filter(|it| it.is_executable) {
             let path = tracee.mapped_file(&mapping.addresses).unwrap_or_default();
-            let name = path.file_name().unwrap_or_default().to_string_lossy();
-            self.has_python |= name.trim_start_matches("lib").starts_with("python");
+            #[cfg(feature = "python")]
+            if path.file_name().is_some_and(|it| {
+                it.to_string_lossy()
+                    .trim_start_matches("lib")
+                    .starts_with("python")
+            }) {
+                self.python.get_or_insert_default();
+            }
             let start = binaries.address_of(&path, mapping.offset);
             self.regions.push((mapping.addresses, start.unwrap_or(0)));
         }
@@ -158,43 +164,5 @@ impl Code {
             addresses.push(ours);
         }
         addresses
-    }
-
-    /// Those outside Python's own library, for the thread whose `pthread_t` is `thread`.
-    fn python_frames(&mut self, tracee: Tracee, thread: u64) -> Option<Vec<Frame>> {
-        if self.has_python && self.python.is_none() && self.python_attempts < PYTHON_ATTEMPTS {
-            self.python_attempts += 1;
-            let config = Config {
-                blocking: LockingStrategy::NonBlocking,
-                ..Config::default()
-            };
-            let process = tracee.leader()?.0;
-            self.python = catch_unwind(|| PythonSpy::new(process, &config).ok()).ok()?;
-        }
-        // The other threads run on, and so may leave anything in the memory that is read.
-        let spy = self.python.as_mut()?;
-        let threads = catch_unwind(AssertUnwindSafe(|| spy.get_stack_traces().ok())).ok()??;
-        let frames = threads
-            .into_iter()
-            .find(|it| it.thread_id == thread)?
-            .frames
-            .into_iter();
-        let is_own = |file: &str| {
-            let is_standard = file.contains("/lib/python3") || file.contains("/lib64/python3");
-            !file.starts_with("<frozen") && (!is_standard || file.contains("-packages/"))
-        };
-        let frame = |it: py_spy::Frame| Frame {
-            function: it.name,
-            file: it.filename,
-            line: it.line.max(0) as u32,
-            binary: String::new(),
-        };
-        Some(
-            frames
-                .filter(|it| is_own(&it.filename))
-                .take(NAMED)
-                .map(frame)
-                .collect(),
-        )
     }
 }

@@ -282,7 +282,9 @@ impl<'a> Scene<'a> {
             }
             _ => "has other attributes or links".into(),
         };
-        let own = |it: &&Change| written.is_some_and(|node| node.inode == u64::from(it.file));
+        let own = |it: &&Change| {
+            it.action < self.point && written.is_some_and(|node| node.inode == u64::from(it.file))
+        };
         let last_durable = self
             .trace
             .changes
