@@ -257,7 +257,7 @@ impl Reader<'_> {
                 Effect::SyncAll => (None, 0..u64::MAX, false),
                 _ => continue,
             };
-            if !std::mem::replace(&mut has_synced, true) {
+            if !std::mem::replace(&mut has_synced, true) && outcome.errno.is_none() {
                 self.tie_growth_to_data(file);
             }
             self.history.order.sync(&Sync {
