@@ -15,7 +15,7 @@ use crate::rules::{Model, Rules};
 use crate::snapshot::Snapshot;
 
 /// The files are remembered at every so many points.
-const CHECKPOINTS: usize = 32;
+const CHECKPOINTS: usize = 4;
 
 pub struct Trace {
     pub rules: Rules,

@@ -99,7 +99,11 @@ fn a_check_finds_nothing_of_the_last_one_and_is_told_the_marks() {
     let run = "echo 1 > f; sync f; faultblk mark one";
     let check = format!(r#"{UNTIDY} test "$FAULTBLK_MARK" != one || grep -q 1 f"#);
     let dir = Sandbox::new();
-    native(&dir, [": > f", run, &check], &["--jobs", "1"]).expect(0);
+    // System call 240 is mq_open, here with O_CREAT and O_EXCL.
+    let queue = "perl -e '$name = left; exit(syscall(240, $name, 0300, 0600, 0) < 0)'";
+    for check in [&check, queue] {
+        native(&dir, [": > f", run, check], &["--jobs", "1"]).expect(0);
+    }
     native(
         &dir,
         [": > f", &run.replace("sync", "cat"), &check],

@@ -1,11 +1,12 @@
 //! The surroundings of one command in the sandbox.
 //!
-//! Mounts cost as much as a short check, so scratch space is made anew only once it has been used.
+//! Mounts and namespaces cost as much as a short check, so each is made anew only once it has been used.
 
 #![allow(unsafe_code)]
 
-use std::fs::File;
-use std::io::Write;
+use std::fs::{self, File};
+use std::io::{BufRead, Write};
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -16,11 +17,21 @@ use faultblk_agent::environment::{Access, Environment, SCRATCH, open_path};
 use faultblk_agent::protocol::{Reply, Role, VolumeRequest};
 use faultblk_agent::server::Platform;
 use faultblk_trace::path_to;
-use rustix::mount::{UnmountFlags, mount_bind, mount_bind_recursive, unmount};
+use rustix::mount::{
+    FsMountFlags, FsOpenFlags, MountAttrFlags, UnmountFlags, fsconfig_create, fsmount, fsopen,
+    mount_bind, mount_bind_recursive, unmount,
+};
 use rustix::thread::UnshareFlags;
 
 use crate::namespaces::unshare;
 use crate::root::Root;
+
+/// Each has a heading, and a line for each object.
+const SYSTEM_V_TABLES: [&str; 3] = [
+    "/proc/sysvipc/shm",
+    "/proc/sysvipc/sem",
+    "/proc/sysvipc/msg",
+];
 
 pub(crate) struct Sandbox {
     root: Root,
@@ -28,6 +39,8 @@ pub(crate) struct Sandbox {
     last_pid: Option<File>,
     /// The inodes that scratch space had free when it was new, if there is any.
     free_inodes: Option<u64>,
+    /// The folder of POSIX message queues in the present IPC namespace, if the kernel has them.
+    message_queues: Option<OwnedFd>,
 }
 
 impl Sandbox {
@@ -48,7 +61,16 @@ impl Sandbox {
             root,
             scratch_size,
             free_inodes: None,
+            message_queues: None,
         })
+    }
+
+    /// Whether the IPC namespace is known to hold nothing.
+    fn has_no_ipc(&self) -> bool {
+        let is_empty = |table| fs::read(table).is_ok_and(|it| it.lines().count() == 1);
+        let queues = self.message_queues.as_ref().map(path_to);
+        queues.is_some_and(|it| it.read_dir().is_ok_and(|mut it| it.next().is_none()))
+            && SYSTEM_V_TABLES.into_iter().all(is_empty)
     }
 
     fn add_scratch_space(&self, environment: &Environment) -> Result<()> {
@@ -89,6 +111,17 @@ impl Sandbox {
     }
 }
 
+/// The mount is attached nowhere, and lasts as long as its handle.
+fn mount_message_queues() -> rustix::io::Result<OwnedFd> {
+    let queues = fsopen("mqueue", FsOpenFlags::FSOPEN_CLOEXEC)?;
+    fsconfig_create(&queues)?;
+    fsmount(
+        queues,
+        FsMountFlags::FSMOUNT_CLOEXEC,
+        MountAttrFlags::empty(),
+    )
+}
+
 fn free_inodes() -> Result<u64> {
     Ok(rustix::fs::statvfs(SCRATCH)?.f_ffree)
 }
@@ -99,7 +132,10 @@ impl Platform for Sandbox {
             self.add_scratch_space(environment)?;
             self.free_inodes = Some(free_inodes()?);
         }
-        unshare(UnshareFlags::NEWIPC).context("cannot make a namespace")?;
+        if !self.has_no_ipc() {
+            unshare(UnshareFlags::NEWIPC).context("cannot make a namespace")?;
+            self.message_queues = mount_message_queues().ok();
+        }
         if let Some(file) = &self.last_pid {
             let _ = role
                 .last_pids()
