@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Result, bail, ensure};
 use faultblkd::powercut::Flight;
 
-use crate::joined::{Blanked, DiskMap, Joined};
+use crate::joined::{DiskMap, Filled, Joined};
 use crate::recording::{About, Entry, Mark, Recording, Workload};
 
 /// An entry of one disk's log, on its way into the whole.
@@ -147,7 +147,7 @@ impl Recording {
                 disks.len() - 1
             );
         };
-        self.base = Arc::new(Blanked(self.base, bytes.clone()));
+        self.base = Arc::new(Filled(self.base, vec![bytes.clone()], 0));
         let own = self.entries.iter_mut();
         own.filter(|it| usize::from(it.disk) == disk)
             .for_each(|it| *it = Entry::default());

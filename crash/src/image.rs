@@ -171,7 +171,7 @@ impl Timeline {
     }
 
     /// Where on the disk `damage` is, if it is to part of a write.
-    fn torn_bytes(&self, damage: &Damage) -> Option<Range<u64>> {
+    pub(crate) fn torn_bytes(&self, damage: &Damage) -> Option<Range<u64>> {
         let start = self.entry(damage.entries().start).bytes.start;
         let sectors = damage.sectors()?;
         Some(start + sectors.start * self.sector..start + sectors.end * self.sector)

@@ -10,7 +10,7 @@ use anyhow::Result;
 
 use crate::regions::RegionMap;
 use crate::settings::MAX_TEAR_UNIT;
-use crate::source::{FileSource, Source, bounded, clip, part};
+use crate::source::{FileSource, Source, bounded, clip, part, union, without};
 
 /// The most disks that are crashed together.
 pub const MAX_DISKS: usize = 16;
@@ -125,26 +125,31 @@ impl Source for Member<'_> {
     }
 }
 
-/// Disks of which the one at these bytes has become all zeros.
-pub(crate) struct Blanked(pub(crate) Arc<dyn Source>, pub(crate) Range<u64>);
+/// Disks on which these ranges, ascending and disjoint, hold nothing but this byte.
+pub(crate) struct Filled(
+    pub(crate) Arc<dyn Source>,
+    pub(crate) Vec<Range<u64>>,
+    pub(crate) u8,
+);
 
-impl Source for Blanked {
+impl Source for Filled {
     fn size(&self) -> u64 {
         self.0.size()
     }
 
     fn read_at(&self, offset: u64, data: &mut [u8]) -> Result<()> {
         self.0.read_at(offset, data)?;
-        let wanted = offset..offset + data.len() as u64;
-        for blank in clip(std::slice::from_ref(&self.1), wanted) {
-            data[part(&blank, offset)].fill(0);
+        for bytes in clip(&self.1, offset..offset + data.len() as u64) {
+            data[part(&bytes, offset)].fill(self.2);
         }
         Ok(())
     }
 
     fn extents(&self) -> Result<Vec<Range<u64>>> {
-        let all = self.0.extents()?;
-        Ok((clip(&all, 0..self.1.start).chain(clip(&all, self.1.end..u64::MAX))).collect())
+        Ok(match self.2 {
+            0 => without(&self.0.extents()?, &self.1),
+            _ => union([self.0.extents()?, self.1.clone()].concat()),
+        })
     }
 
     fn verify(&self) -> Result<()> {

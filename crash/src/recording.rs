@@ -112,6 +112,8 @@ pub(crate) struct About {
     pub(crate) base_may_be_wrong: bool,
     /// Why the base is not the image that was recorded on, if the log shows that.
     pub(crate) base_mismatch: Option<String>,
+    /// The bytes of the base that were written while it was recorded, perhaps with zeros.
+    pub(crate) preamble: Vec<Range<u64>>,
     /// Which of several disks has been taken away.
     pub(crate) lost_disk: Option<usize>,
     /// Why the log may not show which requests were in flight together.

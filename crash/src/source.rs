@@ -213,6 +213,19 @@ pub(crate) fn clip(ranges: &[Range<u64>], within: Range<u64>) -> impl Iterator<I
         .take_while(|common| !common.is_empty())
 }
 
+/// The parts of `ranges` that lie outside `others`. Both are ascending and disjoint.
+pub(crate) fn without(ranges: &[Range<u64>], others: &[Range<u64>]) -> Vec<Range<u64>> {
+    let mut rest = Vec::new();
+    for range in ranges {
+        let mut start = range.start;
+        for other in clip(others, range.clone()).chain(std::iter::once(range.end..range.end)) {
+            rest.extend(Some(start..other.start).filter(|it| !it.is_empty()));
+            start = other.end;
+        }
+    }
+    rest
+}
+
 /// Splits ranges into pieces that fit a buffer, each a whole number of `unit`s from its range's start.
 pub(crate) fn chunks(
     ranges: impl IntoIterator<Item = Range<u64>>,

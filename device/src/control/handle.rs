@@ -42,6 +42,14 @@ impl Handle {
             .collect()
     }
 
+    /// Also gives the bytes of each disk that the guest reads while `act` runs.
+    #[doc(hidden)]
+    pub fn reads_during<T>(&self, act: impl FnOnce() -> T) -> (T, Vec<Vec<std::ops::Range<u64>>>) {
+        let list = |is_on| Vec::from_iter(self.0.disks().map(|it| it.store.list_reads(is_on)));
+        list(true);
+        (act(), list(false))
+    }
+
     /// Changes the time that [`FaultOptions::linger`](crate::FaultOptions::linger) set.
     pub fn set_linger(&self, time: Option<Duration>) -> Result<(), Error> {
         self.0.running()?.set_linger(time)

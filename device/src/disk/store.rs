@@ -39,6 +39,8 @@ struct History {
     cache: Option<Cache>,
     /// The ranges that have changed since they were last taken, if they ever were.
     changed: Option<BTreeSet<(u64, u64)>>,
+    /// The ranges that have been read, while someone asks for them.
+    read: Option<Vec<Range<u64>>>,
     /// Grows whenever the changes in flight are settled, which makes their receipts void.
     epoch: u64,
 }
@@ -58,6 +60,7 @@ impl BackingStore {
                 recorder: None,
                 cache,
                 changed: None,
+                read: None,
                 epoch: 0,
             }),
             clock,
@@ -108,6 +111,18 @@ impl BackingStore {
         self.start_tracking();
         let changed = lock(&self.history).changed.replace(BTreeSet::new())?;
         Some(changed.into_iter().map(|(start, end)| start..end).collect())
+    }
+
+    /// Gives the ranges that have been read, and goes on listing them only if `is_on`.
+    pub(crate) fn list_reads(&self, is_on: bool) -> Vec<Range<u64>> {
+        self.start_tracking();
+        std::mem::replace(&mut lock(&self.history).read, is_on.then(Vec::new)).unwrap_or_default()
+    }
+
+    pub(crate) fn note_read(&self, range: &Range<u64>) {
+        if let Some(read) = self.history().as_mut().and_then(|it| it.read.as_mut()) {
+            read.push(range.clone());
+        }
     }
 
     /// Acts on the recorder, if there is one.

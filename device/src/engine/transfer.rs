@@ -115,8 +115,13 @@ impl Transfer<'_> {
         let done = |()| Attempt::Done;
         let change = match self.info.op {
             _ if range.is_empty() => return Ok(Attempt::Done),
-            Op::Read if may_wait => return store.image.try_read(&range, self.data),
-            Op::Read => return store.image.read(&range, self.data).map(done),
+            Op::Read => {
+                store.note_read(&range);
+                return match may_wait {
+                    true => store.image.try_read(&range, self.data),
+                    false => store.image.read(&range, self.data).map(done),
+                };
+            }
             Op::Flush => return Ok(Attempt::Done),
             Op::Write => Change::Write(self.data),
             Op::Zeroes => Change::Zeroes { unmap: self.unmap },

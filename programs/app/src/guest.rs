@@ -99,14 +99,16 @@ impl Guest {
         })
     }
 
+    /// The disks' own files.
+    pub(crate) fn open(&self) -> Result<Vec<Disks>> {
+        let open = |disk: &ImageFile| Ok(Arc::new(FileSource::open(disk.path())?) as Disks);
+        self.disks.iter().map(open).collect()
+    }
+
     /// Writes the disks, as they are now, to new files, and opens those.
     pub(crate) fn save(&self, path: &Path) -> Result<Vec<Disks>> {
-        for (disk, copy) in self.disks.iter().zip(disk_paths(path, self.disks.len())) {
-            save_image(
-                &FileSource::open(disk.path())?,
-                &copy,
-                &self.agent.config.explorer_cancel(),
-            )?;
+        for (disk, copy) in self.open()?.iter().zip(disk_paths(path, self.disks.len())) {
+            save_image(&**disk, &copy, &self.agent.config.explorer_cancel())?;
         }
         open_disks(path, self.disks.len())
     }

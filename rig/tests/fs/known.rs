@@ -86,22 +86,42 @@ fn ext2_and_vfat_fail_for_want_of_a_journal() {
             .to_string()
             .contains(r#""link","symlink""#)
     );
-    // The dirty bit alone is no failure.
+    // The dirty bit alone is no failure, nor are zeros that were written.
     report(
         &dir,
-        "faultblk fs --fs vfat --given 'create f' --calls 'write f 0 10; sync' --max-states 0 --cache write-through",
+        "faultblk fs --fs vfat --given 'create f' --calls 'write f 1000000 10; sync' --max-states 0 --cache write-through",
         0,
     );
 
     let ext2 = |options: &str| report(&dir, &format!("faultblk fs --fs ext2 {options}"), 1);
     let created = "--calls 'create f; write f 0 4096; fsync f' --max-states 0";
     assert_found(&ext2(created), &["fsck fails", "bitmap differences"]);
-    // On so small a volume, every free block holds stale data.
-    let appended = "--given 'create f' --calls 'append f 40000; fsync f' --no-fsck --size 1MiB";
+    let appended = "--given 'create f' --calls 'append f 40000; fsync f' --no-fsck";
     assert_found(
         &ext2(appended),
         &["bytes that were never written to it", "are 0xee"],
     );
+}
+
+#[test]
+fn stale_data_shows_in_blocks_that_nothing_has_written() {
+    let dir = Sandbox::new();
+    // The first files take the blocks that were freed.
+    let given = "create a; write a 0 1048576; create b; write b 0 1048576; create f";
+    let test =
+        format!("faultblk fs --given '{given}' --calls 'append f 400000; create g; fsync g'");
+    let mount = "--mount nodelalloc,dioread_lock";
+    assert_found(
+        &report(&dir, &format!("{test} {mount},data=writeback"), 1),
+        &[
+            "of f are 0xee",
+            "if the blocks that were never written hold",
+        ],
+    );
+    let count = "head -c 300M crash-out/failure-1.img | tr -cd '\\356' | wc -c";
+    let stale: u64 = sh(&dir, count).expect(0).stdout.trim().parse().unwrap();
+    assert!(stale >= 400_000, "{stale}");
+    report(&dir, &format!("{test} {mount},data=ordered"), 0);
 }
 
 #[test]

@@ -9,8 +9,9 @@ use faultblk_crash::space::descend;
 use faultblk_model::sequence::{Sequence, Verb};
 use serde::{Deserialize, Serialize};
 
+use super::check::NOT_FLUSHED;
 use super::example;
-use super::trial::{Evidence, Found, NOT_FLUSHED, Outcome, Tester};
+use super::trial::{Evidence, Found, Outcome, Tester};
 use crate::guest::{Disks, Guest};
 
 /// No further workload is tried after this long.
@@ -65,7 +66,9 @@ pub(super) fn examine(
         failure.heading = failure.heading.map(|it| it + &after);
     }
     let example = example::of(tester.template, &sequence, found.state.as_ref(), &failure)?;
-    let image = found.state.map(|it| Arc::new(it.image) as Disks);
+    let image = found
+        .state
+        .map(|it| it.stale.unwrap_or(Arc::new(it.image) as Disks));
     // The shortest comes first, and of those the earliest.
     let rank = (sequence.calls.len() as u64) << 48 | number;
     let mut group = Group::of(failure, rank, Some(example), image);

@@ -3,8 +3,9 @@
 //! ```text
 //! workloads   which to run
 //! volume      makes the empty volume, and finds which operations it has
-//! trial       runs one workload on a copy of that, and recovers and judges each cut
+//! trial       runs one workload on a copy of that, and has each cut checked
 //! states      which cuts those are
+//! check       recovers the disk of a cut, and judges it
 //! example     tells a failure in calls and as a script
 //! cause       confirms and shrinks a failing workload
 //! tally       what has been done so far, which is what a resumed run starts from
@@ -16,6 +17,7 @@
 #![allow(missing_docs)]
 
 mod cause;
+mod check;
 mod example;
 mod states;
 mod tally;

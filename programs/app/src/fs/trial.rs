@@ -1,36 +1,26 @@
-//! Runs one workload on a copy of the empty volume, and recovers and judges each of its cuts.
+//! Runs one workload on a copy of the empty volume, and has each of its cuts checked.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Result, bail};
-use faultblk_agent::protocol::{Reply, Request};
 use faultblk_crash::space::SequenceCoverage;
 use faultblk_crash::{Cuts, Failure, Joined, Recording, Settings, disk_paths};
-use faultblk_model::sequence::{Breach, Operation, Oracle, PageStore, Sequence, Verb};
-use faultblk_model::{BLOCK, Kind, Snapshot};
+use faultblk_model::sequence::{Breach, Oracle, Sequence};
 use faultblk_vm::scratch;
 use faultblkd::Control;
 
+use super::check::{Check, FOLDER, NOT_FLUSHED, read};
 use super::states::{self, Loss, State};
-use super::volume::{CallError, is_refusal, make_folder, perform};
-use crate::agent::{How, Listener, Lost, replied};
-use crate::guest::{DEFAULT_LINGER, Disks, Guest};
-use crate::recovery::{UNMOUNT, not_mounted};
+use super::volume::{Base, CallError, is_refusal, make_folder, perform};
+use crate::agent::{How, Lost};
+use crate::guest::{DEFAULT_LINGER, Guest};
 use crate::template::Template;
-
-/// Where on the volume the workloads run.
-const FOLDER: &str = "work";
-/// It is one cause, whatever the calls before the sync were.
-pub(super) const NOT_FLUSHED: &str = "a sync returns before its writes are flushed";
-/// After a recovery, a file of this name is written in each directory.
-const NEW_FILE: &str = "_new";
 
 pub(super) struct Tester<'a> {
     pub(super) template: &'a Template,
     pub(super) settings: &'a Settings,
-    /// Each disk of the empty volume.
-    base: Vec<Disks>,
+    base: Base,
     pub(super) has_lost_a_guest: AtomicBool,
 }
 
@@ -72,23 +62,6 @@ pub(super) enum Evidence {
     Proof,
 }
 
-impl Listener for PageStore {
-    fn store(&mut self, pages: &[u8]) -> Result<()> {
-        pages
-            .chunks(BLOCK as usize)
-            .for_each(|page| _ = self.add(page));
-        Ok(())
-    }
-}
-
-fn read(guest: &Guest) -> Result<(Snapshot, PageStore)> {
-    let mut pages = PageStore::default();
-    let reply = guest
-        .agent
-        .ask_with(&Request::Read(FOLDER.into()), &mut pages);
-    replied!(reply, Reply::Snapshot(files) => (files, pages))
-}
-
 impl Found {
     fn of(failure: Failure) -> Box<Self> {
         Box::new(Self {
@@ -100,7 +73,7 @@ impl Found {
 }
 
 impl<'a> Tester<'a> {
-    pub(super) fn new(template: &'a Template, settings: &'a Settings, base: Vec<Disks>) -> Self {
+    pub(super) fn new(template: &'a Template, settings: &'a Settings, base: Base) -> Self {
         Self {
             template,
             settings,
@@ -189,7 +162,7 @@ impl<'a> Tester<'a> {
     ) -> Result<Result<Recording, Outcome>> {
         let (config, folder) = (&*self.template.config, scratch::files()?);
         let (log, cancel) = (folder.path().join("log"), config.explorer_cancel());
-        guest.load(&*Joined::of(self.base.clone()))?;
+        guest.load(&*Joined::of(self.base.disks.clone()))?;
         guest.device().record_to(Some(&log))?;
         guest.mount()?;
         let performed = self.perform(guest, sequence)?;
@@ -216,6 +189,7 @@ impl<'a> Tester<'a> {
             (Ok(()), None) => {
                 let disks = self
                     .base
+                    .disks
                     .iter()
                     .cloned()
                     .zip(disk_paths(&log, guest.disks.len()));
@@ -301,52 +275,13 @@ impl<'a> Tester<'a> {
         states: &[State],
         oracle: &Oracle,
     ) -> Result<Option<Box<Found>>> {
-        let (guest, mut state, mut step) = (self.guest(slot)?, &states[0], "the recovery");
-        guest.show(&state.image)?;
-        let mut check = || {
-            if let Err(failure) = guest.try_mount()? {
-                return Ok(Some(not_mounted(failure)));
-            }
-            let (files, pages) = read(guest)?;
-            let judge = |it: &State| oracle.judge(it.returned, it.begun, &files, &pages);
-            let Some((breached, Breach { cause, detail })) =
-                states.iter().find_map(|it| Some((it, judge(it)?)))
-            else {
-                let unwritable = write_more(guest, &files)?;
-                step = UNMOUNT;
-                return Ok(guest.unmount_and_fsck()?.or(unwritable));
-            };
-            (state, step) = (breached, UNMOUNT);
-            guest.unmount()?;
-            anyhow::Ok(Some(match state.is_at_sync && state.loss == Loss::All {
-                true => Failure::new(NOT_FLUSHED).detail(format!("{cause}: {detail}")),
-                false => Failure::new(cause).detail(detail),
-            }))
-        };
-        let found = match check() {
+        let (guest, mut check) = (self.guest(slot)?, Check::new(oracle, states));
+        guest.show(&states[0].image)?;
+        let found = match check.run(guest, &self.base) {
             Ok(failure) => failure.map(Found::of),
-            Err(error) => Some(self.loss(slot, error, step)?),
+            Err(error) => Some(self.loss(slot, error, check.step)?),
         };
-        Ok(found.map(|found| {
-            Box::new(Found {
-                state: Some(state.clone()),
-                ..*found
-            })
-        }))
+        let state = Some(check.blamed);
+        Ok(found.map(|found| Box::new(Found { state, ..*found })))
     }
-}
-
-/// A recovery may leave the files right and the free space wrong, which shows when more is written.
-fn write_more(guest: &Guest, files: &Snapshot) -> Result<Option<Failure>> {
-    let folders = files.0.iter().filter(|it| it.1.kind == Kind::Directory);
-    let paths = folders.map(|(folder, _)| format!("{folder}/{NEW_FILE}").replace("./", ""));
-    let paths = paths.filter(|it| !files.0.contains_key(it));
-    let calls = Vec::from_iter(paths.flat_map(|path| {
-        [
-            Operation::new(Verb::Create, &path),
-            Operation::new(Verb::Write, &path).at(0, BLOCK),
-        ]
-    }));
-    let failed = perform(guest, FOLDER, calls.iter().map(|it| (it, u8::MAX)))?.err();
-    Ok(failed.map(|call| Failure::new("the recovered volume cannot be written").detail(call)))
 }

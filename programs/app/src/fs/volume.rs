@@ -1,9 +1,11 @@
 //! Makes the empty volume that every workload starts from, and finds which operations it has.
 
 use std::io;
+use std::ops::Range;
 
 use anyhow::{Context, Result, bail};
 use faultblk_agent::protocol::{Reply, VolumeRequest};
+use faultblk_crash::Joined;
 use faultblk_model::sequence::{Generator, Operation, Verb};
 use faultblk_vm::scratch;
 use rustix::io::Errno;
@@ -13,7 +15,7 @@ use crate::guest::{Disks, Guest};
 use crate::recovery::without_a_crash;
 
 /// What the free blocks hold. No workload writes this byte.
-const STALE: u8 = 0xee;
+pub(super) const STALE: u8 = 0xee;
 /// So many directories are filled with so many files of this size, and then removed.
 const STALE_FILES: (usize, usize, u64) = (4, 8, 32 << 10);
 /// The errors by which a file system says that it cannot do something.
@@ -63,12 +65,22 @@ pub(super) fn make_folder(guest: &Guest, folder: &str) -> Result<Result<(), Call
     perform(guest, "", [(&Operation::new(Verb::Mkdir, folder), 0)])
 }
 
-/// Gives the disks, and the verbs that the file system lacks.
-pub(super) fn prepare(guest: &mut Guest) -> Result<(Vec<Disks>, Vec<Verb>)> {
+/// The empty volume.
+pub(super) struct Base {
+    pub(super) disks: Vec<Disks>,
+    /// Outside these bytes, it is all zeros only because the disks are new.
+    pub(super) made: Vec<Range<u64>>,
+}
+
+/// Also gives the verbs that the file system lacks.
+pub(super) fn prepare(guest: &mut Guest) -> Result<(Base, Vec<Verb>)> {
     let is_fuse = guest.format()?.starts_with("fuse");
     leave_stale_data(guest)?;
     guest.unmount()?;
-    let base = guest.save(&scratch::files()?.path().join("base"))?;
+    let base = Base {
+        disks: guest.save(&scratch::files()?.path().join("base"))?,
+        made: Joined::of(guest.open()?).extents()?,
+    };
     guest.mount()?;
     let mut lacking = Vec::new();
     for (number, verb) in Verb::all().enumerate() {
@@ -92,7 +104,8 @@ pub(super) fn prepare(guest: &mut Guest) -> Result<(Vec<Disks>, Vec<Verb>)> {
     Ok((base, lacking))
 }
 
-/// A file that is given blocks before its data is in them must show something other than zeros.
+/// A file that is given blocks before its data is in them must show something other than zeros. This reaches
+/// the blocks that were freed last, through any stack. Those that were never written are filled as each cut needs.
 fn leave_stale_data(guest: &Guest) -> Result<()> {
     let ((folders, files, size), mut making, mut removing) = (STALE_FILES, Vec::new(), Vec::new());
     for folder in (0..folders).map(|it| format!("stale{it}")) {

@@ -18,5 +18,5 @@ mod workload;
 
 pub use generate::Generator;
 pub use operation::{ATTRIBUTE, Operation, Verb};
-pub use oracle::{Breach, Oracle};
+pub use oracle::{Breach, Oracle, holds_zeros};
 pub use workload::{MAX_CALLS, PageStore, Sequence};

@@ -134,6 +134,17 @@ fn bytes(length: u64, page: impl Fn(u64) -> Page, pages: &dyn Pages) -> Vec<u8> 
     all
 }
 
+/// Whether any of the files, whose sizes an [`Oracle`] has accepted, has a zero in it.
+pub fn holds_zeros(files: &Snapshot, pages: &dyn Pages) -> bool {
+    let mut files = files.0.values().filter(|it| it.kind == Kind::File);
+    files.any(|it| bytes_of(it, pages).contains(&0))
+}
+
+fn bytes_of(file: &Node, pages: &dyn Pages) -> Vec<u8> {
+    let page = |number| Page(file.content.block(number), None);
+    bytes(file.content.size, page, pages)
+}
+
 impl Case<'_> {
     fn change(&self, index: u32) -> &Change {
         self.oracle.trace.change(index)
@@ -322,14 +333,7 @@ impl Case<'_> {
             }
             Vec::from_iter(seen.into_values())
         };
-        let (found, allowed) = (
-            bytes(
-                size,
-                |page| Page(node.content.block(page), None),
-                self.pages,
-            ),
-            contents(file, points),
-        );
+        let (found, allowed) = (bytes_of(node, self.pages), contents(file, points));
         let holds = |versions: &[Vec<u8>], at: usize| versions.iter().any(|it| it[at] == found[at]);
         let start = (0..found.len()).find(|&at| !holds(&allowed, at))?;
         let end = (start..found.len())
